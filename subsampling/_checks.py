@@ -1,0 +1,71 @@
+"""Argument checks and the wording that their errors share."""
+
+import difflib
+import importlib
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+from typing import Any
+
+
+def choose(argument: str, value: Any, options: Iterable[Any]) -> None:
+    """Refuse a value that is not one of `options`, and list those that are."""
+    options = list(options)
+    if not (isinstance(value, str | bool | None) and value in options):
+        valid = ", ".join(map(repr, options))
+        raise ValueError(f"{argument} must be one of {valid}; got {value!r}.")
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def whole_number(argument: str, value: Any, minimum: int = 1) -> int:
+    if not (is_number(value) and math.isfinite(value) and value == int(value) >= minimum):
+        raise ValueError(f"{argument} must be a whole number of at least {minimum}; got {value!r}.")
+    return int(value)
+
+
+def number_in(argument: str, value: Any, low: float, high: float, *, closed: bool = False) -> float:
+    inside = is_number(value) and (low <= value <= high if closed else low < value < high)
+    if not inside:
+        interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
+        raise ValueError(f"{argument} must be a number in {interval}; got {value!r}.")
+    return float(value)
+
+
+def listed(names: Iterable[Any], most: int = 8) -> str:
+    """Names for a message: quoted, and cut short when there are many."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggestion(name: str, known: Iterable[Any]) -> str:
+    """A sentence that offers the nearest of the known names, or lists them."""
+    names = [str(each) for each in known]
+    folded = {each.strip().casefold(): each for each in names}
+    close = difflib.get_close_matches(name.strip().casefold(), folded, n=1, cutoff=0.75)
+    return f"Did you mean {folded[close[0]]!r}?" if close else f"There are {listed(names, 20)}."
+
+
+def optional_import(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, which the {extra!r} extra installs: "
+            f'pip install "subsampling[{extra}]" (in a checkout, pip install ".[{extra}]").'
+        ) from error
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "subsampling":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

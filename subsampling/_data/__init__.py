@@ -1,0 +1,1 @@
+"""Sources, the formula encoder and the block runner."""

@@ -1,0 +1,1 @@
+"""Formulas: patsy parses, names and codes them; the blocks are encoded here."""
