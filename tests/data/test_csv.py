@@ -98,9 +98,11 @@ SAVED = {
     "title as wide": "Sales, by city, in euros\n\n" + CLEAN,
     "empty rows": "\n" + CLEAN.replace("\n", "\n,,\n", 2) + "\n  \n,\n",
     "full empty rows": CLEAN + ",,\n",
+    "wide spaces": CLEAN + "\u2003,\u00a0,\n",
     "trailing": CLEAN.replace("\n", ",\n"),
     "trailing in header": CLEAN.replace("\n", ",,\n", 1),
     "trailing in rows": CLEAN.replace("\n", ",\n").replace(",\n", "\n", 1),
+    "endless trailing": CLEAN.replace("\n", "," * 100_000 + "\n"),
     "trailing in one row": CLEAN.replace("Oslo", "Oslo,"),
 }
 
@@ -137,6 +139,7 @@ def test_saved_forms_give_the_clean_values(write, form):
         ("x k\n1 0\n", {"sep": " "}, [1]),
         ("x\n1\n2\n", {}, [1, 2]),
         ("x\n1,5\n2,5\n", {"sep": ";"}, [1.5, 2.5]),
+        ("Title,,\nx,k,z\n1,,\n2,,\n3,4,5\n", {}, [1, 2, 3]),
         (",x\n0,5\n1,6\n", {}, [5, 6]),
         ("x,k,k\n1,a,2\n2,3,4\n", {}, [1, 2]),
         ("x,k\n1," + "a" * 200_000 + "\n", {}, [1]),
@@ -172,7 +175,7 @@ def test_values(write, text, options, expected):
         (zipped(CLEAN, ["a.csv", "b.csv"]), "must hold one CSV"),
         (zipped(CLEAN, ["[Content_Types].xml"]), "workbook"),
         (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
-        ("x,k\nМосква,1\n".encode("cp1251"), "encoding="),
+        ("x,k\nМосква,1\nНижний Новгород,2\n".encode("cp1251"), "encoding='cp1251'"),
         ("x,k\né,1\n".encode() + "é,2\n".encode("cp1252"), "mixes"),
         (bytes(range(256)), "zero bytes"),
     ],
@@ -246,12 +249,12 @@ def test_rows_are_shown_even_if_an_unused_column_is_doubtful(write):
     ids=["no newline", "late", "open quote"],
 )
 def test_an_endless_row_is_refused_in_bounded_memory(write, pack, start, filler):
-    path = write(pack(start + filler * (40 * MAX_CSV_LINE_BYTES // len(filler))))
+    path = write(pack(start + filler * (24 * MAX_CSV_LINE_BYTES // len(filler))))
     tracemalloc.start()
     try:
         with pytest.raises(LimitError, match=r"data\.csv, line"):
             load(path, ["x"])
-        assert tracemalloc.get_traced_memory()[1] < 35 * MAX_CSV_LINE_BYTES
+        assert tracemalloc.get_traced_memory()[1] < 20 * MAX_CSV_LINE_BYTES
     finally:
         tracemalloc.stop()
 

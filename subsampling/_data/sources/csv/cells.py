@@ -128,8 +128,8 @@ def from_text(
     note("word", ~is_number)
     tally.numbers, tally.words = int(counts[is_number].sum()), int(counts[~is_number].sum())
     tally.amounts = int(counts[~is_number & _matches(levels, NUMBER_LIKE)].sum())
-    tally.some_numbers = set(levels.filter(is_number)[:_DISTINCT].to_pylist())
-    tally.some_words = set(levels.filter(~is_number)[:_DISTINCT].to_pylist())
+    tally.some_numbers = set(levels.filter(pa.array(is_number))[:_DISTINCT].to_pylist())
+    tally.some_words = set(levels.filter(pa.array(~is_number))[:_DISTINCT].to_pylist())
     return text, tally
 
 

@@ -22,6 +22,7 @@ from subsampling.exceptions import SourceError
 _CHUNK_BYTES = MAX_CSV_LINE_BYTES // 4
 # UTF-32 comes first, as its little-endian mark begins like that of UTF-16.
 _MARKED = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
+_CODE_PAGES = [*(f"cp{n}" for n in [*range(1250, 1259), 932, 949, 950]), "gbk", "mac_roman"]
 _UTF8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 # Read as Windows-1252, other scripts give runs of accents, and other Latin code pages give
 # symbols inside words.
@@ -153,7 +154,7 @@ def _narrow_encoding(file: Path, chunk: bytes) -> str:
     if "\ufffd" not in text and not _NOT_WESTERN.search(text):
         return "cp1252"
     # Code pages cannot be told apart for certain, so the detector's answer is only offered.
-    best = charset_normalizer.from_bytes(sample).best()
+    best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
     raise SourceError(
         f"{file} is not UTF-8, and does not look like Windows-1252. Name its encoding, which may "
         f"be scan_csv(..., encoding={best.encoding if best else 'cp1252'!r})."

@@ -20,6 +20,7 @@ from subsampling.exceptions import SourceError
 # In order of preference: a comma is the likeliest to be there for some other reason.
 _SEPARATORS = "\t;|,"
 _HEAD_ROWS = 200
+_MAX_TRAILING = 1_000
 _HINT = re.compile(r'"?sep=([^\w"\r\n])"?[,;\t ]*\r?\n', re.IGNORECASE)
 
 
@@ -81,6 +82,8 @@ def detect_layout(file: Path, options: Options) -> Layout:
     columns = [[cells[k] for cells in whole] for k in range(len(names))]
     notations = detect_notations(columns, sep, options)
     width = _commonest(map(len, whole)) if whole else len(names)
+    # Arrow pays for every column, however empty; past some number, mending the rows is cheaper.
+    width = min(width, len(names) + _MAX_TRAILING)
     return Layout(file, sep, names, notations, header.last_line, len(header.cells), width)
 
 
@@ -128,7 +131,7 @@ def _find_header(rows: list[_Row]) -> int:
             first = row.cells[0]
             is_set_off = below[0].first_line > row.last_line + 1
             is_note = first.startswith("#") or first.endswith(":")
-            if (is_set_off or is_note) and _heads(*below):
+            if (is_set_off or is_note or below[0].reach > row.reach) and _heads(*below):
                 continue
         return at
     return 0

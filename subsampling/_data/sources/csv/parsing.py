@@ -18,6 +18,7 @@ from subsampling._data.sources.csv.options import Options
 from subsampling._data.sources.csv.records import Block, cut_blocks, split_rows
 from subsampling.exceptions import SourceError
 
+_SPACES = "".join(c for c in map(chr, range(0x3001)) if c.isspace() and c not in "\r\n").encode()
 _TYPES = {
     "int64": pa.int64(),
     "float64": pa.float64(),
@@ -84,9 +85,11 @@ class FileParser:
         return next(itertools.islice(rows, cell.row, None))[0]
 
     def _has_empty_row(self, data: bytes) -> bool:
-        blank = re.escape(self.layout.sep.encode()) + rb'"\t\x1a \xc2\xa0'
+        """Whether a row may be empty; mending the block decides."""
+        row = rb'[%b"\x1a]++[\r\n]' % re.escape(self.layout.sep.encode() + _SPACES)
         # A pattern that starts with a fixed byte is found many times faster.
-        return re.search(rb"\n[%b]++[\r\n]" % blank, b"\n" + data) is not None
+        starts = [b"\n", b"\r"] if b"\r" in data else [b"\n"]
+        return bool(re.match(row, data)) or any(re.search(start + row, data) for start in starts)
 
     def _mended(self, block: Block) -> bytes:
         """The block without empty rows and trailing separators. Any other misfit is an error."""
