@@ -175,7 +175,10 @@ def test_values(write, text, options, expected):
         (zipped(CLEAN, ["a.csv", "b.csv"]), "must hold one CSV"),
         (zipped(CLEAN, ["[Content_Types].xml"]), "workbook"),
         (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
-        ("x,k\nМосква,1\nНижний Новгород,2\n".encode("cp1251"), "encoding='cp1251'"),
+        (
+            "x,k\nМосква,1\nНижний Новгород,2\n".encode("cp1251"),
+            "does not look like Windows-1252.*encoding=",
+        ),
         ("x,k\né,1\n".encode() + "é,2\n".encode("cp1252"), "mixes"),
         (bytes(range(256)), "zero bytes"),
     ],

@@ -104,6 +104,13 @@ def from_text(
                 block, int((codes == level).argmax()), levels[level].as_py()
             )
 
+    # Most text is told by its first letter, which saves the costly patterns.
+    if not _matches(levels, "(?i)^(?:[^a-z]|inf|nan)").any():
+        note("word", np.ones(1, dtype=bool))
+        tally.words = int(np.count_nonzero(codes >= 0))
+        tally.some_words = set(levels[:_DISTINCT].to_pylist())
+        return text, tally
+
     decimal = notation.decimal
     if decimal is None:
         point, comma = (_are_numbers(levels, mark, options) for mark in MARKS)
@@ -140,7 +147,7 @@ def _trimmed(cells: pa.DictionaryArray, options: Options) -> Text:
     is_missing = pc.is_in(levels, value_set=pa.array(options.missing))
     merged = pc.dictionary_encode(pc.if_else(is_missing, None, levels))
     recode = narrow_codes(merged.indices.fill_null(-1).to_numpy(), len(merged.dictionary))
-    return Text(recode[cells.indices.to_numpy()], merged.dictionary)
+    return Text(recode.take(cells.indices.to_numpy()), merged.dictionary)
 
 
 def _matches(levels: pa.Array, pattern: str) -> Array:

@@ -88,8 +88,9 @@ def _with_last_newline(chunks: Iterable[bytes]) -> Iterator[bytes]:
 
 def _row_ends(file: Path, data: bytes, sep: bytes, line: int) -> tuple[bytes, Array]:
     """The data, mended if need be, and where its rows end: at least the first and the last."""
+    ends = np.array([at for at in (data.find(b"\n"), data.rfind(b"\n")) if at >= 0])
     if b'"' not in data:
-        return data, np.array([at for at in (data.find(b"\n"), data.rfind(b"\n")) if at >= 0])
+        return data, ends
     codes = np.frombuffer(data, np.uint8)
     quotes = np.flatnonzero(codes == _QUOTE)
     borders = np.zeros(256, dtype=bool)
@@ -97,8 +98,10 @@ def _row_ends(file: Path, data: bytes, sep: bytes, line: int) -> tuple[bytes, Ar
     before = codes.take(quotes[::2] - 1, mode="clip")
     after = codes.take(quotes[1::2] + 1, mode="clip")
     # Quotes pair up by counting only if each stands at the edge of a cell, or is doubled.
-    if not (borders[before].all() and borders[after].all()):
+    if not (borders.take(before).all() and borders.take(after).all()):
         data, quotes = _irregular_quotes(file, data, sep, line)
+    if not (np.searchsorted(quotes, ends) % 2).any():
+        return data, ends
     newlines = np.flatnonzero(np.frombuffer(data, np.uint8) == _NEWLINE)
     return data, newlines[np.searchsorted(quotes, newlines) % 2 == 0]
 

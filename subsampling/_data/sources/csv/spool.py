@@ -117,18 +117,25 @@ def _joined(parts: Sequence[tuple[int, list[Array]]], kind: str) -> Column:
     if kind in ("int64", "float64"):
         numbers = [arrays[0] if arrays else np.full(n_rows, np.nan) for n_rows, arrays in parts]
         return np.concatenate(numbers, dtype=kind)
-    codes, levels, n_levels = [], [pa.array([], pa.utf8())], 0
-    for n_rows, arrays in parts:
-        own = arrays[0].astype(np.intp) if arrays else np.full(n_rows, -1)
-        codes.append(np.where(own < 0, -1, own + n_levels))
-        if arrays:
-            levels.append(pa.ipc.read_record_batch(pa.py_buffer(arrays[1]), _LEVELS)[0])
-            n_levels += len(levels[-1])
+    levels = [
+        pa.ipc.read_record_batch(pa.py_buffer(arrays[1]), _LEVELS)[0]
+        if arrays
+        else pa.array([], pa.utf8())
+        for _, arrays in parts
+    ]
     labels = pa.concat_arrays(levels)
     if kind != "text":
         labels = pa.array([BOOLEANS[label] for label in labels.to_pylist()], pa.bool_())
-    if kind == "bool":
-        return labels.to_numpy(zero_copy_only=False)[np.concatenate(codes)]
     merged = pc.dictionary_encode(labels)
-    recode = narrow_codes(np.append(merged.indices.to_numpy(), -1), len(merged.dictionary))
-    return Labels(recode[np.concatenate(codes)], tuple(merged.dictionary.to_pylist()))
+    recodes = np.split(merged.indices.to_numpy(), np.cumsum([len(own) for own in levels])[:-1])
+    codes = np.concatenate(
+        [
+            narrow_codes(np.append(recode, -1), len(merged.dictionary)).take(
+                arrays[0] if arrays else np.full(n_rows, -1)
+            )
+            for recode, (n_rows, arrays) in zip(recodes, parts, strict=True)
+        ]
+    )
+    if kind == "bool":
+        return merged.dictionary.to_numpy(zero_copy_only=False).take(codes)
+    return Labels(codes, tuple(merged.dictionary.to_pylist()))
