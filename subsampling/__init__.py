@@ -1,1 +1,46 @@
+"""OLS, GLM and quantile regression from the few thousand rows that matter."""
+
+from subsampling import datasets, exceptions, methods
+from subsampling._data.sources import scan_parquet
+from subsampling._data.sources.csv import scan_csv
+from subsampling._inference.bound import ErrorBound
+from subsampling._models.draw import draw
+from subsampling._models.glm import GLM
+from subsampling._models.linear import OLS, WLS, QuantReg
+from subsampling._results.elemental import ElementalDiagnostics
+from subsampling._results.others import ProjectionResults, TaylorResults
+from subsampling._results.results import SubsampleResults
+from subsampling._sampling.sample import Sample
+from subsampling._study.compare import Study, compare
+
 __version__ = "0.1.0"
+
+ols = OLS.from_formula
+wls = WLS.from_formula
+glm = GLM.from_formula
+quantreg = QuantReg.from_formula
+
+__all__ = [
+    "GLM",
+    "OLS",
+    "WLS",
+    "ElementalDiagnostics",
+    "ErrorBound",
+    "ProjectionResults",
+    "QuantReg",
+    "Sample",
+    "Study",
+    "SubsampleResults",
+    "TaylorResults",
+    "compare",
+    "datasets",
+    "draw",
+    "exceptions",
+    "glm",
+    "methods",
+    "ols",
+    "quantreg",
+    "scan_csv",
+    "scan_parquet",
+    "wls",
+]

@@ -84,9 +84,13 @@ class Run:
                     shown.update(amount)
                 elif self._visible and time.monotonic() >= self._show_from:
                     shown = _bar_class()(
-                        desc=title, total=total, initial=done, unit=f" {unit}", unit_scale=True,
+                        desc=title,
+                        total=total,
+                        initial=done,
+                        unit=f" {unit}",
+                        unit_scale=True,
                         leave=False,
-                    )  # fmt: skip
+                    )
 
         try:
             yield advance

@@ -86,7 +86,9 @@ class _FileReader:
     def read(self, group: int, names: Sequence[Hashable]) -> Iterator[Batch]:
         stored = [name for name in names if name not in self._keys]
         for length, columns in self._stored_batches(group, stored):
-            keys = {k: v[np.zeros(length, dtype=np.intp)] for k, v in self._keys.items() if k in names}
+            keys = {
+                k: v[np.zeros(length, dtype=np.intp)] for k, v in self._keys.items() if k in names
+            }
             yield length, {**columns, **keys}
 
     def _stored_batches(self, group: int, names: Sequence[Hashable]) -> Iterator[Batch]:

@@ -1,0 +1,60 @@
+"""Refuse code that looks across rows, where the rows are never all in one place."""
+
+import numpy as np
+import pandas as pd
+
+from subsampling._data.columns import Chunk, Column, Labels, to_column
+from subsampling._data.formula.expression import Expression
+from subsampling._data.runner import Run
+from subsampling._data.sources.base import Pass
+from subsampling._data.view import View
+from subsampling._typing import Array
+from subsampling.exceptions import DataError
+
+_PROBE_ROWS = 2_000
+
+
+def require_rowwise(expression: Expression, view: View, run: Run) -> None:
+    """Check on every block that a row's value does not change with the rows around it."""
+    names = expression.inputs
+    rows = view.spaced_rows(_PROBE_ROWS)
+
+    def on_chunk(chunk: Chunk) -> list[pd.DataFrame]:
+        _compare_with_parts(expression, chunk)
+        return [chunk.select(np.flatnonzero(np.isin(chunk.positions, rows))).to_frame()[names]]
+
+    frames = view.reduce(Pass("checking the formula", names, on_chunk, list.__add__), run) or []
+    # A column can be constant in each partition, so rows from all of them are tried together.
+    frame = pd.concat([each for each in frames if len(each)])
+    probe = Chunk(range(len(frame)), {name: to_column(frame[name]) for name in names})
+    _compare_with_parts(expression, probe)
+
+
+def _compare_with_parts(expression: Expression, chunk: Chunk) -> None:
+    whole = _comparable(expression.evaluate(chunk).column)
+    singles = {0, len(chunk) // 2, len(chunk) - 1}
+    if whole.dtype != object:
+        first = np.nan_to_num(whole.reshape(len(chunk), -1)[:, 0])
+        singles |= {int(first.argmin()), int(first.argmax())}
+    for index in [np.arange(0, len(chunk), 2), *(np.array([row]) for row in singles)]:
+        part = _comparable(expression.evaluate(chunk.select(index)).column)
+        if not _same(part, whole[index]):
+            raise DataError(
+                f"{expression.code!r} depends on other rows than its own, so it cannot be "
+                "evaluated on a partitioned source. Use center() or standardize(), or compute "
+                "the column beforehand."
+            )
+
+
+def _comparable(column: Column) -> Array:
+    if isinstance(column, Labels):
+        return column.as_numbers() if column.holds_numbers else column.as_objects()
+    return column.astype(float)
+
+
+def _same(left: Array, right: Array) -> bool:
+    if left.shape != right.shape:
+        return False
+    if left.dtype != object and right.dtype != object:
+        return bool(np.allclose(left, right, rtol=1e-10, atol=0, equal_nan=True))
+    return bool(((left == right) | (pd.isna(left) & pd.isna(right))).all())

@@ -1,0 +1,135 @@
+"""Dask frames. Blocks are encoded and summarised on the workers, and merged in a tree."""
+
+import sys
+import uuid
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.callbacks import Callback
+
+from subsampling._data.columns import Chunk, named_column
+from subsampling._data.runner import Run, merge_all, single_threaded_blas
+from subsampling._data.sources.base import Pass, Source, Table
+from subsampling.exceptions import SourceError
+
+T = TypeVar("T")
+
+_FAN_IN = 8
+
+
+class DaskSource(Source):
+    """A Dask frame, computed on whichever scheduler is active at each pass."""
+
+    def __init__(self, frame: Any) -> None:
+        self._frame = frame
+
+    @property
+    def _names(self) -> Sequence[Hashable]:
+        return list(self._frame.columns)
+
+    def _open(self, names: Sequence[Hashable], run: Run) -> Table:
+        return _DaskTable(self._frame, list(names or self._names[:1]), run)
+
+
+class _DaskTable(Table):
+    def __init__(self, frame: Any, names: list[Hashable], run: Run) -> None:
+        # Dask merges partitions differently for each choice of columns, so the split is fixed
+        # once, and all passes read the same graph.
+        self._parts = frame[names].to_delayed()
+        tasks = [dask.delayed(_fingerprint)(part) for part in self._parts]
+        found = _compute(dask.delayed(list)(tasks), dict.fromkeys(tasks, 0), "counting", None, run)
+        self._prints = found
+        self._starts = np.cumsum([0, *(length for length, _ in found)]).tolist()
+        self.n_rows = self._starts[-1]
+
+    def reduce(self, work: Pass[T], run: Run) -> T | None:
+        # Hidden in a closure, the work is neither searched nor tokenised by Dask.
+        shared = dask.delayed(lambda: work, name=f"pass-{uuid.uuid4().hex}")()
+        rows = {}
+        for number, part in enumerate(self._parts):
+            start, stop = self._starts[number : number + 2]
+            if stop > start and work.wants(start, stop):
+                task = dask.delayed(_summarise)(part, shared, number, start, self._prints[number])
+                rows[task] = stop - start
+        level = list(rows)
+        if not level:
+            return None
+        while len(level) > 1:
+            groups = (level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN))
+            level = [dask.delayed(_merge)(shared, *group) for group in groups]
+        return _compute(level[0], rows, work.label, self.n_rows, run)
+
+
+def _fingerprint(part: pd.DataFrame) -> tuple[int, int]:
+    """The length, and a hash of some rows: enough to notice a file that was rewritten."""
+    rows = part.iloc[np.linspace(0, len(part) - 1, min(len(part), 64)).astype(int)]
+    return len(part), hash(tuple(pd.util.hash_pandas_object(rows, index=False).tolist()))
+
+
+def _summarise(
+    part: pd.DataFrame, work: Pass[T], number: int, start: int, expected: tuple[int, int]
+) -> T | None:
+    if _fingerprint(part) != tuple(expected):
+        raise SourceError(
+            f"Partition {number} of the Dask frame changed after the model first read it. If its "
+            "files changed, build the model again; if its rows come in no fixed order, as after "
+            "a shuffle, persist() it first."
+        )
+    columns = {name: named_column(name, part[name]) for name in work.names}
+    with single_threaded_blas():
+        return work.over(Chunk(range(start, start + len(part)), columns), start)
+
+
+def _merge(work: Pass[T], *parts: T | None) -> T | None:
+    return merge_all(parts, work.merge)
+
+
+def _compute(final: Any, rows: dict[Any, int], label: str, n_rows: int | None, run: Run) -> Any:
+    with run.next_pass(label, n_rows) as advance:
+        client = _active_client()
+        if client is not None:
+            return _on_cluster(client, final, rows, advance)
+        by_key = {task.key: count for task, count in rows.items()}
+        progress = Callback(posttask=lambda key, *_: advance(by_key.get(key, 0)))
+        if dask.config.get("scheduler", "threads") not in ("threads", "threading"):
+            with progress:
+                return final.compute(optimize_graph=False)
+        # A pool of our own, as Dask's would outlive the call.
+        with progress, ThreadPoolExecutor(run.n_jobs, "subsampling") as pool:
+            try:
+                return final.compute(scheduler="threads", pool=pool, optimize_graph=False)
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+
+def _active_client() -> Any:
+    if "distributed" not in sys.modules:
+        return None
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+def _on_cluster(
+    client: Any, final: Any, rows: dict[Any, int], advance: Callable[[int], None]
+) -> Any:
+    # Progress follows small marker tasks, so that the partitions' results are freed once merged.
+    markers = [dask.delayed(_second)(task, count) for task, count in rows.items()]
+    result, *futures = client.compute([final, *markers], optimize_graph=False)
+    try:
+        counts = dict(zip(futures, rows.values(), strict=True))
+        for future in sys.modules["distributed"].as_completed(futures):
+            if future.status == "error":
+                future.result()
+            advance(counts[future])
+        return result.result()
+    except BaseException:
+        client.cancel([result, *futures])
+        raise
+
+
+def _second(first: Any, second: int) -> int:
+    return second

@@ -1,0 +1,1 @@
+"""Weighted fits of rows in memory, and what they can and cannot identify."""

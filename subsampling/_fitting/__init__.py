@@ -1,0 +1,1 @@
+"""Whole fits, from a request to the plain state that results are made of."""

@@ -1,0 +1,95 @@
+"""The subsampled projection of Chen et al. (2016): β̂₁ = X₁⁺·diag(m/(rπ))·y."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from subsampling._checks import listed, warn
+from subsampling._data.block import Block
+from subsampling._data.runner import Run
+from subsampling._estimation.estimate import fit_rows
+from subsampling._estimation.full_factor import full_span, full_triangle
+from subsampling._fitting.subsample import Drawn
+from subsampling._linalg import qr_triangle, row_squares
+from subsampling._losses.squared import SquaredLoss
+from subsampling._sampling.methods import squared_norms
+from subsampling._typing import Array
+from subsampling.exceptions import AliasedWarning
+
+
+@dataclass(frozen=True)
+class Projection:
+    params: Array
+    cov_subsampling: Array
+    cov_full_data: Array
+    mse_bound: float
+    prediction_mse_bound: float
+
+
+def project(drawn: Drawn, columns: Array, run: Run, with_bounds: bool = True) -> Projection:
+    design, rows, sample = drawn.design, drawn.rows, drawn.sample
+    basis, weighting = design.basis, drawn.weighting("inverse", run)
+    weights = weighting.of_sample(sample._expected, sample.counts)
+    span = full_span(design, None, run)
+    loadings = basis.to_params[columns] @ span.whitener
+    # Multiplies a row to give its column of X₁⁺.
+    pseudoinverse = span.whitener @ loadings.T
+    terms = (rows.x @ pseudoinverse) * (rows.mass * rows.y)[:, None]
+    params = weights.value @ terms
+    subsampling = (terms.T * weights.variance) @ terms
+    size, is_replacement = weighting.size, weighting.scheme.cap > 1
+    if is_replacement:
+        # The draws are independent, and the estimate is their mean.
+        subsampling = (subsampling - np.outer(params, params) / size) * size / max(size - 1, 1)
+
+    # σ² and ‖β‖² come from weighted least squares, which is far more precise for them.
+    plug_in = fit_rows(SquaredLoss(), rows, weights.value, basis, span.kept)
+    residuals = rows.y - rows.linear_predictor(plug_in.theta)
+    spare_rows = len(rows) - plug_in.span.rank
+    noise = np.average(rows.weight * residuals**2, weights=weights.value * rows.frequency)
+    noise = noise * len(rows) / spare_rows if spare_rows else np.nan
+
+    bounds = np.full(2, np.nan)
+    if with_bounds:
+        beta = basis.to_params @ plug_in.theta
+        factor = qr_triangle(full_triangle(design, None, run)[0] @ basis.from_params[:, columns])
+        spread = _spread(drawn, [pseudoinverse, pseudoinverse @ factor.T], beta @ beta, noise, run)
+        exact = noise * np.array([np.sum(loadings**2), np.sum((factor @ loadings) ** 2)])
+        signal = np.array([beta[columns] @ beta[columns], np.sum((factor @ beta[columns]) ** 2)])
+        bounds = spread + exact - (exact + signal) / size * is_replacement
+
+    aliased = np.isin(columns, span.dropped)
+    if aliased.any():
+        names = listed(design.names[j] for j in columns[aliased])
+        warn(f"Aliased in the full data, and so NaN: {names}.", AliasedWarning)
+    blank = np.where(aliased, np.nan, 0)
+    blanks = blank + blank[:, None]
+    return Projection(
+        params + blank,
+        subsampling + blanks,
+        noise * loadings @ loadings.T + blanks,
+        *map(float, bounds),
+    )
+
+
+def _spread(drawn: Drawn, matrices: list[Array], signal: float, noise: float, run: Run) -> Array:
+    """Σ v·‖Lx‖²·(‖x‖²‖β‖² + σ²) for each L: over all rows, or from an earlier sample's own."""
+    weighting, shift = drawn.weighting("inverse", run), drawn.design.basis.shift
+
+    def sums(block: Block, variance: Array) -> tuple[Any, ...]:
+        moment = (
+            variance * block.mass**2 * (squared_norms(block, shift) * signal + noise / block.weight)
+        )
+        return (np.array([moment @ row_squares(block.x @ matrix) for matrix in matrices]),)
+
+    if drawn.selection is None:
+        weights = weighting.of_sample(drawn.sample._expected, drawn.sample.counts)
+        expected = drawn.sample._expected
+        return sums(drawn.rows, weights.value * weighting.on_average(expected).variance)[0]
+    plan = drawn.selection.plan
+    return drawn.design.sum(
+        "bounding",
+        lambda block: sums(block, weighting.on_average(plan.expected(block)).variance),
+        run,
+    )[0]

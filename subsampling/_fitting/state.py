@@ -1,0 +1,78 @@
+"""A fit as plain values: all that results need to summarise, test and predict."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from subsampling._data.basis import Basis
+from subsampling._typing import Array
+
+
+@dataclass(frozen=True)
+class Description:
+    """What was fitted."""
+
+    model: str
+    formula: str | None
+    names: list[Any]
+    response: Any
+    terms: dict[str, tuple[int, ...]]
+    # Whether results carry pandas labels.
+    labelled: bool
+    k_constant: int
+    # The columns from which new data takes its offset, exposure and weights.
+    named_extras: dict[str, str]
+
+
+@dataclass(frozen=True)
+class FitState:
+    """Vectors and matrices are in the centred coordinates of `shift` and `constant`.
+
+    These fields are the saved format. A change to them needs a new format and a migration.
+    """
+
+    description: Description
+    loss: dict[str, Any]
+    shift: Array
+    constant: Array | None
+    theta: Array
+    bias: Array
+    cov_subsampling: Array
+    cov_full_data: Array
+    cov_total: Array
+    unidentified: Array
+    # A row x can be predicted if |x·null| is within the slack.
+    null: Array
+    slack: Array
+    nobs: float
+    rank: int
+    statistics: dict[str, float]
+    cov_type: str
+    n_clusters: int | None
+    use_t: bool
+    df_inference: float
+    weighting: str
+    # Whether the fit centres on the plain full-data fit, as it does with inverse weights.
+    is_centred: bool
+    # Whether the covariance and the statistics come from all rows.
+    is_exact: bool
+    converged: bool
+    # `None` for a fit that has not been refined.
+    passes: int | None
+    notes: list[str]
+
+    @property
+    def basis(self) -> Basis:
+        return Basis(self.shift, self.constant)
+
+    def vector(self, values: Array) -> Array:
+        """For the user's coefficients, with NaN for those that are not identified."""
+        return np.where(self.unidentified, np.nan, self.basis.to_params @ values)
+
+    def matrix(self, values: Array) -> Array:
+        unknown = self.unidentified[:, None] | self.unidentified
+        return np.where(unknown, np.nan, self.basis.covariance(values))
+
+    def variances(self, values: Array) -> Array:
+        return np.maximum(np.diag(self.matrix(values)), 0)

@@ -1,0 +1,1 @@
+"""Covariances, the Taylor bias, and the diagnostics of a subsample."""

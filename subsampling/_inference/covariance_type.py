@@ -1,0 +1,52 @@
+"""`cov_type` and `cov_kwds`, checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from subsampling._checks import choose, listed
+from subsampling._data.design import Design
+from subsampling._data.runner import Run
+
+_NAMES = ("HC0", "HC1", "HC2", "HC3", "nonrobust", "cluster")
+_CLUSTER_KEYS = ("groups", "use_correction", "df_correction")
+
+
+@dataclass(frozen=True)
+class CovarianceType:
+    name: str
+    use_correction: bool = True
+    df_correction: bool = True
+
+    @property
+    def is_cluster(self) -> bool:
+        return self.name == "cluster"
+
+    @property
+    def leverage_power(self) -> int:
+        """The power of 1 − k that squared scores are divided by.
+
+        "nonrobust" and "cluster" describe the full data's part only. Their subsampling part is
+        that of HC3, without which intervals are too short.
+        """
+        return {"HC0": 0, "HC1": 0, "HC2": 1}.get(self.name, 2)
+
+
+def resolve_covariance(
+    cov_type: Any, cov_kwds: Any, design: Design, run: Run
+) -> tuple[CovarianceType, Design]:
+    """The type, and the design with the cluster groups attached."""
+    spellings = {name.lower(): name for name in _NAMES}
+    name = spellings.get(cov_type.lower(), cov_type) if isinstance(cov_type, str) else cov_type
+    choose("cov_type", name, _NAMES)
+    options = dict(cov_kwds or {})
+    if name != "cluster":
+        if options:
+            raise ValueError(f"cov_kwds is for cov_type='cluster' only; got {listed(options)}.")
+        return CovarianceType(name), design
+    if unknown := set(options) - set(_CLUSTER_KEYS):
+        raise ValueError(f"cov_kwds takes {listed(_CLUSTER_KEYS)}; got {listed(unknown)}.")
+    groups = options.pop("groups", None)
+    if groups is None:
+        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': ...}.")
+    flags = {key: bool(value) for key, value in options.items() if value is not None}
+    return CovarianceType(name, **flags), design.with_groups(groups, run)

@@ -1,0 +1,1 @@
+"""The losses: their scores, curvatures, weighted solvers and fit statistics."""

@@ -1,0 +1,84 @@
+"""What statsmodels' families need around them: plain descriptions, likelihoods and draws."""
+
+import copy
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from subsampling._losses.base import Fitted
+from subsampling._typing import Array, PerRow
+
+
+def log_likelihood(family: Any, rows: Fitted, mu: Array, scale: float) -> float:
+    if isinstance(family, families.Binomial):
+        if not np.ndim(rows.trials) and ((rows.y == 0) | (rows.y == 1)).all():
+            return float(rows.mass @ np.log(np.where(rows.y == 1, mu, 1 - mu)))
+        family = copy.copy(family)
+        family.n = rows.trials
+    with np.errstate(all="ignore"):
+        each = family.loglike_obs(rows.y, mu, rows.weight / rows.trials, scale)
+        return float((rows.count * each).sum())
+
+
+def draw_response(
+    family: Any, mu: Array, scale: PerRow, trials: PerRow, rng: np.random.Generator
+) -> Array:
+    if isinstance(family, families.Binomial):
+        return rng.binomial(np.rint(trials).astype(int), mu) / trials
+    if not hasattr(family, "get_distribution"):
+        raise ValueError(f"statsmodels cannot draw from the {type(family).__name__} family.")
+    return family.get_distribution(mu, scale).rvs(len(mu), random_state=rng).astype(float)
+
+
+def describe_family(family: Any) -> dict[str, Any]:
+    return {
+        "family": type(family).__name__,
+        "family_options": _options(family),
+        "link": type(family.link).__name__,
+        "link_options": _options(family.link),
+    }
+
+
+def _options(instance: Any) -> dict[str, Any]:
+    """The constructor's arguments, read back from the attributes of the same names."""
+    options = {}
+    for name in inspect.signature(type(instance)).parameters:
+        value = getattr(instance, name, None)
+        if name == "dbn":
+            # A frozen distribution has no name, and so cannot be restored.
+            options[name] = str(getattr(value, "name", "a frozen distribution"))
+        elif isinstance(value, bool | int | float | np.number):
+            options[name] = np.asarray(value).item()
+    return options
+
+
+def restore_link(description: Mapping[str, Any], namespace: Mapping[str, Any]) -> Any:
+    """Raises `KeyError` with the name of whatever only the user can supply."""
+    options = dict(description["link_options"])
+    if "dbn" in options:
+        options["dbn"] = (
+            namespace["dbn"] if "dbn" in namespace else _named(stats, options["dbn"], "dbn")
+        )
+    return _own_or_stock(description["link"], links, namespace)(**options)
+
+
+def restore_family(description: Mapping[str, Any], namespace: Mapping[str, Any]) -> Any:
+    kind = _own_or_stock(description["family"], families, namespace)
+    options = {"check_link": False} if "check_link" in inspect.signature(kind).parameters else {}
+    link = restore_link(description, namespace)
+    return kind(link=link, **{**description["family_options"], **options})
+
+
+def _own_or_stock(name: str, module: Any, namespace: Mapping[str, Any]) -> Any:
+    return namespace[name] if name in namespace else _named(module, name, name)
+
+
+def _named(module: Any, name: str, missing: str) -> Any:
+    if not hasattr(module, name):
+        raise KeyError(missing)
+    return getattr(module, name)

@@ -1,0 +1,88 @@
+"""A Frisch–Newton interior-point solver for quantile regression (Portnoy & Koenker 1997)."""
+
+import numpy as np
+
+from subsampling._linalg import inverse_root, row_squares
+from subsampling._losses.base import Solution
+from subsampling._typing import Array
+
+_MAX_STEPS = 150
+_TO_BOUNDARY = 0.9995
+
+
+def minimise_check_loss(
+    z: Array, y: Array, weights: Array, q: float, tolerance: float, pull: Array | None = None
+) -> Solution:
+    """Minimise Σ weights·ρ(y − zγ) − pullᵀγ, starting from γ = 0.
+
+    The dual is: maximise yᵀa subject to zᵀa = (1 − q)·zᵀ1 − pull and 0 ≤ a ≤ 1, with the weights
+    folded into the rows. A residual is split as `above` − `below`, and the duality gap is
+    Σ a·below + (1 − a)·above. Steps are Mehrotra's predictor and corrector.
+    """
+    z, y = np.asfortranarray(z * weights[:, None]), y * weights
+    pull = np.zeros(z.shape[1]) if pull is None else pull
+    coefficients = np.zeros(z.shape[1])
+    size = np.abs(y)
+    if not size.any() and not pull.any():
+        return Solution(coefficients, True)
+    spread = size.mean() or 1.0
+    # The median keeps a few wild responses from loosening the tolerance.
+    target = tolerance * len(y) * min(q, 1 - q) * max(np.median(size), 1e-4 * spread)
+    required = (1 - q) * z.sum(axis=0) - pull
+    magnitude = np.abs(z).sum(axis=0)
+    a, complement = np.full(len(y), 1 - q), np.full(len(y), q)
+    above, below = np.maximum(y, 0) + 0.3 * spread, np.maximum(-y, 0) + 0.3 * spread
+
+    converged = False
+    for _ in range(_MAX_STEPS):
+        gap, shortfall = a @ below + complement @ above, required - a @ z
+        converged = bool(gap <= target and (np.abs(shortfall) <= 1e-8 * magnitude).all())
+        if converged or not 1e-6 * target < gap < 1e12 * spread * len(y):
+            break
+        low_rate, high_rate = below / a, above / complement
+        scaling = 1 / (low_rate + high_rate)
+        scaled = z * np.sqrt(scaling)[:, None]
+        root = inverse_root(scaled.T @ scaled)
+
+        low, high = -below, -above
+        for is_corrector in (False, True):
+            forcing = low - high
+            step = root @ (((scaling * forcing) @ z - shortfall) @ root)
+            d_a = scaling * (forcing - z @ step)
+            d_below, d_above = low - low_rate * d_a, high + high_rate * d_a
+            primal = _longest_step(-(d_a / a).min(), (d_a / complement).max())
+            dual = _longest_step(-(d_below / below).min(), -(d_above / above).min())
+            if not is_corrector:
+                reached = (a + primal * d_a) @ (below + dual * d_below)
+                reached += (complement - primal * d_a) @ (above + dual * d_above)
+                centring = (reached / gap) ** 3 * gap / (2 * len(y))
+                low = (centring - d_a * d_below) / a - below
+                high = (centring + d_a * d_above) / complement - above
+        a, complement = a + primal * d_a, complement - primal * d_a
+        below, above = below + dual * d_below, above + dual * d_above
+        coefficients += dual * step
+    if converged and tolerance < 1e-8:
+        coefficients = _snap(z, y, q, pull, coefficients)
+    return Solution(coefficients, converged)
+
+
+def _longest_step(*rates: float) -> float:
+    return _TO_BOUNDARY / max(*rates, _TO_BOUNDARY)
+
+
+def check_loss(residuals: Array, q: float) -> Array:
+    return residuals * (q - (residuals < 0))
+
+
+def _snap(z: Array, y: Array, q: float, pull: Array, coefficients: Array) -> Array:
+    """Make the residuals that are nearly zero exactly so, if that does not raise the loss."""
+    residuals = y - z @ coefficients
+    norms = np.sqrt(row_squares(z)) + 1e-300
+    distance = np.abs(residuals) / norms
+    touching = np.flatnonzero(distance <= 1e-7 * distance.mean())
+    if not len(touching):
+        return coefficients
+    rows = z[touching] / norms[touching, None]
+    step = np.linalg.lstsq(rows, residuals[touching] / norms[touching], rcond=1e-10)[0]
+    change = (check_loss(residuals - z @ step, q) - check_loss(residuals, q)).sum() - pull @ step
+    return coefficients + step if change <= 1e-14 * np.abs(residuals).sum() else coefficients

@@ -1,0 +1,69 @@
+"""Choose rows to measure, before any response exists."""
+
+from typing import Any
+
+from subsampling._data.build import Requirements, from_formula
+from subsampling._data.runner import Run
+from subsampling._fitting.subsample import Drawn, blas_for
+from subsampling._losses.squared import SquaredLoss
+from subsampling._models.recipe import caller_scope
+from subsampling._sampling.request import make_request
+from subsampling._sampling.sample import Sample
+from subsampling._sampling.streams import Stream
+from subsampling._typing import Progress, Seed
+
+
+def draw(
+    formula: str,
+    data: Any,
+    size: float | None = None,
+    method: Any = "root_leverage",
+    *,
+    target: str | None = None,
+    terms: Any = None,
+    scheme: str = "poisson",
+    subset: Any = None,
+    rng: Seed = None,
+    eval_env: Any = None,
+    n_jobs: int | None = None,
+    progress: Progress = "auto",
+) -> Sample:
+    """Choose which rows to measure, from the predictors alone.
+
+    Fit them afterwards with ``fit_subsample(sample=…)``, on the same rows in the same order. The
+    rows that were not drawn need no response.
+
+    Parameters
+    ----------
+    formula : str
+        The predictors, such as ``"~ x1 + x2"``.
+    method : str, method object or array
+        Any that needs no response: "root_leverage" (Chen et al. 2016), "leverage", "shrinkage",
+        "uniform", ``NoiseOptimal(nsr=…)``, or your own scores.
+    data, subset, eval_env
+        As for `from_formula`.
+    size, target, terms, scheme, rng, n_jobs, progress
+        As for `fit_subsample`.
+
+    Examples
+    --------
+    >>> import numpy as np, subsampling as ss
+    >>> frame = ss.datasets.zhu("MG1", n=5_000, p=2, rng=0).frame
+    >>> sample = ss.draw("~ x1 + x2", frame, 300, rng=0)
+    >>> measured = frame.assign(y=frame.y.where(np.isin(np.arange(5_000), sample.rows)))
+    >>> ss.ols("y ~ x1 + x2", measured).fit_subsample(sample=sample).nobs
+    5000.0
+    """
+    run, loss = Run(n_jobs, progress), SquaredLoss()
+    needs = Requirements(response_columns=0)
+    design = from_formula(formula, data, caller_scope(eval_env, 1), needs, run, subset)[0]
+    request = make_request(
+        design, loss, run, size, method, target=target, terms=terms, scheme=scheme
+    )
+    if request.method._needs_coefficients(loss):
+        raise ValueError(
+            f"method={request.method._name!r} needs a response, and draw() has none. Use "
+            "'root_leverage', 'leverage', 'shrinkage', 'uniform' or NoiseOptimal(nsr=...)."
+        )
+    with blas_for(design):
+        return Drawn.anew(request, Stream.from_seed(rng), run).sample

@@ -1,0 +1,163 @@
+"""Lazy construction: a model is statsmodels' own, but builds its matrices on first use."""
+
+import functools
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from subsampling._checks import listed
+from subsampling._data.build import Requirements
+from subsampling._data.design import Design
+from subsampling._data.runner import Run
+from subsampling._fitting.state import Description
+from subsampling._models.recipe import Recipe, caller_scope, keywords_of
+from subsampling._results.detached import NamesOnly
+from subsampling._typing import Progress
+
+# statsmodels passes these when it rebuilds a model for its own purposes.
+_INTERNAL = {"missing_idx", "formula", "model_spec", "design_info", "n_trials"}
+
+
+@functools.cache
+def _built_attributes(kind: type) -> frozenset[str]:
+    return frozenset(vars(kind(np.arange(3.0), np.eye(3))))
+
+
+class LazyModel:
+    _statsmodels: ClassVar[Any]
+    _options: ClassVar[tuple[str, ...]] = ("missing", "hasconst")
+    _recipe: Recipe | None
+    _is_built = False
+
+    def _start(self, recipe: Recipe, run: Run) -> None:
+        if unknown := set(recipe.arguments) - {*self._options, *_INTERNAL}:
+            raise TypeError(
+                f"{type(self).__name__} got the unknown argument {listed(sorted(unknown))}. "
+                f"It takes {listed(self._options)}."
+            )
+        self._recipe = self._checked(recipe)
+        if recipe.formula is not None:
+            self.formula = recipe.formula
+        if _INTERNAL.isdisjoint(recipe.arguments):
+            self._recipe, self._design = self._recipe.design(self._requirements(), run)
+        else:
+            self._build()
+
+    def _checked(self, recipe: Recipe) -> Recipe:
+        return recipe
+
+    def _requirements(self) -> Requirements:
+        return Requirements()
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: Any,
+        data: Any,
+        subset: Any = None,
+        drop_cols: Any = None,
+        *args: Any,
+        eval_env: Any = None,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+        **kwargs: Any,
+    ) -> Self:
+        """Build a model from an R-style formula, without building its design matrix.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula. It sees the caller's names, and runs as Python code.
+        data
+            A pandas, Polars or Dask frame, a mapping of columns, an Arrow table, a path, glob or
+            list of Parquet or CSV files, or what `scan_parquet` or `scan_csv` returns.
+        subset : array, optional
+            A boolean mask or index labels of the rows to use.
+        drop_cols : list, optional
+            Design columns to leave out.
+        eval_env : int or mapping, optional
+            The names that the formula sees, or how many frames above the caller to find them.
+        n_jobs, progress
+            As for `fit_subsample`. Levels and stateful transforms take a pass over their columns.
+        **kwargs
+            The constructor's arguments. Offsets, exposures and weights may be columns' names.
+
+        Examples
+        --------
+        >>> import subsampling as ss
+        >>> ss.ols("y ~ x + g", {"y": [1, 2, 4], "x": [0, 1, 3], "g": list("aba")}).exog_names
+        ['Intercept', 'g[T.b]', 'x']
+        """
+        arguments = {**keywords_of(cls.__init__, args), **kwargs}
+        scope = caller_scope(eval_env, 1)
+        recipe = Recipe(arguments, None, None, formula, data, subset, drop_cols, scope)
+        model = cls.__new__(cls)
+        model._start(recipe, Run(n_jobs, progress))
+        return model
+
+    @functools.cached_property
+    def _design(self) -> Design:
+        """Set at construction. Only a model that was unpickled or rebuilt has to find it here."""
+        if self._recipe is None or "n_trials" in self._recipe.arguments:
+            raise ValueError("This model no longer holds its original data. Build it again.")
+        return self._recipe.design(self._requirements(), Run())[1]
+
+    @property
+    def _description(self) -> Description:
+        design, recipe = self._design, self._recipe
+        assert recipe is not None and design.maker.response is not None
+        response, hasconst = list(design.maker.response.names), recipe.arguments.get("hasconst")
+        arrays = (recipe.endog, recipe.exog)
+        return Description(
+            model=self._statsmodels.__name__,
+            formula=recipe.formula if isinstance(recipe.formula, str) else None,
+            names=list(design.names),
+            response=response[0] if len(response) == 1 else response,
+            terms=dict(design.maker.predictors.terms),
+            labelled=recipe.formula is not None
+            or any(isinstance(each, pd.Series | pd.DataFrame) for each in arrays),
+            k_constant=int(design.basis.constant is not None if hasconst is None else hasconst),
+            named_extras={k: v for k, v in recipe.extras.items() if isinstance(v, str)},
+        )
+
+    def _build(self) -> Self:
+        if not self._is_built:
+            assert self._recipe is not None
+            design = None if self._recipe.formula is None else self._design
+            built = self._recipe.statsmodels(self._statsmodels, design)
+            built._data_attr += ["_recipe", "_design"]
+            # Attributes that were set in the meantime win, as they would have in statsmodels.
+            vars(self).update({**vars(built), **vars(self)}, _is_built=True)
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        # Only statsmodels' own names build it, so that a stray hasattr() stays cheap.
+        if (
+            "_recipe" not in vars(self)
+            or self._is_built
+            or name not in _built_attributes(self._statsmodels)
+        ):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        if name == "data":
+            frame = getattr(self._design.source, "frame", None)
+            return NamesOnly(self._description, frame, lambda: self._build().data)
+        if name == "nobs":
+            return float(self._design.census(Run()).n_usable)
+        if name == "k_constant":
+            return self._description.k_constant
+        return getattr(self._build(), name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_design"}
+
+    def __repr__(self) -> str:
+        name, recipe = type(self).__name__, self._recipe
+        if recipe is None:
+            return f"<{name} model without its data>"
+        parts = [] if recipe.formula is None else [repr(recipe.formula)]
+        if "family" in vars(self):
+            parts.append(f"{type(self.family).__name__}({type(self.family.link).__name__})")
+        if design := vars(self).get("_design"):
+            parts.append(f"{design.n_rows:,} rows, {design.width:,} columns")
+        return f"<{name}: {', '.join(parts)}>"

@@ -1,0 +1,169 @@
+"""Least squares and quantile regression."""
+
+from typing import Any
+
+import numpy as np
+from statsmodels.regression import linear_model, quantile_regression
+
+from subsampling._checks import number_in
+from subsampling._data.design import Design
+from subsampling._data.runner import Run
+from subsampling._fitting.projection import project
+from subsampling._fitting.subsample import Drawn, blas_for
+from subsampling._losses.base import Loss
+from subsampling._losses.check import CheckLoss
+from subsampling._losses.squared import SquaredLoss
+from subsampling._models.recipe import Recipe
+from subsampling._models.subsampled import SubsampledModel, refuse_beside_sample
+from subsampling._results.others import ProjectionResults
+from subsampling._sampling.methods import resolve_method
+from subsampling._sampling.request import Request, make_request
+from subsampling._sampling.sample import Sample
+from subsampling._sampling.streams import Stream
+from subsampling._sampling.targets import resolve_terms
+from subsampling._typing import Progress, Seed
+
+
+class WLS(SubsampledModel, linear_model.WLS):
+    """statsmodels' weighted least squares, with `fit_subsample`.
+
+    `weights` are variance weights. A row whose weight is zero is not usable, and is not counted.
+
+    Examples
+    --------
+    >>> import subsampling as ss
+    >>> frame = ss.datasets.zhu("GA", n=5_000, p=1, rng=0).frame.assign(w=2.0)
+    >>> ss.wls("y ~ x1", frame, weights="w")
+    <WLS: 'y ~ x1', 5,000 rows, 2 columns>
+    """
+
+    _statsmodels = linear_model.WLS
+    _options = ("weights", "missing", "hasconst")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        weights: Any = 1.0,
+        missing: str = "none",
+        hasconst: bool | None = None,
+        **kwargs: Any,
+    ) -> None:
+        arguments = {"weights": weights, "missing": missing, "hasconst": hasconst, **kwargs}
+        self._start(Recipe(arguments, endog, exog), Run())
+
+    def _loss(self, **options: Any) -> Loss:
+        return SquaredLoss()
+
+
+class OLS(SubsampledModel, linear_model.OLS):
+    """statsmodels' ordinary least squares, with `fit_subsample` and `fit_projection`.
+
+    Examples
+    --------
+    >>> import subsampling as ss
+    >>> data = ss.datasets.zhu("GA", n=5_000, p=3, rng=0)
+    >>> ss.OLS(data.endog, data.exog).fit_subsample(500, rng=0).params.shape
+    (3,)
+    """
+
+    _statsmodels = linear_model.OLS
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        missing: str = "none",
+        hasconst: bool | None = None,
+        **kwargs: Any,
+    ) -> None:
+        self._start(
+            Recipe({"missing": missing, "hasconst": hasconst, **kwargs}, endog, exog), Run()
+        )
+
+    def _loss(self, **options: Any) -> Loss:
+        return SquaredLoss()
+
+    def fit_projection(
+        self,
+        size: float | None = None,
+        method: Any = "noise_optimal",
+        *,
+        target: str | None = None,
+        terms: Any = None,
+        sample: Sample | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+    ) -> ProjectionResults:
+        """The subsampled projection of Chen et al. (2016): β̂₁ = X₁⁺·diag(m/(rπ))·y.
+
+        It is exactly unbiased, and needs the responses of the drawn rows only. Its variance grows
+        with the signal, so `fit_subsample` is usually far more precise. Rows are drawn with
+        replacement. The model factors XᵀX once, and reuses it.
+
+        Parameters
+        ----------
+        terms : str or list, optional
+            The coefficients or formula terms to estimate; all by default.
+        size, method, target, sample, rng, n_jobs, progress
+            As for `fit_subsample`.
+
+        Examples
+        --------
+        >>> import subsampling as ss
+        >>> model = ss.ols("y ~ x1 + x2", ss.datasets.ma("T3", n=5_000, p=2, rng=0).frame)
+        >>> list(model.fit_projection(500, terms="x2", rng=0).params.index)
+        ['x2']
+        """
+        design, run = self._design, Run(n_jobs, progress)
+        columns = resolve_terms(terms, design.names, design.maker.predictors.terms)
+        columns = np.arange(design.width) if columns is None else columns
+        with blas_for(design):
+            if sample is None:
+                request = projection_request(design, run, size, method, target, terms)
+                drawn = Drawn.anew(request, Stream.from_seed(rng), run)
+            else:
+                given = {"size": size, "method": method, "target": target, "rng": rng}
+                refuse_beside_sample(sample, {"method": "noise_optimal"}, **given)
+                drawn = Drawn.earlier(sample, design, run)
+            found = project(drawn, columns, run)
+        return ProjectionResults(self._description, columns, found, drawn.sample)
+
+
+def projection_request(
+    design: Design, run: Run, size: Any, method: Any, target: Any, terms: Any
+) -> Request:
+    """`terms` says what to estimate, and also steers the methods that can aim at it."""
+    can_aim = resolve_method(method, design)[0]._default_target is not None
+    return make_request(
+        design,
+        SquaredLoss(),
+        run,
+        size,
+        method,
+        target=target,
+        terms=terms if can_aim else None,
+        scheme="replacement",
+    )
+
+
+class QuantReg(SubsampledModel, quantile_regression.QuantReg):
+    """statsmodels' quantile regression, with `fit_subsample`. Each call takes `q=0.5`.
+
+    Examples
+    --------
+    >>> import subsampling as ss
+    >>> frame = ss.datasets.zhu("GA", n=5_000, p=1, rng=0).frame
+    >>> ss.quantreg("y ~ x1", frame).fit_subsample(500, q=0.9, rng=0).q
+    0.9
+    """
+
+    _statsmodels = quantile_regression.QuantReg
+    _loss_options = ("q",)
+
+    def __init__(self, endog: Any, exog: Any, **kwargs: Any) -> None:
+        self._start(Recipe(kwargs, endog, exog), Run())
+
+    def _loss(self, **options: Any) -> Loss:
+        return CheckLoss(number_in("q", options.get("q", 0.5), 0, 1))

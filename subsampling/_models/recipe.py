@@ -1,0 +1,152 @@
+"""A model's arguments as given. They yield its design, and statsmodels' own model on demand."""
+
+import inspect
+import os
+import pickle
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import Model
+
+from subsampling._data import build
+from subsampling._data.columns import to_pandas
+from subsampling._data.design import Design
+from subsampling._data.formula.expression import is_builtin
+from subsampling._data.formula.saved import restore_name, save_name
+from subsampling._data.runner import Run
+from subsampling._data.view import Key
+from subsampling.exceptions import LimitError
+
+# statsmodels holds about this many copies of the design matrix while it fits.
+_COPIES_IN_FIT = 8
+_TAKES_PLAIN_SCOPE = "model_spec" in Model._kwargs_allowed
+
+
+class TooLargeError(LimitError, MemoryError):
+    """The design matrix would not fit in memory."""
+
+
+def caller_scope(eval_env: Any, depth: int) -> Mapping[str, Any]:
+    """The names that a formula sees. `depth` counts the frames above this function's caller."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if eval_env == -1:
+        return {}
+    environment = patsy.EvalEnvironment.capture(eval_env or 0, reference=depth + 1)
+    return environment.namespace
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`arguments` are the statsmodels constructor's, other than endog and exog."""
+
+    arguments: dict[str, Any]
+    endog: Any = None
+    exog: Any = None
+    formula: Any = None
+    data: Any = None
+    subset: Any = None
+    drop_cols: Any = None
+    scope: Mapping[str, Any] = field(default_factory=dict)
+    columns: list[Hashable] = field(default_factory=list)
+
+    @property
+    def extras(self) -> dict[str, Any]:
+        return {k: v for k, v in self.arguments.items() if k in build.ROLES and v is not None}
+
+    def design(self, needs: build.Requirements, run: Run) -> tuple["Recipe", Design]:
+        """The design, and this recipe with only those of the caller's names that it uses."""
+        if self.formula is None:
+            needs = replace(
+                needs, missing=self.arguments.get("missing", "none"), extras=self.extras
+            )
+            return self, build.from_arrays(self.endog, self.exog, needs, run)
+        missing = self.arguments.get("missing", "drop")
+        needs = replace(
+            needs, missing="raise" if missing == "none" else missing, extras=self.extras
+        )
+        design, used, columns = build.from_formula(
+            self.formula, self.data, self.scope, needs, run, self.subset, self.drop_cols
+        )
+        scope = {name: value for name, value in used.items() if not is_builtin(name, value)}
+        return replace(self, scope=scope, columns=columns), design
+
+    def statsmodels(self, kind: Any, design: Design | None) -> Any:
+        if self.formula is None:
+            return kind(self.endog, self.exog, **self.arguments)
+        assert design is not None
+        view, index = design.view, design.source._index()
+        if not view.in_memory:
+            _require_room(design)
+        frame = view.table.to_frame(self.columns, Run())
+        frame = frame if index is None else frame.set_axis(index)
+        rows = slice(None) if view.subset is None else view.subset
+        arguments = dict(self.arguments)
+        for name, value in self.extras.items():
+            is_named = isinstance(value, str)
+            values = frame[value] if is_named else to_pandas(view.arrays[Key(name)])
+            arguments[name] = np.asarray(values, dtype=float)[rows]
+        scope = dict(self.scope) if _TAKES_PLAIN_SCOPE else patsy.EvalEnvironment([self.scope])
+        model = kind.from_formula(
+            self.formula, frame.iloc[rows], drop_cols=self.drop_cols, eval_env=scope, **arguments
+        )
+        if isinstance(self.data, pd.DataFrame) and view.subset is None:
+            model.data.frame = self.data
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Modules cannot be pickled, and neither can local functions.
+        scope = {name: save_name(value) or ("value", value) for name, value in self.scope.items()}
+        return {**vars(self), "scope": {k: v for k, v in scope.items() if _can_pickle(v)}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        scope = {name: restore_name(saved) for name, saved in state["scope"].items()}
+        vars(self).update(state, scope=scope)
+
+
+def _can_pickle(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return False
+    return True
+
+
+def keywords_of(constructor: Any, args: tuple[Any, ...]) -> dict[str, Any]:
+    """Names for positional arguments that follow endog and exog."""
+    parameters = list(inspect.signature(constructor).parameters.values())[3:]
+    names = [each.name for each in parameters if each.kind is each.POSITIONAL_OR_KEYWORD]
+    if len(args) > len(names):
+        raise TypeError(f"Too many positional arguments: the model takes {names}.")
+    return dict(zip(names, args, strict=False))
+
+
+def _require_room(design: Design) -> None:
+    rows = design.n_rows if design.view.subset is None else len(design.view.subset)
+    needed, available = 8 * _COPIES_IN_FIT * rows * design.width, _memory_limit()
+    if needed > available:
+        raise TooLargeError(
+            f"statsmodels would need about {needed / 1e9:,.1f} GB for {rows:,} rows and "
+            f"{design.width:,} columns, and there are {available / 1e9:,.1f} GB of memory. "
+            "fit_subsample().refine() gives the same coefficients without loading the data."
+        )
+
+
+def _memory_limit() -> float:
+    """The least of the machine's memory, the container's and the process's."""
+    if not hasattr(os, "sysconf"):
+        return 16e9
+    import resource
+
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        file = Path("/sys/fs/cgroup", name)
+        if file.is_file() and (text := file.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limit for limit in limits if limit > 0)

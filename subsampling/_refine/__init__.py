@@ -1,0 +1,1 @@
+"""From a subsample fit to the full-data fit."""

@@ -1,0 +1,45 @@
+"""Stand-ins for the parts of a statsmodels model that table packages read."""
+
+from collections.abc import Callable
+from typing import Any
+
+from subsampling._fitting.state import Description
+from subsampling.exceptions import DataUnavailableError
+
+
+class AbsentError(DataUnavailableError, AttributeError):
+    """For attributes, so that `hasattr` says no."""
+
+
+class NamesOnly:
+    """`model.data` without the data. Anything else is looked up on what `fallback` gives."""
+
+    def __init__(
+        self, description: Description, frame: Any, fallback: Callable[[], Any] | None
+    ) -> None:
+        self.xnames = self.param_names = self.cov_names = list(description.names)
+        self.ynames, self.frame, self._fallback = description.response, frame, fallback
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or self._fallback is None:
+            raise AbsentError(f"model.data.{name} needs the data, which these results do not hold.")
+        return getattr(self._fallback(), name)
+
+
+class _DetachedModel:
+    def __init__(self, description: Description) -> None:
+        self.endog_names, self.exog_names = description.response, list(description.names)
+        self.k_constant, self.data = description.k_constant, NamesOnly(description, None, None)
+        if description.formula is not None:
+            self.formula = description.formula
+
+    def __getattr__(self, name: str) -> Any:
+        raise AbsentError(f"model.{name} needs the data, which these results do not hold.")
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} model without its data>"
+
+
+def detached_model(description: Description) -> Any:
+    # Table packages print the class's name as the model's.
+    return type(description.model, (_DetachedModel,), {})(description)

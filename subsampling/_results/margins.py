@@ -1,0 +1,178 @@
+"""Marginal effects of a GLM, averaged in one pass, with delta-method errors."""
+
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from statsmodels.discrete.discrete_margins import DiscreteMargins
+
+from subsampling._checks import choose
+from subsampling._data.block import Block
+from subsampling._data.design import Design
+from subsampling._data.runner import Run
+from subsampling._fitting.state import FitState
+from subsampling._losses.base import Loss
+from subsampling._typing import Array, PerRow
+
+
+def marginal_effects(
+    state: FitState,
+    design: Design,
+    loss: Any,
+    run: Run,
+    at: str,
+    method: str,
+    atexog: Mapping[Any, float] | None,
+    dummy: bool,
+    count: bool,
+) -> DiscreteMargins:
+    choose("at", at, ["overall", "mean", "median", "zero"])
+    choose("method", method, ["dydx", "eyex", "dyex", "eydx"])
+    if (dummy or count) and (method.endswith("ex") or at in ("median", "zero")):
+        raise ValueError("dummy and count need method 'dydx' or 'eydx', at 'overall' or 'mean'.")
+    names, shift = state.description.names, state.shift
+    fixed = _fixed_columns(atexog, names)
+    low, high, fractional, sums, offsets = design.reduce(
+        "describing the columns", lambda block: _describe(block, shift), _merge_descriptions, run
+    )
+    varies = high > low
+    is_dummy = varies & ~fractional & (low == 0) & (high == 1)
+    steps = {int(j): "dummy" for j in np.flatnonzero(is_dummy & dummy)}
+    steps |= {
+        int(j): "count"
+        for j in np.flatnonzero(varies & ~fractional & (low >= 0) & ~is_dummy & count)
+    }
+    theta, basis = state.theta, state.basis
+
+    def effects(x: Array, offset: PerRow, weights: Array) -> tuple[Array, Array]:
+        x = np.array(x)
+        for column, value in fixed.items():
+            x[:, column] = value - shift[column]
+        return _effects(loss, x, offset, weights, theta, basis.to_params, shift, method, steps)
+
+    if at == "overall":
+        values, jacobian = design.sum(
+            "marginal effects",
+            lambda b: effects(b.x.dense(), b.offset, b.full(b.frequency) / state.nobs),
+            run,
+        )
+    else:
+        point = sums / state.nobs if at == "mean" else np.where(varies, 0, low) - shift
+        if at == "median":
+            point = _medians(design, run)
+        values, jacobian = effects(point[None], offsets / state.nobs, np.ones(1))
+
+    blank = np.where(state.unidentified, np.nan, 0)
+    # Unless the full data shares the gap, an average over its rows is not identified either.
+    if state.null.size and _is_unpredictable(design, state, run):
+        blank[:] = np.nan
+    covariance = jacobian @ state.cov_total @ jacobian.T + blank + blank[:, None]
+    return _margins(
+        state, (values + blank)[varies], covariance[np.ix_(varies, varies)], varies, at, method
+    )
+
+
+def _fixed_columns(atexog: Mapping[Any, float] | None, names: list[Any]) -> dict[int, float]:
+    if atexog is not None and not isinstance(atexog, Mapping):
+        raise TypeError("atexog must map columns, by name or position, to values.")
+    fixed = {}
+    for key, value in (atexog or {}).items():
+        if key not in names and key not in range(len(names)):
+            raise ValueError(f"atexog names {key!r}, which is not a column of the model.")
+        fixed[names.index(key) if key in names else key] = value
+    return fixed
+
+
+def _describe(block: Block, shift: Array) -> tuple[Any, ...]:
+    centred, weights = block.x.dense(), block.full(block.frequency)
+    x = centred + shift
+    fractional = (x != np.rint(x)).any(axis=0)
+    return (
+        x.min(axis=0),
+        x.max(axis=0),
+        fractional,
+        weights @ centred,
+        (weights * block.offset).sum(),
+    )
+
+
+def _merge_descriptions(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, ...]:
+    return np.minimum(a[0], b[0]), np.maximum(a[1], b[1]), a[2] | b[2], a[3] + b[3], a[4] + b[4]
+
+
+def _medians(design: Design, run: Run) -> Array:
+    if not design.view.in_memory or "frequency" in design.maker.extras:
+        raise ValueError("at='median' needs data in memory, without frequency weights.")
+    units = np.eye(design.width)
+    return np.array(
+        [np.median(design.per_row("medians", lambda b, e=e: b.x @ e, run)[1]) for e in units]
+    )  # type: ignore[misc]
+
+
+def _is_unpredictable(design: Design, state: FitState, run: Run) -> bool:
+    null, slack = state.null, state.slack
+    return design.reduce(
+        "checking the rank", lambda b: bool((np.abs(b.x @ null) > slack).any()), max, run
+    )
+
+
+def _effects(
+    loss: Loss,
+    x: Array,
+    offset: PerRow,
+    weights: Array,
+    theta: Array,
+    to_params: Array,
+    shift: Array,
+    method: str,
+    steps: Mapping[int, str],
+) -> tuple[Array, Array]:
+    """Weighted sums of the effects, and of their derivatives in theta. `x` is centred."""
+    is_relative = method.startswith("ey")
+
+    def level(eta: Array) -> Array:
+        return np.log(loss.mean(eta)) if is_relative else loss.mean(eta)
+
+    def rate(eta: Array) -> Array:
+        return loss.mean_slope(eta) / (loss.mean(eta) if is_relative else 1)
+
+    eta, params = x @ theta + offset, to_params @ theta
+    step = 1e-5 * (np.abs(eta) + 1e-300 if loss.has_power_link else 1.0)
+    bend = (rate(eta + step) - rate(eta - step)) / (2 * step)
+    if method.endswith("ex"):
+        totals = (weights * rate(eta)) @ (x + shift)
+        slopes = ((x + shift).T * (weights * bend)) @ x
+    else:
+        totals, slopes = np.full(len(theta), weights @ rate(eta)), ((weights * bend) @ x)[None]
+    values, jacobian = params * totals, params[:, None] * slopes + totals[:, None] * to_params
+    for column, kind in steps.items():
+        raw = x[:, column] + shift[column]
+        moves, share = ((1 - raw, -raw), 1.0) if kind == "dummy" else ((1.0, -1.0), 0.5)
+        values[column], jacobian[column] = 0, 0
+        for sign, move in zip((share, -share), moves, strict=True):
+            moved = eta + move * params[column]
+            pull = sign * weights * rate(moved)
+            values[column] += sign * weights @ level(moved)
+            jacobian[column] += pull @ x + (pull * move).sum() * to_params[column]
+    return values, jacobian
+
+
+def _margins(
+    state: FitState, values: Array, covariance: Array, varies: Array, at: str, method: str
+) -> DiscreteMargins:
+    """statsmodels' own result class. It reads the design only to see which columns vary."""
+    model = type(state.description.model, (SimpleNamespace,), {})(
+        exog=np.array([np.zeros(len(varies) - (~varies).sum() + 1), np.arange(varies.sum() + 1)]),
+        exog_names=[
+            "const",
+            *(str(n) for n, kept in zip(state.description.names, varies, strict=True) if kept),
+        ],
+        endog_names=state.description.response,
+    )
+    margins = DiscreteMargins.__new__(DiscreteMargins)
+    margins._cache, margins.results = {}, SimpleNamespace(model=model)
+    margins.margeff_options = {"method": method, "at": at}
+    margins.margeff, margins.margeff_cov = values, covariance
+    margins.margeff_se = np.sqrt(np.diag(covariance))
+    return margins

@@ -1,0 +1,113 @@
+"""Encode new data for predictions."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsampling._checks import suggestion
+from subsampling._data.columns import Chunk, named_column, take_rows
+from subsampling._data.formula.encoder import Encoder
+from subsampling._data.formula.factors import Factor
+from subsampling._data.matrix import BlockMatrix
+from subsampling._data.runner import Run
+from subsampling._data.sources import as_source
+from subsampling._data.sources.base import BLOCK_ROWS, Source
+from subsampling._data.sources.memory import FrameSource, MemoryTable
+from subsampling._typing import Array, PerRow
+from subsampling.exceptions import DataError
+
+
+@dataclass(frozen=True)
+class NewData:
+    encoder: Encoder
+    values: list[Array]
+    n_rows: int
+    index: pd.Index | None
+    source: Source | None = None
+
+    @classmethod
+    def of_matrix(cls, exog: Any, names: list[Any]) -> "NewData":
+        index = exog.index if isinstance(exog, pd.DataFrame) else None
+        # Columns are matched by name where all are there, since their order may have changed.
+        if index is not None and set(names) <= set(exog.columns) and len(set(names)) == len(names):
+            exog = exog[names]
+        x = np.asarray(named_column("exog", exog if np.ndim(exog) else [exog]), dtype=float)
+        if x.ndim == 1:
+            index = exog.index if isinstance(exog, pd.Series) and len(names) == 1 else None
+            x = x[:, None] if len(names) == 1 else x[None]
+        if x.shape[1:] != (len(names),):
+            raise DataError(
+                f"exog has the shape {x.shape}, but the model has {len(names)} columns."
+            )
+        return cls(Encoder.of_matrix("exog", names), [x], len(x), index)
+
+    @classmethod
+    def of_table(cls, data: Any, encoder: Encoder) -> "NewData":
+        if isinstance(data, pd.Series):
+            data = (
+                data.to_frame()
+                if data.name in encoder.inputs
+                else data.to_frame().T.infer_objects()
+            )
+        elif isinstance(data, Mapping):
+            scalars = {k: v for k, v in data.items() if np.ndim(v) == 0}
+            length = max((len(v) for k, v in data.items() if k not in scalars), default=1)
+            data = {**data, **{name: [value] * length for name, value in scalars.items()}}
+        elif isinstance(data, np.ndarray | list) and np.asarray(data).dtype.kind in "biuf":
+            raise DataError(
+                "A formula's predictions need a frame; for a matrix pass transform=False."
+            )
+        source = as_source(data)
+        chunk = _read(source, encoder.inputs)
+        index = source._index()
+        index = pd.RangeIndex(len(chunk)) if index is None else index
+        return cls(encoder, encoder.values(chunk) if len(chunk) else [], len(chunk), index, source)
+
+    def extra(self, argument: str, given: Any, column: str | None) -> PerRow | None:
+        """An offset or weight: as given, or else from the column that the model named."""
+        if given is None and self.source is not None:
+            given = column
+        if isinstance(given, str):
+            if self.source is None:
+                raise DataError(f"{argument} can be a column's name only if exog is a frame.")
+            return (
+                Factor(given, stored=given).values(_read(self.source, [given]))[:, 0].astype(float)
+            )
+        if given is None:
+            return None
+        values = np.asarray(given, dtype=float).squeeze()
+        if values.shape not in ((), (self.n_rows,)):
+            raise DataError(f"{argument} has {values.size:,} values for {self.n_rows:,} rows.")
+        return values
+
+    def blocks(self, shift: Array) -> Iterator[tuple[Array, BlockMatrix]]:
+        """The rows without missing values, with their positions."""
+        if not self.n_rows:
+            return
+        masks = self.encoder.missing(self.values).values()
+        complete = np.flatnonzero(
+            ~np.logical_or.reduce([np.zeros(self.n_rows, dtype=bool), *masks])
+        )
+        for start in range(0, len(complete), BLOCK_ROWS):
+            rows = complete[start : start + BLOCK_ROWS]
+            values = [
+                each[rows] if each.ndim == 1 else take_rows(each, rows) for each in self.values
+            ]
+            yield rows, self.encoder.matrix(values, len(rows), shift)
+
+
+def _read(source: Source, names: list[Any]) -> Chunk:
+    names, run = list(dict.fromkeys(names)), Run()
+    for name in names:
+        if name not in source._names:
+            raise DataError(
+                f"The new data has no column {name!r}. {suggestion(str(name), source._names)}"
+            )
+    table = source._open(names, run)
+    if not isinstance(table, MemoryTable):
+        table = FrameSource(table.to_frame(names, run))._open(names, run)
+    assert isinstance(table, MemoryTable)
+    return table.whole(names)

@@ -1,0 +1,145 @@
+"""The results of `taylor` and `fit_projection`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from subsampling._checks import choose
+from subsampling._fitting.projection import Projection
+from subsampling._fitting.state import Description
+from subsampling._results import summary
+from subsampling._results.base import interval, label
+from subsampling._results.tables import Summary, Table, number
+from subsampling._sampling.sample import Sample
+from subsampling._sampling.schemes import SCHEMES
+from subsampling._typing import Array
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TaylorResults:
+    """What a sampling design would give, to second order (Ma, Mahoney & Yu 2015).
+
+    Attributes
+    ----------
+    center : Series or ndarray
+        The point expanded about: the full-data fit, weighted by the rows' mean weights. For an
+        unconditional expansion it is the plain fit, which stands for the true coefficients.
+    bias : Series or ndarray
+        The estimator's mean less the plain full-data fit or, if unconditional, less the truth.
+    cov : DataFrame or ndarray
+        The estimator's covariance.
+    mse : float
+        The trace of `cov` plus the squared length of `bias`, over the identified coefficients.
+    """
+
+    center: Any
+    bias: Any
+    cov: Any
+    mse: float
+    _names: list[Any] = field(compare=False)
+    _design: list[tuple[str, str]] = field(compare=False)
+
+    def summary(self) -> Summary:
+        """The expansion as a table."""
+        errors = np.sqrt(np.diag(self.cov))
+        rows = [
+            [str(name), number(center, 4), number(bias), number(error)]
+            for name, center, bias, error in zip(
+                self._names, self.center, self.bias, errors, strict=True
+            )
+        ]
+        totals = [
+            ("Squared bias:", number(np.nansum(np.square(self.bias)))),
+            ("Variance:", number(np.nansum(errors**2))),
+            ("MSE:", number(self.mse)),
+        ]
+        head = Table.of_pairs(self._design, totals, "Taylor Expansion")
+        return Summary([head, Table(rows, ["center", "bias", "std err"])])
+
+    def __repr__(self) -> str:
+        return (
+            f"<TaylorResults: {', '.join(value for _, value in self._design)}; mse {self.mse:.4g}>"
+        )
+
+
+def taylor_results(
+    description: Description, design: list[tuple[str, str]], center: Array, bias: Array, cov: Array
+) -> TaylorResults:
+    names = description.names if description.labelled else None
+    mse = float(np.nansum(np.diag(cov) + bias**2))
+    return TaylorResults(
+        label(center, names),
+        label(bias, names),
+        label(cov, names, square=True),
+        mse,
+        description.names,
+        design,
+    )
+
+
+class ProjectionResults:
+    """The subsampled projection of Chen et al. (2016), for the chosen coefficients.
+
+    Attributes
+    ----------
+    params : Series or ndarray
+    bse, bse_subsampling : Series or ndarray
+        Standard errors about the true coefficients, and about the full-data fit.
+    mse_bound, prediction_mse_bound : float
+        Bounds on E‖β̂₁ − β₁‖² and E‖X₁β̂₁ − X₁β₁‖², with β and σ² estimated from the subsample.
+    sample : Sample
+    nobs_subsample : int
+    """
+
+    def __init__(
+        self, description: Description, columns: Array, found: Projection, sample: Sample
+    ) -> None:
+        self._description, self._names = description, [description.names[j] for j in columns]
+        self._labels = self._names if description.labelled else None
+        self._cov = found.cov_subsampling + found.cov_full_data
+        self.params = label(found.params, self._labels)
+        self.bse = label(np.sqrt(np.diag(self._cov)), self._labels)
+        self.bse_subsampling = label(
+            np.sqrt(np.maximum(np.diag(found.cov_subsampling), 0)), self._labels
+        )
+        self.mse_bound, self.prediction_mse_bound = found.mse_bound, found.prediction_mse_bound
+        self.sample, self.nobs_subsample = sample, len(sample)
+
+    def cov_params(self) -> Any:
+        """The covariance about the true coefficients."""
+        return label(self._cov.copy(), self._labels, square=True)
+
+    def conf_int(self, alpha: float = 0.05, *, estimand: str = "population") -> Any:
+        """Normal intervals for the true coefficients or, with "full_data", for the full-data fit."""
+        choose("estimand", estimand, ["population", "full_data"])
+        errors = np.asarray(self.bse if estimand == "population" else self.bse_subsampling)
+        return label(interval(np.asarray(self.params), errors, alpha, None), self._labels)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The estimates and their bounds as a table."""
+        params, errors, origin = np.asarray(self.params), np.asarray(self.bse), self.sample._origin
+        frame = pd.DataFrame({"coef": params, "std_err": errors}, self._names)
+        frame["statistic"] = frame.coef / frame.std_err
+        frame["pvalue"] = 2 * stats.norm.sf(frame.statistic.abs())
+        frame[["ci_lower", "ci_upper"]] = np.asarray(self.conf_int(alpha))
+        left = [
+            ("Dep. Variable:", str(self._description.response)),
+            ("Method:", origin.method),
+            ("Sampling:", SCHEMES[origin.scheme].label),
+        ]
+        right = [
+            ("Subsample:", f"{len(self.sample):,} of {origin.n_usable:,} rows"),
+            ("MSE bound:", number(self.mse_bound)),
+            ("Prediction MSE bound:", number(self.prediction_mse_bound)),
+        ]
+        head = Table.of_pairs(left, right, "Subsampled Projection Results")
+        return Summary([head, summary.coefficients(frame, False, alpha)])
+
+    def __repr__(self) -> str:
+        return (
+            f"<ProjectionResults: {len(self._names)} coefficients from {len(self.sample):,} rows "
+            f"by {self.sample._origin.method}>"
+        )

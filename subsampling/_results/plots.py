@@ -1,0 +1,140 @@
+"""The plots. They differ by shape and shade, never by colour alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsampling._checks import optional_import
+from subsampling._data.block import Block
+from subsampling._data.runner import Run
+from subsampling._fitting.analysis import Analysis
+from subsampling._inference.precision import PrecisionCurve
+from subsampling._inference.weighted import Weighted
+from subsampling._sampling.weighting import Weights
+from subsampling._typing import Array
+
+_MOST_POINTS = 3_000
+_COLOURS = ("#08306b", "#d95f02", "#1b7837", "#762a83", "#525252", "#b2182b")
+_MARKERS = "osD^vPX*"
+_DASHES = ("-", "--", "-.", ":")
+
+
+def _axes(ax: Any, height: float = 4.4) -> Any:
+    if ax is None:
+        pyplot = optional_import("matplotlib.pyplot", "plot")
+        ax = pyplot.subplots(figsize=(7, height), layout="constrained")[1]
+    return ax
+
+
+def _literal(name: Any) -> str:
+    """matplotlib reads dollars as mathematics, and leaves `_name` out of a legend."""
+    text = str(name).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def _style(number: int) -> dict[str, Any]:
+    return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
+
+
+def plot_sample(analysis: Analysis, ax: Any, run: Run) -> Any:
+    ax, found = _axes(ax), analysis.sandwich.curvature
+
+    def scatter(block: Block, **style: Any) -> None:
+        block = block.take(np.arange(0, len(block), -(-len(block) // _MOST_POINTS)))
+        rows = Weighted.at(block, analysis.estimate.theta, Weights())
+        h = found.loss.score(rows.y, rows.eta)[1]
+        ax.scatter(
+            found.leverage(rows, h), rows.y - found.loss.mean(rows.eta), linewidths=0.6, **style
+        )
+
+    scatter(analysis.fitted.block, s=14, marker="+", color=_COLOURS[0], alpha=0.6, label="drawn")
+    if (background := analysis.background(_MOST_POINTS, run)) is not None:
+        scatter(
+            background, s=9, color="0.78", edgecolors="0.55", alpha=0.7, label="all rows, thinned"
+        )
+    ax.set(xscale="log", xlabel="Leverage", ylabel="Residual", title="Which rows were drawn")
+    ax.legend()
+    return ax.figure
+
+
+def plot_coefficients(
+    names: Sequence[Any], params: Array, intervals: Any, alpha: float, ax: Any
+) -> Any:
+    ax = _axes(ax, min(1.6 + 0.27 * len(names), 16))
+    places, (population, full_data) = np.arange(len(names)), intervals
+    level = f"{100 * (1 - alpha):g}%"
+    ax.axvline(0, color="0.8", linewidth=0.8)
+    ax.hlines(
+        places - 0.17,
+        *population.T,
+        color=_COLOURS[0],
+        linewidth=1.2,
+        label=f"{level} for the population",
+    )
+    ax.hlines(
+        places + 0.17,
+        *full_data.T,
+        color="0.62",
+        linewidth=3.5,
+        label=f"{level} for the full-data fit",
+    )
+    ax.plot(params, places, "o", color="black", markersize=4)
+    every = -(-len(names) // 60)
+    ax.set_yticks(places[::every], [_literal(name) for name in names[::every]])
+    ax.set(xlabel="Estimate", ylabel="Coefficient", ylim=(len(names) - 0.4, -0.6))
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax.figure
+
+
+def plot_precision(
+    names: Sequence[Any],
+    columns: Array,
+    curve: PrecisionCurve,
+    floor: Array,
+    size: int,
+    n: int,
+    ax: Any,
+) -> Any:
+    ax = _axes(ax)
+    shown = (curve.sizes >= size / 10) & (curve.sizes <= max(n, size))
+    for number, column in enumerate(columns):
+        ratio = np.sqrt(1 + curve.variances[shown, column] / floor[column])
+        marks = {
+            "marker": _MARKERS[number % len(_MARKERS)],
+            "markevery": (number % 6, 6),
+            "markersize": 4,
+        }
+        ax.plot(curve.sizes[shown], ratio, label=_literal(names[column]), **_style(number), **marks)
+    ax.axhline(1, color="black", linewidth=1.5, label="full-data floor")
+    ax.axvline(size, color="0.6", linewidth=1, label="this subsample")
+    ax.set(xscale="log", yscale="log", xlabel="Subsample size (rows)")
+    ax.set(ylabel="Standard error / that of the full-data fit")
+    _plain_ticks(ax.yaxis)
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def plot_study(table: pd.DataFrame, column: str, ax: Any) -> Any:
+    ax = _axes(ax)
+    for number, (method, rows) in enumerate(table.groupby("method", sort=False)):
+        rows, marker = rows.sort_values("size"), _MARKERS[number % len(_MARKERS)]
+        ax.plot(rows["size"], rows[column], marker=marker, label=_literal(method), **_style(number))
+    labels = {"mse": "Mean squared error", "time": "Time (seconds)"}
+    ax.set(xscale="log", xlabel="Subsample size (rows)")
+    ax.set_ylabel(labels.get(column, column.replace("_", " ").capitalize()))
+    if column not in ("coverage", "failures") and (table[column] > 0).any():
+        ax.set_yscale("log")
+    sizes = np.unique(table["size"])
+    ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
+    ax.set_xticks([], minor=True)
+    ax.legend()
+    return ax.figure
+
+
+def _plain_ticks(axis: Any) -> None:
+    ticker = optional_import("matplotlib.ticker", "plot")
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())

@@ -1,0 +1,78 @@
+"""Linear predictors and their variances, for new data or for the model's own."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsampling._data.block import Block
+from subsampling._data.design import Design
+from subsampling._data.matrix import BlockMatrix
+from subsampling._data.runner import Run
+from subsampling._fitting.state import FitState
+from subsampling._results.new_data import NewData
+from subsampling._typing import Array, PerRow
+from subsampling.exceptions import DataError
+
+
+@dataclass(frozen=True)
+class Linear:
+    """`eta` is NaN in rows with a missing value, and in those that the fit cannot identify."""
+
+    eta: Array
+    variance: Array | None
+    index: pd.Index | None
+    weights: PerRow = 1.0
+    y: Array | None = None
+
+    def label(self, values: Array) -> Any:
+        return values if self.index is None else pd.Series(values, index=self.index)
+
+
+def _evaluate(x: BlockMatrix, state: FitState, with_variance: bool) -> Array:
+    columns = [x @ state.theta]
+    if with_variance:
+        columns.append(np.einsum("ij,ij->i", x @ state.cov_total, x.dense()))
+    found = np.column_stack(columns)
+    if state.null.size:
+        found[(np.abs(x @ state.null) > state.slack).any(axis=1)] = np.nan
+    return found
+
+
+def on_new_data(
+    state: FitState, data: NewData, with_variance: bool, given: dict[str, Any]
+) -> Linear:
+    """`given` holds the caller's offset, exposure and weights."""
+    found = np.full((data.n_rows, 1 + with_variance), np.nan)
+    with np.errstate(invalid="ignore"):
+        for rows, x in data.blocks(state.shift):
+            found[rows] = _evaluate(x, state, with_variance)
+    named = state.description.named_extras
+    offset, exposure = (data.extra(k, given[k], named.get(k)) for k in ("offset", "exposure"))
+    weights = data.extra("weights", given["weights"], None)
+    eta = found[:, 0] + (0 if offset is None else offset)
+    if exposure is not None:
+        if np.any(exposure <= 0):
+            raise DataError("exposure must be positive.")
+        eta = eta + np.log(exposure)
+    variance = found[:, 1] if with_variance else None
+    return Linear(eta, variance, data.index, 1.0 if weights is None else weights)
+
+
+def on_own_data(state: FitState, design: Design, with_variance: bool, run: Run) -> Linear:
+    def values(block: Block) -> Array:
+        found = _evaluate(block.x, state, with_variance)
+        found[:, 0] += block.offset
+        return np.column_stack([found, block.full(block.weight), block.y])
+
+    positions, found = design.per_row("predicting", values, run)
+    subset = design.view.subset
+    if subset is not None:
+        ordered = subset[np.isin(subset, positions)]
+        positions, found = ordered, found[np.searchsorted(positions, ordered)]
+    linear = Linear(found[:, 0], found[:, 1] if with_variance else None, None, *found[:, -2:].T)
+    if not state.description.labelled:
+        return linear
+    index = design.source._index()
+    return replace(linear, index=pd.Index(positions) if index is None else index[positions])

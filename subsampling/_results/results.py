@@ -1,0 +1,446 @@
+"""The results of a subsample fit or a refined one."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsampling import _storage
+from subsampling._checks import choose, listed, number_in, whole_number
+from subsampling._data.formula.saved import save_encoder
+from subsampling._data.runner import Run
+from subsampling._fitting.analysis import Analysis
+from subsampling._fitting.refined import refine_fit
+from subsampling._fitting.state import Description, FitState
+from subsampling._fitting.subsample import blas_for
+from subsampling._inference.bound import ErrorBound, error_bound
+from subsampling._inference.covariance_type import resolve_covariance
+from subsampling._inference.precision import PrecisionCurve
+from subsampling._results import plots, summary
+from subsampling._results.base import StatsmodelsInterface, interval
+from subsampling._results.detached import detached_model
+from subsampling._results.elemental import ElementalDiagnostics, diagnose
+from subsampling._results.margins import marginal_effects
+from subsampling._results.tables import Summary, Summary2, Table
+from subsampling._sampling.sample import Sample
+from subsampling._sampling.targets import resolve_terms
+from subsampling._typing import Array, Progress, Seed
+
+_CURVES_SHOWN = 6
+
+
+class SubsampleResults(StatsmodelsInterface):
+    """A statsmodels results object, with the error that subsampling causes set out beside it.
+
+    Full-data statistics have statsmodels' names: `rsquared`, `rsquared_adj`, `ssr`, `scale`, `llf`,
+    `aic` and `bic` for least squares; `deviance`, `null_deviance`, `pearson_chi2` and `llnull` too
+    for a GLM; `prsquared`, `bandwidth` and `sparsity` for quantiles. They are weighted estimates
+    until `refine` makes them exact.
+
+    Attributes
+    ----------
+    sample : Sample
+        The rows that were drawn.
+
+    Examples
+    --------
+    >>> import subsampling as ss
+    >>> frame = ss.datasets.zhu("MG1", n=50_000, p=2, rng=0).frame
+    >>> quick = ss.ols("y ~ x1 + x2", frame).fit_subsample(1_000, rng=0)
+    >>> exact = quick.refine()
+    >>> bool((abs(quick.params - exact.params) < 4 * quick.bse_subsampling).all())
+    True
+    """
+
+    sample: Sample
+
+    def __init__(self) -> None:
+        raise TypeError("Results come from fit_subsample, refine or SubsampleResults.load.")
+
+    @classmethod
+    def _of(cls, model: Any, state: FitState, analysis: Analysis) -> "SubsampleResults":
+        results = cls.__new__(cls)
+        results.model, results.sample, results.use_t = model, analysis.sample, state.use_t
+        results._state, results._analysis = state, analysis
+        results._saved_encoder, results._namespace = None, {}
+        return results
+
+    def __repr__(self) -> str:
+        state, origin = self._state, self.sample._origin
+        stage = "" if state.passes is None else "refined from "
+        return (
+            f"<SubsampleResults: {state.description.model}, {len(state.theta)} coefficients, "
+            f"{stage}{len(self.sample):,} of {origin.n_usable:,} rows by {origin.method}>"
+        )
+
+    @property
+    def nobs_subsample(self) -> int:
+        """The number of distinct rows drawn."""
+        return len(self.sample)
+
+    @property
+    def cov_subsampling(self) -> Any:
+        """The Taylor variance about the full-data fit, given the data."""
+        return self._label(self._state.matrix(self._state.cov_subsampling), square=True)
+
+    @property
+    def bse_subsampling(self) -> Any:
+        """The standard errors of `cov_subsampling`."""
+        return self._label(self._errors(self._state.cov_subsampling))
+
+    @property
+    def cov_full_data(self) -> Any:
+        """The variance that the full-data fit would have."""
+        return self._label(self._state.matrix(self._state.cov_full_data), square=True)
+
+    @property
+    def bias(self) -> Any:
+        """The Taylor estimate of the mean of `params` less the full-data fit, given the data."""
+        return self._label(self._state.vector(self._state.bias))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit reached its optimum: the full data's, if it was refined."""
+        return self._state.converged
+
+    @property
+    def passes(self) -> int:
+        """The passes that `refine` spent on the coefficients; 0 if the fit is not refined."""
+        return self._state.passes or 0
+
+    def conf_int(self, alpha: float = 0.05, *, estimand: str = "population") -> Any:
+        """Intervals for the population's coefficients or, with "full_data", for the full-data fit."""
+        choose("estimand", estimand, ["population", "full_data"])
+        state = self._state
+        is_narrow = estimand == "full_data" and state.is_centred
+        errors = self._errors(state.cov_subsampling if is_narrow else state.cov_total)
+        return self._label(interval(state.vector(state.theta), errors, alpha, self._df))
+
+    def refine(
+        self,
+        tol: float = 0.01,
+        *,
+        passes: int | None = None,
+        exact_cov: bool = True,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+    ) -> "SubsampleResults":
+        """The full-data fit, in a few passes. These results are left as they are.
+
+        Parameters
+        ----------
+        tol : float
+            The distance allowed from the optimum, in full-data standard errors. Quantile
+            regression reaches the optimum exactly.
+        passes : int, optional
+            The most passes to spend on the coefficients; 1 gives the one-step estimator.
+            `cov_subsampling` then describes the error that is left.
+        exact_cov : bool
+            Compute the covariance and the fit statistics from all rows. Otherwise they stay the
+            subsample's estimates.
+        cov_type, cov_kwds : optional
+            As for `fit_subsample`. By default they are inherited.
+        """
+        analysis, run = self._attached("refine()"), Run(n_jobs, progress)
+        tol = number_in("tol", tol, 0, np.inf)
+        passes = None if passes is None else whole_number("passes", passes)
+        choose("exact_cov", exact_cov, [True, False])
+        keeps_kind = cov_kwds is None and cov_type in (None, analysis.kind.name)
+        if not keeps_kind:
+            kind, design = resolve_covariance(
+                cov_type or self.cov_type, cov_kwds, analysis.design, run
+            )
+            analysis = analysis.with_covariance(kind, design, run)
+        with blas_for(analysis.design):
+            state = refine_fit(self._state, analysis, tol, passes, exact_cov, keeps_kind, run)
+        return self._of(self.model, state, analysis)
+
+    def elemental(
+        self,
+        draws: int = 2000,
+        rng: Seed = None,
+        *,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+    ) -> ElementalDiagnostics:
+        """Knight's total-variation diagnostics, from one pass. `summary` shows them afterwards.
+
+        Parameters
+        ----------
+        draws : int
+            The Monte Carlo draws for the distances. Their time grows as draws·p³, and not with n.
+        rng : seed or generator, optional
+        """
+        analysis, state = self._attached("elemental()"), self._state
+
+        def finish(thetas: Array) -> Any:
+            values = np.where(state.unidentified, np.nan, thetas @ state.basis.to_params.T)
+            description = state.description
+            return (
+                pd.DataFrame(values, columns=description.names) if description.labelled else values
+            )
+
+        draws = whole_number("draws", draws, 2)
+        with blas_for(analysis.design):
+            self._elemental, found = diagnose(analysis, draws, rng, Run(n_jobs, progress), finish)
+        return found
+
+    @functools.cached_property
+    def _elemental(self) -> dict[str, Any]:
+        analysis = self._attached("The elemental diagnostics")
+        return analysis.coverage(analysis.whitened_rows(None)[0])
+
+    @functools.cached_property
+    def _precision(self) -> PrecisionCurve:
+        return self._attached("required_size()").precision()
+
+    @functools.cached_property
+    def _bound(self) -> dict[str, Any] | None:
+        return self._attached("error_bound()").bound_constants()
+
+    def required_size(self, bse: Any) -> int:
+        """The size at which this design's subsampling standard errors fall to `bse`.
+
+        Parameters
+        ----------
+        bse : number, array or mapping
+            One value for all coefficients, one for each, or one for each of some names.
+        """
+        names, unknown = self._state.description.names, self._state.unidentified
+        if isinstance(bse, Mapping | pd.Series):
+            if strangers := [name for name in dict(bse) if name not in names]:
+                raise ValueError(f"bse names {listed(strangers)}; the model has {listed(names)}.")
+            wanted = {names.index(name): value for name, value in dict(bse).items()}
+        elif np.shape(bse) in ((), (len(names),)):
+            wanted = dict(enumerate(np.broadcast_to(bse, len(names)).tolist()))
+            wanted = {column: value for column, value in wanted.items() if not unknown[column]}
+        else:
+            raise ValueError(
+                f"bse must be one number, or one for each of {len(names)} coefficients."
+            )
+        sizes = [float(len(names))]
+        for column, value in wanted.items():
+            if unknown[column] or np.isnan(self._precision.variances[0, column]):
+                raise ValueError(f"{names[column]!r} has no standard error to extrapolate from.")
+            number_in("bse", value, 1e-150, np.inf, closed=True)
+            sizes.append(self._precision.size_for(column, value**2))
+        return int(np.ceil(max(sizes) - 1e-6))
+
+    def error_bound(self, delta: float = 0.05) -> ErrorBound:
+        """Zhu's bound on the subsample fit's distance from the full-data fit, for least squares.
+
+        It holds with probability 1 − `delta`, and is loose; `bse_subsampling` is the sharp figure.
+        """
+        if self._bound is None:
+            raise ValueError("Zhu's bound holds for least squares with inverse weights only.")
+        return error_bound(self._bound, number_in("delta", delta, 0, 1))
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Mapping[Any, float] | None = None,
+        dummy: bool = False,
+        count: bool = False,
+        *,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+    ) -> Any:
+        """Marginal effects of a GLM over all rows, with errors from the total covariance.
+
+        The arguments and the result are those of statsmodels, without ``at="all"``. Offsets and
+        frequency weights count.
+        """
+        if self._state.loss["kind"] != "glm":
+            raise ValueError("get_margeff is for a GLM; a linear model's effects are its params.")
+        analysis, run = self._attached("get_margeff()"), Run(n_jobs, progress)
+        return marginal_effects(
+            self._state, analysis.design, analysis.loss, run, at, method, atexog, dummy, count
+        )
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A tidy frame with a row for each coefficient.
+
+        Its columns are `coef`, `std_err`, `statistic`, `pvalue`, `ci_lower`, `ci_upper`,
+        `std_err_subsampling`, `bias` and `variance_share`, the part of the variance that is due
+        to subsampling.
+        """
+        lower, upper = np.asarray(self.conf_int(alpha)).T
+        columns = {
+            "coef": self.params,
+            "std_err": self.bse,
+            "statistic": self.tvalues,
+            "pvalue": self.pvalues,
+            "ci_lower": lower,
+            "ci_upper": upper,
+            "std_err_subsampling": self.bse_subsampling,
+            "bias": self.bias,
+        }
+        frame = pd.DataFrame(
+            {k: np.asarray(v) for k, v in columns.items()}, self._state.description.names
+        )
+        return frame.assign(variance_share=(frame.std_err_subsampling / frame.std_err) ** 2)
+
+    def _summary_parts(
+        self, yname: Any, xname: Any, title: str | None, alpha: float
+    ) -> tuple[list[Table], list[str], pd.DataFrame]:
+        state, frame = self._state, self.summary_frame(alpha)
+        if xname is not None:
+            frame = frame.set_axis(list(xname))
+        statistics = dict(state.statistics)
+        if state.loss["kind"] == "squared":
+            statistics["fvalue"], statistics["f_pvalue"] = self._overall_f("fvalue")
+        elif state.loss["kind"] == "glm":
+            statistics["pseudo_rsquared"] = self.pseudo_rsquared()
+        parts = [
+            summary.head(state, self.sample, statistics, yname, title),
+            summary.coefficients(frame, self.use_t, alpha),
+        ]
+        is_subsample = state.passes is None
+        if is_subsample or not state.converged:
+            parts.append(summary.subsampling_error(frame))
+        if is_subsample:
+            parts.append(summary.elemental(self._elemental))
+        return parts, summary.notes(state, frame, is_subsample), frame
+
+    def summary(
+        self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
+    ) -> Summary:
+        """The report, with `as_text`, `as_html`, `as_latex` and `as_csv`. It reads no data."""
+        return Summary(*self._summary_parts(yname, xname, title, alpha)[:2])
+
+    def summary2(
+        self,
+        yname: Any = None,
+        xname: Any = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str | None = None,
+    ) -> Summary2:
+        """The same report as statsmodels' second kind of summary, whose tables are frames."""
+        parts, notes, frame = self._summary_parts(yname, xname, title, alpha)
+        headers = ["Coef.", "Std.Err.", *list(parts[1].headers or [])[2:]]
+        numbers = frame.iloc[:, :6].set_axis(headers, axis=1)
+        rows = parts[1].rows
+        if float_format is not None:
+            rows = [
+                [str(name), *(float_format % v for v in row)] for name, *row in numbers.itertuples()
+            ]
+        parts[1] = Table(rows, headers)
+        return Summary2(parts, notes, numbers)
+
+    def _columns(self, terms: Any) -> Array | None:
+        description = self._state.description
+        return resolve_terms(terms, description.names, description.terms)
+
+    def plot_sample(self, ax: Any = None) -> Any:
+        """The drawn rows by leverage and residual, against a thinned background of all rows."""
+        return plots.plot_sample(self._attached("plot_sample()"), ax, Run())
+
+    def plot_coefficients(self, ax: Any = None, *, terms: Any = None, alpha: float = 0.05) -> Any:
+        """Each coefficient, or those in `terms`, with both of its intervals."""
+        columns, names = self._columns(terms), self._state.description.names
+        columns = np.arange(len(names)) if columns is None else columns
+        intervals = [
+            np.asarray(self.conf_int(alpha, estimand=estimand))[columns]
+            for estimand in ("population", "full_data")
+        ]
+        params = np.asarray(self.params)[columns]
+        return plots.plot_coefficients([names[j] for j in columns], params, intervals, alpha, ax)
+
+    def plot_precision(self, ax: Any = None, *, terms: Any = None) -> Any:
+        """Standard errors against the size, as multiples of the full-data floor.
+
+        Without `terms`, six coefficients are shown, from the nearest to that floor to the farthest.
+        """
+        state, columns, origin = self._state, self._columns(terms), self.sample._origin
+        floor = state.variances(state.cov_full_data)
+        if columns is None:
+            known = np.flatnonzero(floor > 0)
+            ranked = known[np.argsort(self._precision.variances[0, known] / floor[known])]
+            picks = np.linspace(0, len(ranked) - 1, min(len(ranked), _CURVES_SHOWN))
+            columns = ranked[np.rint(picks).astype(int)][::-1]
+        size = min(origin.size, origin.n_usable)
+        return plots.plot_precision(
+            state.description.names, columns, self._precision, floor, size, origin.n_usable, ax
+        )
+
+    def save(self, fname: _storage.File, remove_data: bool = False) -> None:
+        """Write the results to a path or an open binary file. The data is never written.
+
+        As in statsmodels, `remove_data` also drops the data from this object.
+        """
+        _storage.save(self, fname)
+        if remove_data:
+            self.remove_data()
+
+    @classmethod
+    def load(
+        cls, fname: _storage.File, namespace: Mapping[str, Any] | None = None
+    ) -> "SubsampleResults":
+        """Read saved results. The file is a pickle, so load only files that you trust.
+
+        Parameters
+        ----------
+        namespace : mapping, optional
+            The user's own functions that the formula calls, by name. `predict` needs them.
+        """
+        results = _storage.load(cls, fname)
+        results._namespace = dict(namespace or {})
+        return results
+
+    def remove_data(self) -> None:
+        """Let go of the data and the model. What a loaded result can do still works."""
+        encoder = self._encoder if self._analysis else vars(self).get("_encoder")
+        packed, namespace = self.__getstate__(), self._namespace
+        vars(self).clear()
+        self.__setstate__(packed)
+        self._namespace = namespace
+        if encoder is not None:
+            self._encoder = encoder
+
+    def __getstate__(self) -> dict[str, Any]:
+        saved = self._saved_encoder
+        if self._analysis is not None and self._encoder is not None:
+            saved = save_encoder(self._encoder)
+        description = self._state.description
+        names = [name if _storage.is_plain(name) else str(name) for name in description.names]
+        fit = replace(self._state, use_t=self.use_t, description=replace(description, names=names))
+        return _storage.pack(
+            {
+                "fit": asdict(fit),
+                "sample": self.sample._state(),
+                "encoder": saved,
+                "elemental": self._elemental,
+                "precision": asdict(self._precision),
+                "bound": self._bound,
+            }
+        )
+
+    def __setstate__(self, packed: dict[str, Any]) -> None:
+        saved = _storage.unpack(packed)
+        description = Description(**saved["fit"]["description"])
+        self._state = FitState(**{**saved["fit"], "description": description})
+        self.model, self.use_t = detached_model(description), self._state.use_t
+        self.sample = Sample.__new__(Sample)._restore(saved["sample"])
+        self._analysis, self._saved_encoder, self._namespace = None, saved["encoder"], {}
+        self._elemental, self._bound = saved["elemental"], saved["bound"]
+        self._precision = PrecisionCurve(**saved["precision"])
+
+    def __copy__(self) -> "SubsampleResults":
+        results = type(self).__new__(type(self))
+        vars(results).update(vars(self))
+        return results
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "SubsampleResults":
+        # Nothing inside is ever changed, and a copy through the saved state would lose the data.
+        return self.__copy__()
+
+
+# Saved files name the class by this path, so it must never move.
+SubsampleResults.__module__ = "subsampling"

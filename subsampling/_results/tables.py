@@ -1,0 +1,197 @@
+"""Summaries as text, HTML, LaTeX and CSV. Users' names stay text in each."""
+
+import csv
+import html
+import io
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.tableformatting import fmt_params
+
+from subsampling._results.latex import escape_latex
+
+WIDTH = 100
+_LEAST_WIDTH = 78
+
+
+def number(value: float, decimals: int = 3) -> str:
+    """statsmodels' fixed notation, except where that would show fewer than two digits."""
+    if value == 0 or not math.isfinite(value):
+        return f"{value + 0.0:.{decimals}f}"
+    if 10.0 ** (1 - decimals) <= abs(value) < 1e4:
+        return f"{value:.{decimals}f}"
+    digits = decimals + 1 if abs(value) >= 1 else 3
+    return f"{value:#.{digits}g}"
+
+
+@dataclass(frozen=True)
+class Table:
+    """With `headers`, each row starts with its name. Without, rows are label, value, label, value."""
+
+    rows: Sequence[Sequence[str]]
+    headers: Sequence[str] | None = None
+    title: str | None = None
+
+    @classmethod
+    def of_pairs(
+        cls, left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]], title: str
+    ) -> "Table":
+        length = max(len(left), len(right))
+        left, right = ([*side, *[("", "")] * (length - len(side))] for side in (left, right))
+        return cls([(*a, *b) for a, b in zip(left, right, strict=True)], title=title)
+
+    @property
+    def all_rows(self) -> list[Sequence[str]]:
+        return [*([] if self.headers is None else [["", *self.headers]]), *self.rows]
+
+    def _widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(*self.all_rows, strict=True)]
+
+    def natural_width(self) -> int:
+        first, *others = self._widths()
+        if self.headers is None:
+            return first + sum(others) + 6
+        return first + sum(max(width + 2, 11) for width in others)
+
+    def as_simple_table(self, width: int) -> SimpleTable:
+        """Laid out for text. What is too long for the width goes on over several lines."""
+        first, *others = self._widths()
+        if self.headers is None:
+            others = [0, others[1] + 3, others[2] + 1]
+            others[0] = width - first - sum(others) - 3
+            rows = _wrapped([(a, b, f"  {c}", d) for a, b, c, d in self.rows], 1, others[0])
+            aligns, name_width = "rlr", first
+        else:
+            others = [max(each + 1, 10) for each in others]
+            name_width = max(width - sum(others) - len(others), 12)
+            rows, aligns = _wrapped(self.rows, 0, name_width), "r"
+        layout = {**fmt_params, "colwidths": [name_width, *others], "data_aligns": aligns}
+        layout |= {"stubs_align": "l", "stub_align": "l"}
+        stubs, data = [row[0] for row in rows], [list(row[1:]) for row in rows]
+        return SimpleTable(data, self.headers, stubs, self.title, txt_fmt=layout)
+
+    def as_html(self) -> str:
+        lines = ['<table class="simpletable">']
+        if self.title:
+            lines.append(f"<caption>{_escape_html(self.title)}</caption>")
+        for place, row in enumerate(self.all_rows):
+            cells = []
+            for column, text in enumerate(row):
+                is_label = column == 0 or (column == 2 if self.headers is None else place == 0)
+                side = "left" if column == 0 or (is_label and self.headers is None) else "right"
+                tag = "th" if is_label else "td"
+                style = f"text-align: {side}; padding: 0 0.6em"
+                cells.append(f'<{tag} style="{style}">{_escape_html(text)}</{tag}>')
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        return "\n".join([*lines, "</table>"])
+
+    def as_latex(self) -> str:
+        columns = "lrlr" if self.headers is None else "l" + "r" * len(self.headers)
+        # The braces keep a row that starts with [ or * from being read as an option of \\.
+        rows = ["{}" + " & ".join(map(escape_latex, row)) + r" \\" for row in self.all_rows]
+        if self.headers is not None:
+            rows.insert(1, r"\midrule")
+        title = [rf"\textbf{{{escape_latex(self.title)}}}\\[0.5ex]"] if self.title else []
+        body = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", *rows, r"\bottomrule"]
+        return "\n".join(
+            [r"\begin{center}\small", *title, *body, r"\end{tabular}", r"\end{center}"]
+        )
+
+
+def _wrapped(rows: Sequence[Sequence[str]], column: int, width: int) -> list[Sequence[str]]:
+    lines: list[Sequence[str]] = []
+    for row in rows:
+        first, *rest = textwrap.wrap(row[column], width, subsequent_indent=" ") or [""]
+        lines.append([*row[:column], first, *row[column + 1 :]])
+        lines += [[""] * column + [piece] + [""] * (len(row) - column - 1) for piece in rest]
+    return lines
+
+
+def _escape_html(text: str) -> str:
+    # Notebooks would read what lies between two dollar signs as mathematics.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def _spreadsheet_text(text: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    try:
+        float(text.rstrip("%").replace(",", ""))
+    except ValueError:
+        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return text
+
+
+class _Formats:
+    _parts: Sequence[Table]
+
+    def _notes(self) -> list[str]:
+        raise NotImplementedError
+
+    def as_html(self) -> str:
+        notes = [f"<p>{_escape_html(note)}</p>" for note in self._notes()]
+        return "\n<br>\n".join(part.as_html() for part in self._parts) + "\n" + "\n".join(notes)
+
+    def as_latex(self, label: str = "") -> str:
+        """Needs the booktabs package."""
+        notes = [rf"\noindent{{\small {escape_latex(note)}\par}}" for note in self._notes()]
+        anchor = [rf"\label{{{label}}}"] if label else []
+        return "\n\n".join([*anchor, *(part.as_latex() for part in self._parts), *notes])
+
+    def as_csv(self) -> str:
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        for part in self._parts:
+            title = [[part.title]] if part.title else []
+            writer.writerows(map(_spreadsheet_text, row) for row in [*title, *part.all_rows, []])
+        writer.writerows([_spreadsheet_text(note)] for note in self._notes())
+        return text.getvalue()
+
+    def as_text(self) -> str:
+        width = _common_width(self._parts)
+        tables = [part.as_simple_table(width).as_text().splitlines() for part in self._parts]
+        lines = list(tables[0])
+        for table, part in zip(tables[1:], self._parts[1:], strict=True):
+            lines += ["", *table] if part.title else table[1:]
+        notes = [textwrap.fill(note, width, subsequent_indent="    ") for note in self._notes()]
+        return "\n".join(line.rstrip() for line in [*lines, *([""] if notes else []), *notes])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+def _common_width(parts: Sequence[Table]) -> int:
+    return min(max(_LEAST_WIDTH, *(part.natural_width() for part in parts)), WIDTH)
+
+
+class Summary(_Formats, summary.Summary):
+    def __init__(self, parts: Sequence[Table], notes: Sequence[str] = ()) -> None:
+        summary.Summary.__init__(self)
+        self._parts = parts
+        self.tables = [part.as_simple_table(_common_width(parts)) for part in parts]
+        self.extra_txt = "\n".join(notes) or None
+
+    def _notes(self) -> list[str]:
+        return self.extra_txt.splitlines() if self.extra_txt else []
+
+
+class Summary2(_Formats, summary2.Summary):
+    """`tables` are frames, and the second holds the coefficients as numbers."""
+
+    def __init__(self, parts: Sequence[Table], notes: Sequence[str], coefficients: Any) -> None:
+        summary2.Summary.__init__(self)
+        self._parts, self.title, self.extra_txt = parts, parts[0].title, list(notes)
+        for part in parts:
+            if part.headers is None:
+                self.add_df(pd.DataFrame(part.rows), index=False, header=False)
+            else:
+                frame = pd.DataFrame(part.rows, columns=["", *part.headers]).set_index("")
+                self.add_df(coefficients if part is parts[1] else frame)
+
+    def _notes(self) -> list[str]:
+        return self.extra_txt

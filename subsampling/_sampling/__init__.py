@@ -1,0 +1,1 @@
+"""Scores, pilots, sampling schemes and weights."""

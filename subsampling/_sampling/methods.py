@@ -1,0 +1,205 @@
+"""The simpler methods, and the table of all methods by name."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from subsampling._checks import choose, number_in
+from subsampling._data.block import Block
+from subsampling._data.design import Design
+from subsampling._estimation.full_factor import full_span, full_triangle
+from subsampling._linalg import row_squares
+from subsampling._losses.base import Loss
+from subsampling._sampling.influence import Influence
+from subsampling._sampling.leverage import Leverage, RootLeverage, Shrinkage
+from subsampling._sampling.scoring import Context, Method, Scorer, Scores
+from subsampling._sampling.targets import target_matrix
+from subsampling._typing import Array
+from subsampling.exceptions import DataError
+
+
+def squared_norms(block: Block, shift: Array) -> Array:
+    """‖x‖² of the rows as given."""
+    return row_squares(block.x.dense() + shift if shift.any() else block.x.dense())
+
+
+@dataclass(frozen=True, repr=False)
+class Uniform(Method):
+    """Give every observation the same probability.
+
+    Examples
+    --------
+    >>> from subsampling.methods import Uniform
+    >>> Uniform()
+    Uniform()
+    """
+
+    _name = "uniform"
+
+    def _scorer(self, context: Context) -> Scorer:
+        return lambda block: Scores(block.full(block.frequency))
+
+
+@dataclass(frozen=True, repr=False)
+class Residual(Method):
+    """Sample by |u| at a pilot (Ting & Brochu 2018). For logit it is local case-control sampling.
+
+    Examples
+    --------
+    >>> from subsampling.methods import Residual
+    >>> Residual()
+    Residual()
+    """
+
+    _name = "residual"
+    _uses_response = True
+
+    def _scorer(self, context: Context) -> Scorer:
+        loss, theta = context.loss, context.theta
+        return lambda b: Scores(b.mass * np.abs(loss.score(b.y, b.linear_predictor(theta))[0]))
+
+
+@dataclass(frozen=True, repr=False)
+class Gradient(Method):
+    """Sample by the gradient's length ‖x‖·|u| at a pilot (Zhu 2016).
+
+    Examples
+    --------
+    >>> from subsampling.methods import Gradient
+    >>> Gradient()
+    Gradient()
+    """
+
+    _name = "gradient"
+    _uses_response = True
+
+    def _scorer(self, context: Context) -> Scorer:
+        residual, shift = Residual()._scorer(context), context.design.basis.shift
+        return lambda b: Scores(residual(b).score * np.sqrt(squared_norms(b, shift)))
+
+
+@dataclass(frozen=True, repr=False)
+class NoiseOptimal(Method):
+    """Sample by ‖Lx‖·√(‖x‖² + NSR), the optimal scores of Chen et al. (2016), for least squares.
+
+    ``target="params"`` gives their opt-Est, and ``target="prediction"`` their opt-Pred.
+
+    Parameters
+    ----------
+    nsr : float, optional
+        The noise-to-signal ratio σ²/‖β‖². By default a pilot estimates it.
+
+    Examples
+    --------
+    >>> from subsampling.methods import NoiseOptimal
+    >>> NoiseOptimal(nsr=4.0)
+    NoiseOptimal(nsr=4.0)
+    """
+
+    nsr: float | None = None
+
+    _name = "noise_optimal"
+    _default_target = "params"
+
+    def __post_init__(self) -> None:
+        if self.nsr is not None:
+            number_in("nsr", self.nsr, 0, np.inf, closed=True)
+
+    def _needs_coefficients(self, loss: Loss) -> bool:
+        return self.nsr is None
+
+    def _check(self, loss: Loss) -> None:
+        if not loss.is_least_squares:
+            raise ValueError(
+                "method='noise_optimal' minimises a bound that holds for least squares only. "
+                "Use 'influence', or 'root_leverage' for a design that ignores the response."
+            )
+
+    def _scorer(self, context: Context) -> Scorer:
+        design, run = context.design, context.run
+        whitener, shift = full_span(design, None, run).whitener, design.basis.shift
+        matrix = target_matrix(
+            str(context.target),
+            context.terms,
+            whitener,
+            design,
+            lambda: full_triangle(design, None, run)[0],
+        )
+        nsr = min(self._estimate_nsr(context) if self.nsr is None else self.nsr, 1e100)
+
+        def scores(block: Block) -> Scores:
+            second_moment = squared_norms(block, shift) + nsr / block.weight
+            return Scores(block.mass * np.sqrt(row_squares(block.x @ matrix) * second_moment))
+
+        return scores
+
+    @staticmethod
+    def _estimate_nsr(context: Context) -> float:
+        pilot, design = context.pilot, context.design
+        residuals = pilot.rows.y - pilot.rows.linear_predictor(context.theta)
+        correction = len(residuals) / max(len(residuals) - design.width, 1)
+        signal = np.sum((design.basis.to_params @ context.theta) ** 2)
+        noise = pilot.mean(pilot.rows.weight * residuals**2) * correction
+        return float(noise / signal) if signal else np.inf
+
+
+@dataclass(frozen=True, repr=False)
+class GivenScores(Method):
+    """Scores that are already attached to the design: the user's own, or shared by a study."""
+
+    label: str = "own scores"
+
+    _name = "own scores"
+
+    @property
+    def _label(self) -> str:
+        return self.label
+
+    def _scorer(self, context: Context) -> Scorer:
+        def scores(block: Block) -> Scores:
+            valid = np.isfinite(block.scores) & (block.scores > 0)
+            if not valid.all():
+                first = np.argmin(valid)
+                raise DataError(
+                    "The scores given as method must be positive and finite in every usable row, "
+                    f"but row {block.positions[first]} (from 0) has {block.scores[first]:g}. A row "
+                    "that cannot be drawn biases the fit; leave it out with subset= instead."
+                )
+            return Scores(block.scores)
+
+        return scores
+
+
+METHODS: dict[str, type[Method]] = {
+    kind._name: kind
+    for kind in (
+        Influence,
+        Gradient,
+        Residual,
+        Leverage,
+        Shrinkage,
+        RootLeverage,
+        NoiseOptimal,
+        Uniform,
+    )
+}
+
+
+def resolve_method(method: Any, design: Design) -> tuple[Method, Design]:
+    """The method object, and the design with the user's scores attached if those were given."""
+    if isinstance(method, Method):
+        return method, design
+    if isinstance(method, type) or np.ndim(method) == 0:
+        choose("method", method, METHODS)
+        return METHODS[method](), design
+    try:
+        scores = np.asarray(method, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"method must be a name, a method object or scores: {error}") from error
+    if scores.shape != (design.n_rows,):
+        raise ValueError(
+            f"The scores given as method have the shape {scores.shape}; one score is needed for "
+            f"each of the {design.n_rows:,} rows as given."
+        )
+    return GivenScores(), design.with_scores(scores)

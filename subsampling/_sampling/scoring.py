@@ -1,0 +1,106 @@
+"""What a sampling method is: something that, given a pilot, can score any block."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import ClassVar, NamedTuple, TypeAlias
+
+import numpy as np
+
+from subsampling._data.block import Block
+from subsampling._data.design import Design
+from subsampling._data.runner import Run
+from subsampling._losses.base import Loss
+from subsampling._sampling.pilot import Pilot
+from subsampling._sampling.streams import Stream
+from subsampling._typing import Array, PerRow
+
+
+class Scores(NamedTuple):
+    """A row's probability is clip(λ·score, floor, 1)."""
+
+    score: Array
+    floor: PerRow = 0.0
+    # The sum of the rows' leverage by the pilot's account. Far above p, it exposes a weak pilot.
+    leverage: float = 0.0
+
+
+# A scorer travels to Dask's workers, so it must hold small matrices only, never the design.
+Scorer: TypeAlias = Callable[[Block], Scores]
+
+
+@dataclass(frozen=True)
+class Context:
+    design: Design
+    loss: Loss
+    size: int
+    target: str | None
+    terms: Array | None
+    pilot: Pilot
+    stream: Stream
+    run: Run
+
+    @property
+    def theta(self) -> Array:
+        assert self.pilot.theta is not None
+        return self.pilot.theta
+
+
+@dataclass(frozen=True, repr=False)
+class Method(ABC):
+    """The base class of the sampling methods."""
+
+    _name: ClassVar[str]
+    _uses_response: ClassVar[bool] = False
+    # `None` for a method that takes neither `target` nor `terms`.
+    _default_target: ClassVar[str | None] = None
+
+    @abstractmethod
+    def _scorer(self, context: Context) -> Scorer: ...
+
+    def _needs_coefficients(self, loss: Loss) -> bool:
+        return self._uses_response
+
+    def _is_random(self, loss: Loss) -> bool:
+        """Whether the scores change with the seed."""
+        return self._needs_coefficients(loss)
+
+    def _check(self, loss: Loss) -> None:  # noqa: B027
+        """Refuse a model for which the method has no meaning."""
+
+    @property
+    def _is_tuned(self) -> bool:
+        """Whether a weak pilot is replaced, and the floors are held to half of the size."""
+        return False
+
+    @property
+    def _options(self) -> list[str]:
+        changed = (each for each in fields(self) if getattr(self, each.name) != each.default)
+        return [f"{each.name}={getattr(self, each.name)!r}" for each in changed]
+
+    @property
+    def _label(self) -> str:
+        return f"{self._name} ({', '.join(self._options)})" if self._options else self._name
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self._options)})"
+
+
+def guarded(scorer: Scorer, pilot: Pilot) -> Scorer:
+    """Give every row a positive, finite score, so that none is shut out of the sample."""
+    with np.errstate(all="ignore"):
+        seen = scorer(pilot.rows).score
+    seen = seen[np.isfinite(seen) & (seen > 0)]
+    typical = float(np.median(seen)) if len(seen) else 1e-90
+    least = 1e-10 * typical
+
+    def scores(block: Block) -> Scores:
+        with np.errstate(all="ignore"):
+            score, floor, leverage = scorer(block)
+        if not np.isfinite(score.sum() + leverage):
+            # The pilot puts these rows out of the link's range, so they have much to tell.
+            score = np.nan_to_num(score, nan=1e3 * typical, posinf=1e3 * typical)
+            floor, leverage = np.nan_to_num(floor, nan=1.0), np.nan_to_num(leverage)
+        return Scores(np.maximum(score, least), floor, leverage)
+
+    return scores

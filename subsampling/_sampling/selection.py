@@ -1,0 +1,169 @@
+"""Score every row and draw the sample, in one pass and in bounded memory.
+
+The probabilities depend on a rate λ that is known only after the pass. So the pass keeps the rows
+that a guessed λ would draw, with some slack, and tallies the others. If the guess proves too far
+off, the pass is repeated with a better one; the sample never depends on the guess.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from subsampling._data.block import Block
+from subsampling._data.design import Design
+from subsampling._data.runner import Run
+from subsampling._sampling.pilot import Pilot
+from subsampling._sampling.schemes import Scheme
+from subsampling._sampling.scoring import Scorer, Scores
+from subsampling._sampling.streams import Stream
+from subsampling._sampling.threshold import LOWEST_RATIO, Tally, solve_rate
+from subsampling._typing import Array, PerRow
+
+
+class EmptySampleError(ValueError):
+    """Poisson sampling of a very small size drew nothing."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A sampling design: each row is drawn clip(rate·score, floor_scale·floor, cap) times."""
+
+    scorer: Scorer
+    scheme: Scheme
+    size: int
+    # The most that the floors may take together; they are scaled down to it.
+    floor_budget: float
+    rate: float = 1.0
+    floor_scale: float = 1.0
+
+    def expected(self, block: Block) -> Array:
+        score, floor, _ = self.scorer(block)
+        return self.clip(score, floor)
+
+    def clip(self, score: Array, floor: PerRow) -> Array:
+        return np.clip(self.rate * score, self.floor_scale * floor, self.scheme.cap)
+
+    def solved(self, score: Array, floor: Array, rows: PerRow = 1.0) -> "Plan":
+        """The plan that reaches the size. An entry may pool a number of `rows`."""
+        total = floor.sum()
+        if total > self.size * (1 + 1e-9) and self.floor_budget == np.inf:
+            raise ValueError(
+                f"The floor alone draws {total:,.0f} rows, more than the size of {self.size:,}."
+            )
+        scale = min(1.0, self.floor_budget / total) if total else 1.0
+        rate = solve_rate(self.size, score, scale * floor, self.scheme.cap * rows)
+        return replace(self, rate=rate, floor_scale=scale)
+
+
+@dataclass(frozen=True)
+class Selection:
+    plan: Plan
+    rows: Block
+    expected: Array
+    counts: Array
+    total_leverage: float = 0.0
+    pilot_theta: Array | None = None
+    # Some rows of the uniform pilot, for plots.
+    background: Block | None = None
+
+
+@dataclass(frozen=True)
+class _Candidates:
+    """Every row with uniform < reach·guess is kept; `numbers` has its score, floor and uniform."""
+
+    blocks: list[Block]
+    numbers: list[Array]
+    others: Tally
+    reach: float
+    leverage: float
+
+
+def select(design: Design, plan: Plan, pilot: Pilot, stream: Stream, run: Run) -> Selection:
+    score, floor, _ = plan.scorer(pilot.rows)
+    floors = pilot.weights * floor
+    guess = replace(plan, floor_budget=min(plan.floor_budget, 0.99 * plan.size))
+    guess = guess.solved(pilot.weights * score, floors, pilot.weights)
+    guess = replace(guess, floor_budget=plan.floor_budget)
+    reach = 1.15 + 5 / np.sqrt(min(plan.size, len(pilot.rows)))
+    while True:
+        found = _collect(design, guess, reach, stream, run)
+        n_usable = design.census(run).n_usable
+        if plan.size >= n_usable * plan.scheme.cap:
+            return select_all(design, plan.scheme, plan.size, run)
+        score, floor, uniforms = np.concatenate(found.numbers, axis=1)
+        pooled = found.others.scores > 0
+        final = guess.solved(
+            np.append(score, found.others.scores[pooled]),
+            np.append(floor, found.others.floors[pooled]),
+            np.append(np.ones(len(score)), np.full(pooled.sum(), np.inf)),
+        )
+        expected = final.clip(score, floor)
+        counts, needed = plan.scheme.counts(uniforms, expected, plan.size, stream)
+        rate_ratio, floor_ratio = final.rate / guess.rate, final.floor_scale / guess.floor_scale
+        if len(score) == n_usable or (
+            max(needed, 1) * max(rate_ratio, floor_ratio * floor.any()) <= found.reach
+            and (rate_ratio >= LOWEST_RATIO * floor_ratio or not found.others.floors.any())
+        ):
+            drawn = counts > 0
+            rows = _drawn_rows(found.blocks, drawn)
+            return Selection(final, rows, expected[drawn], counts[drawn], found.leverage)
+        guess, reach = final, 2 * reach
+
+
+def select_all(design: Design, scheme: Scheme, size: int, run: Run) -> Selection:
+    rows = Block.concatenate(design.reduce("loading", lambda block: [block], list.__add__, run))
+    plan = Plan(lambda block: Scores(np.ones(len(block))), scheme, size, np.inf)
+    return Selection(plan, rows, np.ones(len(rows)), np.ones(len(rows), dtype=np.int64))
+
+
+def _drawn_rows(blocks: list[Block], drawn: Array) -> Block:
+    if not drawn.any():
+        raise EmptySampleError("No row was drawn. Use a larger size.")
+    return Block.concatenate(blocks).take(drawn)
+
+
+def _collect(design: Design, guess: Plan, reach: float, stream: Stream, run: Run) -> _Candidates:
+    # Rows to keep when there are too many: enough for any sample, if the guess was about right.
+    enough = int(reach * (1.5 * guess.size + 500))
+
+    def tally(score: Array, floor: PerRow) -> Tally:
+        with np.errstate(all="ignore"):
+            return Tally.of(score, floor, (guess.floor_scale / guess.rate) * floor / score)
+
+    def on_block(block: Block) -> _Candidates:
+        score, floor, leverage = guess.scorer(block)
+        uniforms = stream.uniforms(block.positions)
+        limit = np.maximum((reach * guess.rate) * score, (reach * guess.floor_scale) * floor)
+        kept = np.flatnonzero(uniforms < limit)
+        floor = np.array(block.full(floor), dtype=float)
+        numbers = np.stack([score[kept], floor[kept], uniforms[kept]])
+        score[kept] = floor[kept] = 0
+        blocks = [block.take(kept)] if len(kept) else []
+        return _Candidates(blocks, [numbers], tally(score, floor), reach, leverage)
+
+    def merge(left: _Candidates, right: _Candidates) -> _Candidates:
+        both = _Candidates(
+            left.blocks + right.blocks,
+            left.numbers + right.numbers,
+            left.others + right.others,
+            min(left.reach, right.reach),
+            left.leverage + right.leverage,
+        )
+        return thin(both) if sum(map(len, both.blocks)) > 2 * enough else both
+
+    def thin(found: _Candidates) -> _Candidates:
+        numbers: Any = np.concatenate(found.numbers, axis=1)
+        score, floor, uniforms = numbers
+        keys = uniforms / np.maximum(guess.rate * score, guess.floor_scale * floor)
+        cutoff = float(np.partition(keys, enough)[enough])
+        kept = keys < cutoff
+        return _Candidates(
+            [Block.concatenate(found.blocks).take(kept)],
+            [numbers[:, kept]],
+            found.others + tally(score[~kept], floor[~kept]),
+            min(found.reach, cutoff),
+            found.leverage,
+        )
+
+    return design.reduce("sampling", on_block, merge, run)

@@ -1,0 +1,76 @@
+"""The matrix L of a score ‖Lx‖: what the subsample should make precise."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from subsampling._checks import suggestion
+from subsampling._data.design import Design
+from subsampling._linalg import qr_triangle
+from subsampling._typing import Array
+
+TARGETS = ("loss", "prediction", "params")
+
+
+def resolve_terms(
+    terms: Any, names: Sequence[Any], spans: Mapping[str, tuple[int, ...]]
+) -> Array | None:
+    """The columns that `terms` names: coefficients, formula terms or positions."""
+    if terms is None:
+        return None
+    known = {**{str(name): (j,) for j, name in enumerate(names)}, **spans}
+    unspaced = {name.replace(" ", ""): columns for name, columns in known.items()}
+    columns: list[int] = []
+    for term in [terms] if isinstance(terms, str | int | np.integer) else terms:
+        if str(term) in known or str(term).replace(" ", "") in unspaced:
+            columns += known.get(str(term)) or unspaced[str(term).replace(" ", "")]
+        elif (
+            type(term) is not bool and isinstance(term, int | np.integer) and 0 <= term < len(names)
+        ):
+            columns.append(int(term))
+        else:
+            raise ValueError(
+                f"terms names {term!r}, which is not a coefficient or a term of the model. "
+                f"{suggestion(str(term), known)}"
+            )
+    if not columns:
+        raise ValueError("terms is empty: name at least one coefficient or term.")
+    return np.array(list(dict.fromkeys(columns)))
+
+
+def target_matrix(
+    target: str,
+    terms: Array | None,
+    whitener: Array,
+    design: Design,
+    prediction_rows: Callable[[], Array],
+) -> Array:
+    """Lᵀ, to multiply centred rows by. With B the chosen rows of J⁻¹ and B₁ its square block:
+
+    "params" has L = B, "loss" has LᵀL = BᵀB₁⁻¹B, and "prediction" has LᵀL = Bᵀ(Σ μ′²x₁x₁ᵀ)B.
+    `prediction_rows` gives a matrix whose Gram matrix is Σ μ′²xxᵀ.
+    """
+    basis = design.basis
+    chosen = slice(None) if terms is None else terms
+    if target == "loss" and terms is None:
+        return whitener
+    if target == "prediction" and terms is None:
+        return whitener @ (qr_triangle(prediction_rows()) @ whitener).T
+    loadings = basis.to_params[chosen] @ whitener
+    if target == "params":
+        return whitener @ loadings.T
+    if target == "loss":
+        lengths = np.linalg.norm(loadings, axis=1, keepdims=True)
+        return whitener @ np.linalg.qr((loadings / np.where(lengths > 0, lengths, 1)).T)[0]
+    triangle = qr_triangle(prediction_rows() @ basis.from_params[:, chosen])
+    return whitener @ (triangle @ loadings).T
+
+
+def sketch_columns(matrix: Array, count: int, rng: np.random.Generator) -> Array:
+    """Fewer columns that give about the same row norms: a random orthogonal projection."""
+    width = matrix.shape[1]
+    if count >= width:
+        return matrix
+    directions = np.linalg.qr(rng.standard_normal((width, count)))[0]
+    return matrix @ directions * np.sqrt(width / count)

@@ -1,0 +1,103 @@
+"""What a study's estimates are scored against."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from subsampling._checks import number_in
+from subsampling._data.block import Block
+from subsampling._data.design import Design
+from subsampling._data.runner import Run
+from subsampling._estimation.full_factor import full_triangle
+from subsampling._estimation.identify import unidentified
+from subsampling._fitting.subsample import Drawn
+from subsampling._fitting.taylor import full_fit
+from subsampling._inference.weighted import over_all_rows
+from subsampling._linalg import row_squares
+from subsampling._losses.base import Counts, Loss
+from subsampling._sampling.request import as_theta, make_request
+from subsampling._sampling.streams import Stream
+from subsampling._typing import Array
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The full-data fit or, with `respond`, the true coefficients behind new responses."""
+
+    design: Design
+    loss: Loss
+    theta: Array
+    # Coefficients that even the full data cannot identify are left out of every score.
+    known: Array
+    respond: Callable[[np.random.Generator], Array] | None = None
+
+    def excess_loss(self, changes: Array, run: Run) -> Array:
+        """For each row of changes to theta, the loss over all rows less that of the reference.
+
+        Under simulation it is the expected excess, where the loss allows that without a response.
+        """
+        if self.loss.is_least_squares:
+            return 0.5 * row_squares(changes @ full_triangle(self.design, None, run)[0].T)
+        loss, theta, is_simulated = self.loss, self.theta, self.respond is not None
+        if is_simulated and not loss.is_smooth:
+            return np.full(len(changes), np.nan)
+
+        def sums(block: Block) -> tuple[Any, ...]:
+            eta = block.linear_predictor(theta)
+            y = loss.mean(eta) if is_simulated else block.y
+            base, mass = loss.value(y, eta), block.full(block.mass)
+            return (np.array([mass @ (loss.value(y, eta + block.x @ d) - base) for d in changes]),)
+
+        return self.design.sum("excess loss", sums, run)[0]
+
+
+def make_reference(
+    design: Design, loss: Loss, simulate: Any, params: Any, sigma: float | None, run: Run
+) -> Reference:
+    drawn = Drawn.anew(make_request(design, loss, run, None, "influence"), Stream((0,)), run)
+    theta, completed = full_fit(design, loss, drawn.rows, drawn.sample.weights, run)
+    known = ~unidentified(design, completed.estimate, completed)[0]
+    if params is not None and not callable(simulate):
+        raise ValueError("params are the true coefficients of a simulate function; none was given.")
+    if sigma is not None and (simulate is None or simulate is False or callable(simulate)):
+        raise ValueError("sigma is for simulate=True or simulate=coefficients.")
+    if simulate is None or simulate is False:
+        return Reference(design, loss, theta, known)
+    if callable(simulate):
+        if params is None:
+            raise ValueError("A simulate function needs params=, the true coefficients.")
+        return Reference(
+            design, loss, as_theta("params", params, design), known, _checked(simulate, design, run)
+        )
+    if sigma is None:
+        counts = Counts(design.census(run).nobs, len(completed.order), False)
+        dispersion = over_all_rows(design, theta, "dispersion", run)
+        scale = loss.scale_from(dispersion(loss.dispersion), counts) if loss.is_smooth else np.nan
+    else:
+        scale = number_in("sigma", sigma, 0, 1e100, closed=True) ** 2
+    truth = theta if simulate is True else as_theta("simulate", simulate, design)
+
+    def moments(block: Block) -> Array:
+        spread = block.full(scale / block.weight)
+        return np.column_stack([block.linear_predictor(truth), spread, block.full(block.trials)])
+
+    eta, spread, trials = design.per_row("simulating", moments, run)[1].T
+    return Reference(
+        design, loss, truth, known, lambda rng: loss.simulate(eta, spread, trials, rng)
+    )
+
+
+def _checked(simulate: Any, design: Design, run: Run) -> Callable[[np.random.Generator], Array]:
+    usable = design.usable_positions(run)
+
+    def respond(rng: np.random.Generator) -> Array:
+        y = np.asarray(simulate(rng), dtype=float)
+        if y.shape != (design.n_rows,) or not np.isfinite(y[usable]).all():
+            raise ValueError(
+                f"simulate must return {design.n_rows:,} finite values, one for each row."
+            )
+        return y[usable]
+
+    return respond
