@@ -12,10 +12,29 @@ from subsampling._typing import Array
 EPS = float(np.finfo(float).eps)
 # A Gram matrix squares the condition number; up to here that still leaves eight digits.
 _SAFE_CONDITION = 1e4
+# NumPy's matmul keeps the interpreter's lock unless its result has more values than this.
+_GIL_THRESHOLD = 500
 
 
 def row_squares(matrix: Array) -> Array:
     return np.einsum("ij,ij->i", matrix, matrix)
+
+
+def weighted_rows(weights: Array, matrix: Array) -> Array:
+    """weights @ matrix, in a form that lets other threads run meanwhile."""
+    count, width = matrix.shape
+    pieces = _GIL_THRESHOLD // max(width, 1) + 1
+    length = count // pieces
+    if length < 64:
+        return weights @ matrix
+    end = pieces * length
+    stacked = weights[:end].reshape(pieces, 1, length) @ matrix[:end].reshape(pieces, length, width)
+    return stacked.sum(axis=0)[0] + weights[end:] @ matrix[end:]
+
+
+def cross_product(matrix: Array) -> Array:
+    """matrixᵀ·matrix, in a form that lets other threads run meanwhile."""
+    return matrix.T @ matrix if matrix.shape[1] ** 2 > _GIL_THRESHOLD else np.dot(matrix.T, matrix)
 
 
 def invert_triangle(triangle: Array) -> Array:

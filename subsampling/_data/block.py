@@ -1,8 +1,9 @@
 """Encoded rows: the one thing that the statistics ever see of the data."""
 
+import contextlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,10 @@ import pandas as pd
 from subsampling._data.columns import Chunk, Column, Labels, take_rows
 from subsampling._data.formula.encoder import Encoder
 from subsampling._data.formula.factors import Factor, RowError, row_error
-from subsampling._data.matrix import BlockMatrix
+from subsampling._data.matrix import BlockMatrix, NotFiniteError
 from subsampling._typing import Array, PerRow
+
+T = TypeVar("T")
 
 _NO_GROUP = np.iinfo(np.int64).min
 
@@ -50,6 +53,10 @@ class Block:
 
     def per_row(self) -> dict[str, PerRow]:
         return {each.name: getattr(self, each.name) for each in fields(self)[1:]}
+
+    def __getitem__(self, rows: slice) -> "Block":
+        values = {k: v[rows] if np.ndim(v) else v for k, v in self.per_row().items()}
+        return Block(self.x.take(rows), **values)
 
     def take(self, index: Array) -> "Block":
         """A copy of some rows, which keeps nothing of a larger block alive."""
@@ -91,30 +98,38 @@ class BlockMaker:
     # Rows whose response is still to be measured count as usable, and get NaN.
     response_optional: bool = False
     shift: Array | None = None
-    # Once a pass has found every predictor finite, later passes need not look again.
-    predictors_finite: bool = False
 
     @property
     def inputs(self) -> list[Hashable]:
         sides = [self.predictors, *([self.response] if self.response else [])]
         return [name for part in [*sides, *self.extras.values()] for name in part.inputs]
 
-    def __call__(self, chunk: Chunk) -> Block | None:
+    def apply(self, function: Callable[[Block], T], chunk: Chunk, hopeful: bool) -> T | None:
+        """The function's value on the chunk's block. If `hopeful`, first try it as a clean one."""
+        if hopeful and self.predictors.shows_every_factor:
+            with contextlib.suppress(NotFiniteError, RowError):
+                block = self(chunk, on_trust=True)
+                if block is not None:
+                    result = function(block)
+                    block.x.verify()
+                    return result
+        block = self(chunk)
+        return None if block is None else function(block)
+
+    def __call__(self, chunk: Chunk, on_trust: bool = False) -> Block | None:
         extras = [each for role, each in self.extras.items() if role not in ("groups", "scores")]
         sides = {"x": self.predictors, "extras": Encoder(tuple(extras), (), (), {})}
         if self.response:
             sides["y"] = self.response
         values = {name: side.values(chunk) for name, side in sides.items()}
-        gaps = {
-            name: side.missing(values[name])
-            for name, side in sides.items()
-            if not (name == "x" and self.predictors_finite)
-        }
+        gaps = {k: side.missing(values[k], on_trust and k == "x") for k, side in sides.items()}
         positions, kept = chunk.positions, None
         unmeasured = gaps.pop("y", {}) if self.response_optional else {}
+        if on_trust and any(gaps.values()):
+            gaps["x"], on_trust = self.predictors.missing(values["x"]), False
         if any(gaps.values()):
             kept = self._complete_rows(gaps, positions)
-            values = {k: [_rows(each, kept) for each in v] for k, v in values.items()}
+            values = {k: [take_rows(each, kept) for each in v] for k, v in values.items()}
             positions = positions[kept]
             if not len(kept):
                 return None
@@ -133,6 +148,7 @@ class BlockMaker:
             y, trials = self._response(values["y"], positions, bool(unmeasured))
             per_row |= {"y": y, "trials": trials, "weight": per_row.get("weight", 1.0) * trials}
         x = self.predictors.matrix(values["x"], len(positions), self.shift)
+        x.on_trust = on_trust
         block = Block(x, positions, **per_row)
         if np.ndim(block.mass) and not block.mass.all():
             return block.take(block.mass > 0) if block.mass.any() else None
@@ -198,10 +214,6 @@ class BlockMaker:
             _require(name, "must not be negative", column, ~(column < 0), positions)
         trials = np.where(known, y[:, 0] + y[:, 1], 1.0)
         return y[:, 0] / np.where(trials > 0, trials, 1.0), trials
-
-
-def _rows(values: Array, index: Array) -> Array:
-    return values[index] if values.ndim == 1 else take_rows(values, index)
 
 
 def _require(name: str, requirement: str, values: Array, valid: Array, positions: Array) -> None:

@@ -164,15 +164,13 @@ class Chunk:
 
 
 def _take(column: Column, index: slice | Array) -> Column:
-    if isinstance(column, Labels) or isinstance(index, slice) or column.ndim == 1:
-        return column[index]
-    return take_rows(column, index)
+    return column[index] if isinstance(column, Labels) else take_rows(column, index)
 
 
-def take_rows(matrix: Array, index: Array) -> Array:
-    """Rows of a matrix, read in the order in which it lies in memory."""
-    if matrix.strides[0] > matrix.strides[1]:
-        return matrix[index]
-    if matrix.flags.f_contiguous:
-        return matrix.T.take(index, axis=1).T
-    return matrix.T[:, index].T
+def take_rows(array: Array, index: slice | Array) -> Array:
+    """Rows of a vector or a matrix, which is read in the order in which it lies in memory."""
+    if isinstance(index, slice) or array.ndim == 1 or array.strides[0] > array.strides[1]:
+        return array[index]
+    if array.flags.f_contiguous:
+        return array.T.take(index, axis=1).T
+    return array.T[:, index].T

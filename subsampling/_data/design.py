@@ -15,15 +15,16 @@ from subsampling._data.formula.encoder import Encoder
 from subsampling._data.formula.factors import Factor, RowError
 from subsampling._data.formula.survey import NO_ROWS
 from subsampling._data.runner import Run, add_each
-from subsampling._data.sources.base import BLOCK_ROWS, Pass, Source
+from subsampling._data.sources.base import Pass, Source
 from subsampling._data.view import Key, View, spread
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
 T = TypeVar("T")
 
-_BLOCK_VALUES = 2**21
-_MIN_BLOCK_ROWS = 4096
+# Each call into NumPy hands the interpreter's lock over, so large blocks suit threads best.
+_BLOCK_VALUES = 3 * 2**20
+_BLOCK_ROWS = (4_096, 65_536)
 
 
 class Census(NamedTuple):
@@ -88,6 +89,8 @@ class Design:
     def take(self, positions: Array, run: Run, label: str = "fetching rows") -> Block | None:
         """The usable rows among these sorted positions."""
         blocks = self._run(label, lambda block: [block], operator.add, positions, run)
+        if sum(map(len, blocks or [])) < len(positions):
+            self.cache["has gaps"] = True
         return Block.concatenate(blocks) if blocks else None
 
     def census(self, run: Run) -> Census:
@@ -107,14 +110,17 @@ class Design:
 
     def _run(self, label: str, function: Any, merge: Any, rows: Array | None, run: Run) -> Any:
         maker, adjust = self.maker, self.adjust
-        if self.view.in_memory and self.cache.get("census", (0,))[0] == self.n_rows:
-            maker = replace(maker, predictors_finite=True)
+        hopeful = rows is None and not self.cache.get("has gaps")
+
+        def on_block(block: Block) -> Any:
+            return function(adjust(block) if adjust else block)
 
         def on_chunk(chunk: Chunk) -> Any:
-            block = maker(chunk)
-            return None if block is None else function(adjust(block) if adjust else block)
+            return maker.apply(on_block, chunk, hopeful)
 
-        block_rows = int(np.clip(_BLOCK_VALUES // self.width, _MIN_BLOCK_ROWS, BLOCK_ROWS))
+        # Smaller data takes smaller blocks, to keep the working memory a small part of its size.
+        block_rows = min(_BLOCK_VALUES // self.width, max(self.n_rows // 32, 16_384))
+        block_rows = int(np.clip(block_rows, *_BLOCK_ROWS))
         try:
             return self.view.reduce(
                 Pass(label, maker.inputs, on_chunk, merge, rows, block_rows), run

@@ -7,7 +7,7 @@ import numpy as np
 from subsampling._data.basis import Basis
 from subsampling._data.block import Block
 from subsampling._data.matrix import BlockMatrix
-from subsampling._linalg import Span, span_of, triangle_of
+from subsampling._linalg import Span, cross_product, span_of, triangle_of
 from subsampling._losses.base import Loss, Problem
 from subsampling._typing import Array, PerRow
 
@@ -61,11 +61,9 @@ def gram(x: BlockMatrix, weights: PerRow, span: Span) -> Array:
     if not span.well_conditioned:
         x = BlockMatrix.of(x @ span.whitener)
     if not np.ndim(weights):
-        dense = x.dense()
-        total = weights * (dense.T @ dense)
+        total = weights * cross_product(x.dense())
     elif weights.min() >= 0:
-        scaled = x.dense(np.sqrt(weights))
-        total = scaled.T @ scaled
+        total = cross_product(x.dense(np.sqrt(weights)))
     else:
-        total = x.dense(weights).T @ x.dense()
+        total = np.dot(x.dense(weights).T, x.dense())
     return span.whitener.T @ total @ span.whitener if span.well_conditioned else total

@@ -8,7 +8,7 @@ import numpy as np
 from subsampling._data.block import Block
 from subsampling._data.design import Design
 from subsampling._data.runner import Run
-from subsampling._linalg import Span, qr_triangle, safe_cholesky, span_of
+from subsampling._linalg import Span, cross_product, qr_triangle, safe_cholesky, span_of
 from subsampling._typing import Array, PerRow
 
 Curvature = Callable[[Block], PerRow]
@@ -30,7 +30,7 @@ def full_triangle(design: Design, curvature: Curvature | None, run: Run) -> tupl
 
     def gram(block: Block) -> tuple[Any, ...]:
         dense, mass = scaled(block)
-        return dense.T @ dense, mass
+        return cross_product(dense), mass
 
     total, mass = design.sum("factoring the design", gram, run)
     triangle = safe_cholesky(total)

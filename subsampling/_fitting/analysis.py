@@ -15,7 +15,7 @@ from subsampling._inference.bound import bound_constants
 from subsampling._inference.covariance_type import CovarianceType
 from subsampling._inference.elemental import coverage
 from subsampling._inference.precision import PrecisionCurve
-from subsampling._inference.sandwich import Sandwich
+from subsampling._inference.sandwich import Sandwich, taylor_bias
 from subsampling._inference.support import squared_loadings
 from subsampling._inference.weighted import Weighted
 from subsampling._losses.base import Loss
@@ -23,6 +23,7 @@ from subsampling._sampling.leverage import curvature_at
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.selection import Selection
 from subsampling._sampling.weighting import Weighting
+from subsampling._steps import run_together
 from subsampling._typing import Array
 
 
@@ -42,6 +43,8 @@ class Analysis:
     # The subsample at its fit, under the chosen weights.
     fitted: Weighted
     estimate: Estimate
+    # The fit less the inverse-weighted fit of the same rows.
+    tilt: Array
     sandwich: Sandwich
     # Under inverse weights, and so the start for refinement.
     completed: Completed
@@ -54,6 +57,9 @@ class Analysis:
     def curvature_weights(self) -> Array:
         rows = self.fitted
         return rows.block.full(rows.block.mass * self.loss.score(rows.y, rows.eta)[1])
+
+    def bias(self) -> Array:
+        return self.tilt + run_together(self.fitted.total, taylor_bias(self.sandwich))[0]
 
     def with_covariance(self, kind: CovarianceType, design: Design, run: Run) -> "Analysis":
         """For refinement under another covariance type, whose groups `design` carries."""

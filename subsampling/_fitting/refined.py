@@ -131,7 +131,6 @@ def refine_fit(
     refined = replace(
         state,
         theta=outcome.theta,
-        bias=np.zeros_like(state.bias),
         cov_subsampling=left,
         cov_full_data=cov_full_data,
         cov_total=cov_full_data + left,

@@ -37,7 +37,6 @@ class FitState:
     shift: Array
     constant: Array | None
     theta: Array
-    bias: Array
     cov_subsampling: Array
     cov_full_data: Array
     cov_total: Array

@@ -17,7 +17,7 @@ from subsampling._fitting.analysis import Analysis
 from subsampling._fitting.state import Description, FitState
 from subsampling._inference.clusters import count_clusters
 from subsampling._inference.covariance_type import CovarianceType
-from subsampling._inference.sandwich import Curvature, Sandwich, sandwich, taylor_bias
+from subsampling._inference.sandwich import Curvature, Sandwich, sandwich
 from subsampling._inference.support import Support, effective_rows, small_sample_note
 from subsampling._inference.weighted import Weighted
 from subsampling._losses.base import Counts, Loss
@@ -110,7 +110,6 @@ def fit_drawn(
         estimate = fit_rows(loss, rows, weights.value, design.basis, completed.order, plain.theta)
         fitted = Weighted.at(rows, estimate.theta, weights)
         own = infer(fitted, estimate)
-    (bias,) = run_together(fitted.total, taylor_bias(own))
 
     unknown, notes = unidentified(design, estimate, completed)
     null, slack = open_directions(estimate, completed)
@@ -121,7 +120,6 @@ def fit_drawn(
         shift=design.basis.shift,
         constant=design.basis.constant,
         theta=estimate.theta,
-        bias=bias + (estimate.theta - plain.theta),
         cov_subsampling=own.curvature.to_theta(own.subsampling),
         cov_full_data=of_full_data.curvature.to_theta(of_full_data.remainder),
         cov_total=own.curvature.to_theta(own.subsampling + own.remainder),
@@ -161,6 +159,7 @@ def fit_drawn(
         draws,
         fitted,
         estimate,
+        estimate.theta - plain.theta,
         own,
         completed,
     )

@@ -165,7 +165,7 @@ class GlmLoss(Loss):
                     "valid mean in every row. Add an intercept, or use another link."
                 )
             best = starts[int(np.argmin(np.where(np.isfinite(values), values, np.inf)))]
-            return newton(self, problem, best, 3e-2 if rough else 1e-5)
+            return newton(self, problem, best, 0.1 if rough else 1e-6)
 
     def dispersion(self, rows: Fitted) -> tuple[Any, ...]:
         mu = self._valid_mean(rows.eta)
@@ -256,12 +256,20 @@ class _Logit(GlmLoss):
     is_logit = True
 
     def score(self, y: Array, eta: Array) -> tuple[Array, PerRow]:
-        odds_against = np.exp(-np.maximum(eta, -700))
+        return self._score(y, np.exp(-np.maximum(eta, -700)))
+
+    @staticmethod
+    def _score(y: Array, odds_against: Array) -> tuple[Array, PerRow]:
         mu = 1 / (1 + odds_against)
         return y - mu, odds_against * mu * mu
 
     def value(self, y: Array, eta: Array) -> Array:
-        return np.log1p(np.exp(-np.abs(eta))) + (np.maximum(eta, 0) - y * eta)
+        return self.score_and_value(y, eta)[2]
+
+    def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
+        capped = np.maximum(eta, -700)
+        odds_against = np.exp(-capped)
+        return *self._score(y, odds_against), np.log1p(odds_against) + (capped - y * eta)
 
     def slope(self, y: Array, eta: Array) -> PerRow:
         return -self.score(y, eta)[1]
@@ -282,7 +290,11 @@ class _PoissonLog(GlmLoss):
         return y - mu, mu
 
     def value(self, y: Array, eta: Array) -> Array:
-        return self.mean(eta) - y * eta
+        return self.score_and_value(y, eta)[2]
+
+    def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
+        u, mu = self.score(y, eta)
+        return u, mu, mu - y * eta
 
     def slope(self, y: Array, eta: Array) -> PerRow:
         return -self.mean(eta)

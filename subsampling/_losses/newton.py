@@ -8,10 +8,14 @@ from subsampling._typing import Array
 
 _MAX_STEPS = 200
 _MAX_HALVINGS = 40
+# After a move this small, the Hessian is as good as new.
+_HESSIAN_KEEPS = 2e-3
 
 
 def newton(loss: Loss, problem: Problem, start: Array, tolerance: float) -> Solution:
-    """Step until no row's η moves by more than `tolerance`, relative to its natural scale.
+    """Step until no row's η moves by more than `tolerance`.
+
+    For the power links η is in the response's units, so moves count relative to its mean size.
 
     Saturated rows are left out of that test. Under separation they go on moving for ever, while
     the coefficients that the other rows identify converge.
@@ -21,8 +25,10 @@ def newton(loss: Loss, problem: Problem, start: Array, tolerance: float) -> Solu
     eta = z @ coefficients + problem.offset
     u, h, values = loss.score_and_value(y, eta)
     value = weights @ values
+    largest_move = np.inf
     for _ in range(_MAX_STEPS):
-        root = _inverse_root_of_hessian(loss, problem, eta, h)
+        if largest_move > _HESSIAN_KEEPS:
+            root = _inverse_root_of_hessian(loss, problem, eta, h)
         step = root @ ((weights * u) @ z @ root)
         move = z @ step
         noise = 1e-13 * (weights @ np.abs(values))
@@ -37,15 +43,11 @@ def newton(loss: Loss, problem: Problem, start: Array, tolerance: float) -> Solu
             return Solution(coefficients, False)
         coefficients += length * step
         eta, value = trial, weights @ values
-        is_moving = np.abs(move) > tolerance * _natural_scale(loss, eta)
-        if not (is_moving & ~loss.saturated(y, eta)).any():
+        moves = np.abs(move) / (np.abs(eta).mean() if loss.has_power_link else 1.0)
+        largest_move = moves.max()
+        if largest_move <= tolerance or not ((moves > tolerance) & ~loss.saturated(y, eta)).any():
             return Solution(coefficients, True)
     return Solution(coefficients, False)
-
-
-def _natural_scale(loss: Loss, eta: Array) -> float:
-    """1 for links such as log and logit. For the power links, η is in the response's units."""
-    return float(np.abs(eta).mean()) if loss.has_power_link else 1.0
 
 
 def _inverse_root_of_hessian(loss: Loss, problem: Problem, eta: Array, h: Array) -> Array:
@@ -55,6 +57,9 @@ def _inverse_root_of_hessian(loss: Loss, problem: Problem, eta: Array, h: Array)
         observed = (z.T * (-weights * loss.slope(problem.y, eta))) @ z
         if (np.diag(observed) > 0).all() and (triangle := safe_cholesky(observed)) is not None:
             return invert_triangle(triangle)
+    if np.ptp(h) <= 1e-6 * h.min():
+        # At a start with the same mean in every row, z is already white.
+        return np.eye(z.shape[1]) / np.sqrt(h.mean())
     scaled = z * np.sqrt(weights * h)[:, None]
     information = scaled.T @ scaled
     # Directions with only saturated rows have no curvature left, and must not take wild steps.

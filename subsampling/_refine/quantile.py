@@ -16,7 +16,7 @@ from subsampling._data.block import Block
 from subsampling._data.design import Design
 from subsampling._data.runner import Run
 from subsampling._inference.weighted import Weighted
-from subsampling._linalg import Span, row_squares
+from subsampling._linalg import Span, row_squares, weighted_rows
 from subsampling._losses.interior_point import check_loss, minimise_check_loss
 from subsampling._refine.outcome import MAX_PASSES, Outcome
 from subsampling._sampling.streams import Stream
@@ -105,6 +105,6 @@ def _summarise(
             crossed = crossed[np.abs(before[crossed]) > earlier.radius * norms[crossed]]
             missed = mass[crossed] @ np.abs(residuals[crossed])
         rows = [(z[kept], residuals[kept], mass[kept], chance[kept])]
-        return rows, (slopes @ projected)[2:], (mass * check_loss(residuals, q)).sum(), missed
+        return rows, weighted_rows(slopes, z), (mass * check_loss(residuals, q)).sum(), missed
 
     return design.sum("refining", sums, run)

@@ -3,14 +3,15 @@
 Steps are taken in the subsample's whitened coordinates γ, with theta = start + whitener·γ.
 """
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from subsampling._data.block import Block
 from subsampling._data.design import Design
-from subsampling._data.runner import Run
+from subsampling._data.runner import Run, add_each
 from subsampling._estimation.estimate import gram
 from subsampling._inference.sandwich import Curvature
 from subsampling._inference.weighted import Weighted
@@ -24,6 +25,9 @@ _CHEAP_HESSIAN = 24
 _CHEAP_GRAM = 64
 # If one uncertain row has more leverage than this, the subsample's Hessian is not trusted.
 _SHAKY_LEVERAGE = 0.25
+_HESSIAN_ROWS_FOR_EACH_COLUMN = 6_000
+_RUN_ROWS = 4_096
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -47,22 +51,37 @@ class _Objective:
         self._design, self._loss, self._span, self._run = design, loss, span, run
         self.passes = 0
 
-    def __call__(self, theta: Array, with_hessian: bool) -> _Point:
+    def __call__(self, theta: Array, with_hessian: bool, thinning: int = 1) -> _Point:
+        """With `thinning`, the Hessian comes from one in that many rows."""
         loss, span = self._loss, self._span
+
+        def thinned_hessians(block: Block, eta: Array) -> tuple[Any, ...]:
+            # Runs of rows, picked by a hash of their position so that no period can match.
+            first, last = block.positions[[0, -1]] // _RUN_ROWS
+            runs = np.arange(first, last + 1)
+            starts = runs[runs * _GOLDEN % 1 < 1 / thinning] * _RUN_ROWS
+            bounds = np.searchsorted(block.positions, [starts, starts + _RUN_ROWS])
+            parts = [slice(start, stop) for start, stop in bounds.T if stop > start]
+            return functools.reduce(add_each, (hessians(block[p], eta[p]) for p in parts), (0, 0))
+
+        def hessians(block: Block, eta: Array) -> tuple[Any, ...]:
+            mass = thinning * block.mass
+            expected = gram(block.x, mass * loss.score(block.y, eta)[1], span)
+            if loss.is_canonical:
+                return expected, 0
+            return expected, gram(block.x, -mass * loss.slope(block.y, eta), span)
 
         def sums(block: Block) -> tuple[Any, ...]:
             eta, mass = block.linear_predictor(theta), block.mass
             with np.errstate(all="ignore"):
-                u, h, values = loss.score_and_value(block.y, eta)
+                u, _, values = loss.score_and_value(block.y, eta)
                 if np.ndim(mass):
                     u, values = u * mass, values * mass
                 value = values.sum()
-                expected = observed = 0
+                matrices: tuple[Any, ...] = (0, 0)
                 if with_hessian and np.isfinite(value):
-                    expected = gram(block.x, mass * h, span)
-                    if not loss.is_canonical:
-                        observed = gram(block.x, -mass * loss.slope(block.y, eta), span)
-                return value, np.abs(values).sum(), block.x.transpose_dot(u), expected, observed
+                    matrices = (thinned_hessians if thinning > 1 else hessians)(block, eta)
+                return value, np.abs(values).sum(), block.x.transpose_dot(u), *matrices
 
         self.passes += 1
         value, size, gradient, expected, observed = self._design.sum("refining", sums, self._run)
@@ -101,7 +120,9 @@ def refine_smooth(
     """
     loss, whitener = found.loss, found.span.whitener
     objective = _Objective(design, loss, found.span, run)
-    is_poor = is_patched or _is_shaky(guide, found)
+    leverage = found.leverage(guide, loss.score(guide.y, guide.eta)[1])
+    uncertain = leverage * (guide.count - guide.block.frequency)
+    is_poor = is_patched or bool(uncertain.max() > _SHAKY_LEVERAGE)
     is_cheap = design.width <= (_CHEAP_GRAM if loss.is_least_squares else _CHEAP_HESSIAN)
     # Under a cap the first step is the subsample's own, which is the one-step estimator.
     always_exact = is_cheap and cap is None
@@ -109,7 +130,15 @@ def refine_smooth(
     in_errors = _Yardstick(design, guide, found, variances)
     limit = cap or MAX_PASSES
 
-    point = objective(theta, always_exact or is_patched or (is_poor and cap != 1))
+    if always_exact or is_patched or (is_poor and cap != 1):
+        point = objective(theta, True)
+    elif cap is None and (thinning := _safe_thinning(design, leverage, run)):
+        point = objective(theta, True, thinning)
+        if point.inverse_hessian is not None and _agree(point.inverse_hessian, inverse):
+            inverse = point.inverse_hessian
+        point = replace(point, inverse_hessian=None)
+    else:
+        point = objective(theta, False)
     safe = _central_theta(guide, found, theta)
     while not point.is_valid and objective.passes < min(limit, 30):
         # The subsample's fit leaves the link's range in rows that it did not see.
@@ -204,9 +233,16 @@ class _Yardstick:
         return float(np.sqrt(max(each.max(), joint)))
 
 
-def _is_shaky(guide: Weighted, found: Curvature) -> bool:
-    leverage = found.leverage(guide, found.loss.score(guide.y, guide.eta)[1])
-    return bool((leverage * (guide.count - guide.block.frequency)).max() > _SHAKY_LEVERAGE)
+def _safe_thinning(design: Design, leverage: Array, run: Run) -> int:
+    """A Hessian from part of the rows saves two passes, unless a few rows carry a direction."""
+    thinning = design.census(run).n_usable // (_HESSIAN_ROWS_FOR_EACH_COLUMN * design.width)
+    return thinning if thinning >= 3 and leverage.max() * thinning < 0.02 else 0
+
+
+def _agree(inverse: Array, other: Array) -> bool:
+    root = inverse_root(other)
+    values = np.linalg.eigvalsh(root.T @ inverse @ root)
+    return bool(values[0] > 0.4 and values[-1] < 2.5)
 
 
 def _central_theta(guide: Weighted, found: Curvature, theta: Array) -> Array:

@@ -93,9 +93,7 @@ class NewData:
         )
         for start in range(0, len(complete), BLOCK_ROWS):
             rows = complete[start : start + BLOCK_ROWS]
-            values = [
-                each[rows] if each.ndim == 1 else take_rows(each, rows) for each in self.values
-            ]
+            values = [take_rows(each, rows) for each in self.values]
             yield rows, self.encoder.matrix(values, len(rows), shift)
 
 

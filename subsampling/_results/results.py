@@ -99,7 +99,12 @@ class SubsampleResults(StatsmodelsInterface):
     @property
     def bias(self) -> Any:
         """The Taylor estimate of the mean of `params` less the full-data fit, given the data."""
-        return self._label(self._state.vector(self._state.bias))
+        return self._label(self._state.vector(self._bias))
+
+    @functools.cached_property
+    def _bias(self) -> Array:
+        is_refined = self._state.passes is not None
+        return np.zeros_like(self._state.theta) if is_refined else self._attached("bias").bias()
 
     @property
     def converged(self) -> bool:
@@ -419,6 +424,7 @@ class SubsampleResults(StatsmodelsInterface):
                 "elemental": self._elemental,
                 "precision": asdict(self._precision),
                 "bound": self._bound,
+                "bias": self._bias,
             }
         )
 
@@ -429,7 +435,7 @@ class SubsampleResults(StatsmodelsInterface):
         self.model, self.use_t = detached_model(description), self._state.use_t
         self.sample = Sample.__new__(Sample)._restore(saved["sample"])
         self._analysis, self._saved_encoder, self._namespace = None, saved["encoder"], {}
-        self._elemental, self._bound = saved["elemental"], saved["bound"]
+        self._elemental, self._bound, self._bias = saved["elemental"], saved["bound"], saved["bias"]
         self._precision = PrecisionCurve(**saved["precision"])
 
     def __copy__(self) -> "SubsampleResults":

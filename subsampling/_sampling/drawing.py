@@ -43,13 +43,18 @@ def draw_rows(request: Request, stream: Stream, run: Run) -> Selection:
 def first_pilot(request: Request, stream: Stream, run: Run) -> Pilot:
     """Every method gets rows, as they also give the first guess at the sampling rate."""
     design, loss = request.design, request.loss
-    size = request.pilot_size or max(request.size // 2, 5 * design.width, 200)
+    size = request.pilot_size or _pilot_size(request.size, design.width)
     if request.pilot_theta is not None and request.target is not None:
         size = max(size, min(_ROWS_FOR_INFORMATION, 5_000_000 // design.width))
     pilot = uniform_pilot(design, size, stream.child("pilot"), run)
     if request.pilot_theta is not None or not request.method._needs_coefficients(loss):
         return Pilot(pilot.rows, pilot.weights, request.pilot_theta)
     return pilot.fitted(design, loss)
+
+
+def _pilot_size(size: int, width: int) -> int:
+    """Half the size, up to where a larger pilot no longer sharpens the scores."""
+    return max(min(size // 2, 2_000 + 80 * width), 5 * width, 200)
 
 
 def make_plan(request: Request, pilot: Pilot, stream: Stream, run: Run, scheme: str = "") -> Plan:

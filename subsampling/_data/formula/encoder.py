@@ -83,14 +83,19 @@ class Encoder:
     def values(self, chunk: Chunk) -> list[Array]:
         return [factor.values(chunk) for factor in self.factors]
 
-    def missing(self, values: Sequence[Array]) -> dict[str, Array]:
+    @functools.cached_property
+    def shows_every_factor(self) -> bool:
+        """Whether a NaN in any factor reaches the matrix; `drop_cols` can prevent that."""
+        return len({k for subterm, _ in self.spans for k in subterm.factors}) == len(self.factors)
+
+    def missing(self, values: Sequence[Array], labels_only: bool = False) -> dict[str, Array]:
         """For each factor that is not finite throughout, which rows are missing."""
         masks = {}
         for factor, value in zip(self.factors, values, strict=True):
             if factor.levels is not None:
                 if value.min(initial=0) < 0:
                     masks[factor.name] = value < 0
-            elif value.dtype.kind == "f" and not _all_finite(value):
+            elif not labels_only and value.dtype.kind == "f" and not _all_finite(value):
                 masks[factor.name] = np.isnan(value).any(axis=1)
         return masks
 

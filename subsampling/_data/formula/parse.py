@@ -32,8 +32,9 @@ def parse(formula: Any) -> patsy.ModelDesc:
     try:
         # patsy recurses twice for each term of a sum.
         with _room_to_recurse(3 * operators):
-            _count_terms(parse_formula(formula))
-            return patsy.ModelDesc.from_formula(formula)
+            tree = parse_formula(formula)
+            _count_terms(tree)
+            return patsy.ModelDesc.from_formula(tree)
     except patsy.PatsyError as error:
         raise DataError(f"Cannot parse the formula: {error}") from error
 
