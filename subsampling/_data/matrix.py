@@ -37,9 +37,12 @@ class BlockMatrix:
     def __matmul__(self, right: Array) -> Array:
         """X·right, for a vector or a matrix."""
         constant = None if self.intercept is None else right[self.intercept]
-        # BLAS is much faster when the long side of the result is contiguous.
         with np.errstate(invalid="ignore"):
-            parts = [(right[columns].T @ panel.T).T for columns, panel in self.panels]
+            if self.categories:
+                parts = [panel @ right[columns] for columns, panel in self.panels]
+            else:
+                # BLAS is much faster with the result's long side contiguous; look-ups are not.
+                parts = [(right[columns].T @ panel.T).T for columns, panel in self.panels]
         if self.on_trust:
             # BLAS may skip a column whose factor is zero, and its NaN with it.
             first = right if right.ndim == 1 else right[:, :1]

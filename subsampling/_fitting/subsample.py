@@ -18,6 +18,7 @@ from subsampling._fitting.state import Description, FitState
 from subsampling._inference.clusters import count_clusters
 from subsampling._inference.covariance_type import CovarianceType
 from subsampling._inference.sandwich import Curvature, Sandwich, sandwich
+from subsampling._inference.secant import widened
 from subsampling._inference.support import Support, effective_rows, small_sample_note
 from subsampling._inference.weighted import Weighted
 from subsampling._losses.base import Counts, Loss
@@ -98,7 +99,8 @@ def fit_drawn(
 
     def infer(fitted: Weighted, estimate: Estimate) -> Sandwich:
         steps = sandwich(loss, fitted, estimate.finite, counts, kind, n_clusters)
-        return run_together(fitted.total, steps)[0]
+        (found,) = run_together(fitted.total, steps)
+        return widened(found, fitted, design.basis) if kind.leverage_power else found
 
     estimate, fitted = plain, Weighted.at(rows, plain.theta, inverse)
     own = of_full_data = infer(fitted, plain)

@@ -43,7 +43,7 @@ def draw_rows(request: Request, stream: Stream, run: Run) -> Selection:
 def first_pilot(request: Request, stream: Stream, run: Run) -> Pilot:
     """Every method gets rows, as they also give the first guess at the sampling rate."""
     design, loss = request.design, request.loss
-    size = request.pilot_size or _pilot_size(request.size, design.width)
+    size = request.pilot_size or _pilot_size(request)
     if request.pilot_theta is not None and request.target is not None:
         size = max(size, min(_ROWS_FOR_INFORMATION, 5_000_000 // design.width))
     pilot = uniform_pilot(design, size, stream.child("pilot"), run)
@@ -52,9 +52,14 @@ def first_pilot(request: Request, stream: Stream, run: Run) -> Pilot:
     return pilot.fitted(design, loss)
 
 
-def _pilot_size(size: int, width: int) -> int:
-    """Half the size, up to where a larger pilot no longer sharpens the scores."""
-    return max(min(size // 2, 2_000 + 80 * width), 5 * width, 200)
+def _pilot_size(request: Request) -> int:
+    """Half the size, up to where a larger pilot no longer sharpens the scores.
+
+    The tuned method takes a few thousand rows in any case: they cost less than a second pass.
+    """
+    width = request.design.width
+    wanted = max(request.size // 2, 5_000 if request.method._is_tuned else 200)
+    return max(min(wanted, 2_000 + 80 * width), 5 * width)
 
 
 def make_plan(request: Request, pilot: Pilot, stream: Stream, run: Run, scheme: str = "") -> Plan:
@@ -86,7 +91,7 @@ def _is_weak(request: Request, pilot: Pilot, selection: Selection, stage: int, r
     if len(pilot.rows) == n_usable or request.size >= n_usable * request.scheme.cap:
         return False
     # Leverage sums to p. Much more means that rows lie where the pilot saw too little.
-    if selection.total_leverage > 1.5 * width + 0.005 * request.size:
+    if selection.total_leverage > 1.2 * width + 0.002 * request.size:
         return True
     if selection.plan.floor_scale < 1:
         return True

@@ -1,0 +1,1 @@
+"""Speed, memory, precision and coverage, beside peers. Run `python -m benchmarks`."""

@@ -1,0 +1,36 @@
+"""Run the named benchmarks, or all of them. Run nothing else on the machine meanwhile."""
+
+import argparse
+import importlib
+import os
+import platform
+from importlib.metadata import version
+
+from benchmarks.reference import MissingDataError
+
+MODULES = {
+    "narrow": "speed",
+    "shapes": "speed",
+    "scaling": "speed",
+    "diagnostics": "diagnostics",
+    "files": "files",
+    "cluster": "cluster",
+    "precision": "accuracy",
+    "refinement": "accuracy",
+    "coverage": "coverage",
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="name", help=", ".join(MODULES))
+    names = parser.parse_args().names or list(MODULES)
+    if unknown := set(names) - set(MODULES):
+        parser.error(f"unknown benchmark {sorted(unknown)}; choose from {', '.join(MODULES)}")
+    packages = ("numpy", "pandas", "statsmodels", "glum", "scikit-learn", "pyfixest", "pyarrow")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    print(", ".join(f"{name} {version(name)}" for name in packages))
+    for name in names:
+        try:
+            getattr(importlib.import_module(f"benchmarks.{MODULES[name]}"), name)()
+        except MissingDataError as error:
+            print(f"\n{name} is skipped: {error}.")

@@ -1,0 +1,107 @@
+"""How often the default 95% intervals cover."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.api import families
+
+import subsampling as ss
+from benchmarks.measure import show
+from benchmarks.reference import REFERENCES
+from subsampling.exceptions import SmallSampleWarning
+
+FORMULA = "y ~ g + a + b + c"
+# In the order of the formula's columns.
+TRUTH = np.array([0.5, 0.3, -0.3, 0.5, -0.4, 0.2])
+QUANTILE = 0.75
+
+
+def _predictors(n, rng):
+    g = rng.choice(3, n, p=[0.6, 0.3, 0.1])
+    frame = pd.DataFrame({"g": pd.Categorical(g), "a": rng.standard_normal(n)})
+    frame = frame.assign(b=rng.random(n) + 0.3 * frame.a, c=rng.standard_t(8, n))
+    return frame, np.column_stack([np.ones(n), g == 1, g == 2, frame[["a", "b", "c"]]]) @ TRUTH
+
+
+def simulated(case, n, rng):
+    """A model on new data, its fit arguments, and its true coefficients."""
+    (frame, eta), truth, options = _predictors(n, rng), TRUTH.copy(), {}
+    noise, build = rng.standard_normal(n), {}
+    if case == "heteroscedastic OLS":
+        y = eta + noise * np.exp(0.5 * frame.a)
+    elif case == "rare-event logit":
+        truth[0] -= 5
+        y, build = (
+            1.0 * (rng.random(n) < 1 / (1 + np.exp(5 - eta))),
+            {"family": families.Binomial()},
+        )
+    elif case == "overdispersed Poisson":
+        y, build = rng.poisson(np.exp(eta) * rng.gamma(2, 0.5, n)), {"family": families.Poisson()}
+    elif case == "Gamma":
+        y, build = rng.gamma(2, np.exp(eta) / 2), {"family": families.Gamma(families.links.Log())}
+    elif case == "quantile":
+        y = eta + (noise - stats.norm.ppf(QUANTILE)) * np.exp(0.3 * frame.a)
+        options = {"q": QUANTILE}
+    else:
+        groups = rng.integers(200, size=n)
+        # A predictor varies with the cluster too, or its error would hardly feel the clusters.
+        shared = rng.standard_normal(200)[groups]
+        frame["a"] += shared
+        y = eta + TRUTH[3] * shared + noise + rng.standard_normal(200)[groups]
+        options = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    make = ss.glm if build else ss.quantreg if case == "quantile" else ss.ols
+    return make(FORMULA, frame.assign(y=y), **build), options, truth
+
+
+CASES = (
+    "heteroscedastic OLS",
+    "rare-event logit",
+    "overdispersed Poisson",
+    "Gamma",
+    "quantile",
+    "clustered",
+)
+
+
+def covers(model, size, truth, estimand, **options):
+    """Which intervals hold the truth, and whether the fit warned of too few rows."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = model.fit_subsample(size, n_jobs=1, **options)
+    lower, upper = np.asarray(fit.conf_int(estimand=estimand)).T
+    warned = any(each.category is SmallSampleWarning for each in caught)
+    return (lower <= truth) & (truth <= upper), warned
+
+
+def population(case, n, share, seeds):
+    trials = []
+    for seed in range(seeds):
+        rng = np.random.default_rng(seed)
+        model, options, truth = simulated(case, n, rng)
+        trials.append(covers(model, int(share * n), truth, "population", rng=rng, **options))
+    return trials
+
+
+def full_data(reference, seeds):
+    model, size, truth = reference.model(), reference.size, reference.optimum
+    return [
+        covers(model, size, truth, "full_data", rng=s, **reference.options) for s in range(seeds)
+    ]
+
+
+def summarise(trials):
+    covered, warned = map(np.array, zip(*trials, strict=True))
+    return {"mean": covered.mean(), "worst": covered.mean(axis=0).min(), "warned": warned.mean()}
+
+
+def coverage(seeds=1_000):
+    rows = [{"model": k, **summarise(full_data(v, seeds))} for k, v in REFERENCES.items()]
+    show(f"coverage of the full-data fit, {seeds:,} seeds", rows)
+    rows = [
+        {"case": case, "n": n, "r/n": share, **summarise(population(case, n, share, seeds))}
+        for case in CASES
+        for n, share in ((100_000, 0.01), (20_000, 0.3))
+    ]
+    show(f"coverage of the population's coefficients, {seeds:,} seeds", rows)

@@ -1,0 +1,114 @@
+"""Parquet and CSV sources: time beside one scan, and peak memory in a process of its own."""
+
+import multiprocessing
+import resource
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.dataset
+import statsmodels.api as sm
+
+import subsampling as ss
+from benchmarks import synthetic
+from benchmarks.measure import race, show
+
+COLUMNS, FILE_ROWS = 20, 1_000_000
+NAMES = [f"x{column}" for column in range(COLUMNS)]
+FORMULA = f"binary ~ {' + '.join(NAMES)}"
+
+
+def write_parquet(folder, n_files, rows=FILE_ROWS):
+    files = [Path(folder, f"part-{number}.parquet") for number in range(n_files)]
+    for number, file in enumerate(files):
+        synthetic.numeric(rows, COLUMNS, number)[0][[*NAMES, "binary"]].to_parquet(file)
+    return files
+
+
+def subsample(data, seed=0):
+    model = ss.glm(FORMULA, data, family=sm.families.Binomial(), progress=False)
+    return model.fit_subsample(rng=seed, progress=False)
+
+
+def refined(data, seed=0):
+    return subsample(data, seed).refine(exact_cov=False, progress=False)
+
+
+def refined_exactly(data):
+    subsample(data).refine(progress=False)
+
+
+def load_and_glum(files):
+    import glum
+
+    frame = pd.read_parquet(files)
+    glum.GeneralizedLinearRegressor(family="binomial", alpha=0).fit(frame[NAMES], frame.binary)
+
+
+def _measured(function, files):
+    start = time.perf_counter()
+    function(files)
+    seconds = time.perf_counter() - start
+    return {"seconds": seconds, "peak MB": _peak_kilobytes() / 1e3}
+
+
+def _peak_kilobytes():
+    # On Linux, ru_maxrss starts from the parent's peak.
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def in_own_process(function, files):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, function, files).result()
+
+
+def _beside(title, times, baseline):
+    rows = [{"work": k, "seconds": v, "/ one scan": v / baseline} for k, v in times.items()]
+    show(title, rows)
+
+
+def files():
+    with tempfile.TemporaryDirectory() as folder:
+        large = write_parquet(folder, 50)
+        small = large[:5]
+        dataset = pyarrow.dataset.dataset(small)
+        runners = {
+            "pyarrow, to_table": lambda _: dataset.to_table().num_rows,
+            "pyarrow, to_batches": lambda _: sum(map(len, dataset.to_batches())),
+            "subsample": lambda seed: subsample(small, seed),
+            "refined": lambda seed: refined(small, seed),
+            "load, then glum": lambda _: load_and_glum(small),
+        }
+        times, _ = race(runners)
+        scan = min(seconds for name, seconds in times.items() if name.startswith("pyarrow"))
+        _beside("logit from Parquet, 5,000,000 x 20", times, scan)
+        cases = [
+            (subsample, small),
+            (refined_exactly, small),
+            (load_and_glum, small),
+            (subsample, large),
+            (refined_exactly, large),
+        ]
+        rows = [
+            {"work": f.__name__, "rows": f"{len(some) * FILE_ROWS:,}", **in_own_process(f, some)}
+            for f, some in cases
+        ]
+        show("logit from Parquet, each in a new process", rows)
+
+        text = Path(folder, "data.csv")
+        pyarrow.csv.write_csv(pa.Table.from_pandas(pd.read_parquet(small[:2])), text)
+        times, _ = race(
+            {
+                "pyarrow, read_csv": lambda _: pyarrow.csv.read_csv(text).num_rows,
+                "subsample": lambda seed: subsample(text, seed),
+                "refined": lambda seed: refined(text, seed),
+            }
+        )
+        _beside("logit from CSV, 2,000,000 x 20", times, times["pyarrow, read_csv"])

@@ -1,0 +1,34 @@
+"""Generated data: correlated normal predictors, or strings of uneven frequency."""
+
+import numpy as np
+import pandas as pd
+
+
+def responses(eta, rng):
+    n = len(eta)
+    return {
+        "real": eta + rng.standard_normal(n),
+        "binary": 1.0 * (rng.random(n) < 1 / (1 + np.exp(1 - eta))),
+        "count": 1.0 * rng.poisson(np.exp(eta / 2)),
+    }
+
+
+def numeric(n, p, seed=0):
+    """A frame, and its predictors' names. The coefficients do not depend on the seed."""
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((p, n))
+    for column in range(1, p):
+        x[column] += 0.5 * x[column - 1]
+    eta = np.random.default_rng(p).standard_normal(p) @ x / np.sqrt(p)
+    names = [f"x{column}" for column in range(p)]
+    return pd.DataFrame({**dict(zip(names, x, strict=True)), **responses(eta, rng)}), names
+
+
+def strings(n, levels=(3, 5, 7, 12, 18)):
+    rng, columns, eta = np.random.default_rng(0), {}, np.zeros(n)
+    for number, count in enumerate(levels):
+        shares = 1 / np.arange(1, count + 1)
+        codes = rng.choice(count, n, p=shares / shares.sum())
+        columns[f"g{number}"] = np.array([f"level {k}" for k in range(count)], dtype=object)[codes]
+        eta += 0.4 * rng.standard_normal(count)[codes]
+    return pd.DataFrame({**columns, **responses(eta, rng)}), list(columns)

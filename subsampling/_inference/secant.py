@@ -1,0 +1,62 @@
+"""A wider subsampling variance for quantile regression, where the tangent is too optimistic.
+
+The sandwich takes the smoothed score to be linear over the whole interval. With a few rows of
+extreme leverage it is not: their fitted values move by many bandwidths, and the curvature that
+they lend at the estimate is gone before the interval ends. So each coefficient is moved until
+the score itself has changed by 1.96 of its standard errors, which inverts the score test.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from subsampling._data.basis import Basis
+from subsampling._inference.sandwich import Sandwich
+from subsampling._inference.weighted import Weighted
+from subsampling._losses.check import CheckLoss
+from subsampling._typing import Array
+
+_CRITICAL = 1.96
+_ROUNDS = 6
+# Stretches below this are noise.
+_LEAST_STRETCH = 1.05
+
+
+def widened(found: Sandwich, rows: Weighted, basis: Basis) -> Sandwich:
+    curvature, loss = found.curvature, found.curvature.loss
+    if not (isinstance(loss, CheckLoss) and np.trace(found.subsampling) > 0):
+        return found
+    z = rows.block.x @ curvature.span.whitener
+    density = -rows.mass * loss.slope(rows.y, rows.eta)
+    # A row pulls the fit towards itself, and so overstates the density there, as HC2 assumes.
+    leverage = density * np.einsum("ij,ij->i", z @ curvature.bread, z)
+    discount = np.sqrt(np.clip(1 - leverage, 0.05, 1))
+    information = np.linalg.pinv(curvature.bread, hermitian=True)
+    bread = np.linalg.pinv((z.T * (density * discount)) @ z, hermitian=True)
+    variance = bread @ information @ found.subsampling @ information @ bread
+
+    loadings = basis.to_params @ curvature.span.whitener
+    errors = np.sqrt(np.maximum(((loadings @ variance) * loadings).sum(axis=1), 0))
+    loadings = loadings[errors > 0] / errors[errors > 0, None]
+    # Each coefficient moves by one standard error, and the others follow as they covary with it.
+    paths = variance @ loadings.T
+    pulls = z @ (bread @ loadings.T) * (rows.mass * discount)[:, None]
+    residuals, moves = (rows.y - rows.eta) / loss.bandwidth, z @ paths / loss.bandwidth
+    stretch = np.maximum(*(_stretch(residuals, side * moves, side * pulls) for side in (1, -1)))
+    for column in np.argsort(-stretch)[: np.count_nonzero(stretch > _LEAST_STRETCH)]:
+        missing = stretch[column] ** 2 - loadings[column] @ variance @ loadings[column]
+        variance += max(missing, 0) * np.outer(paths[:, column], paths[:, column])
+    return replace(found, subsampling=variance)
+
+
+def _stretch(residuals: Array, moves: Array, pulls: Array) -> Array:
+    """For each column, how much farther than the tangent says the score needs to go."""
+    stretch, active = np.ones(moves.shape[1]), np.arange(moves.shape[1])
+    at_fit = special.ndtr(-residuals)[:, None]
+    for _ in range(_ROUNDS):
+        moved = special.ndtr(_CRITICAL * stretch[active] * moves[:, active] - residuals[:, None])
+        reached = np.einsum("ij,ij->j", pulls[:, active], moved - at_fit) / _CRITICAL
+        stretch[active] /= np.clip(reached, 0.5, 2)
+        active = active[reached < 1 / _LEAST_STRETCH]
+    return stretch

@@ -1,0 +1,30 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from benchmarks.reference import MissingDataError, data_folder
+from tests.support import make_frame
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def frame():
+    return make_frame(6_000)
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    try:
+        return data_folder()
+    except MissingDataError as error:
+        pytest.skip(str(error))

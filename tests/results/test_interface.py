@@ -1,0 +1,136 @@
+"""Tests, predictions and marginal effects, against statsmodels."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import subsampling as ss
+from subsampling.exceptions import DataError
+from tests.support import POISSON, build, exactly
+
+TERMS = "g + center(x) + bs(z, df=4) + f"
+
+
+@pytest.fixture(scope="module", params=["ols", "logit"])
+def pair(request, frame):
+    model = build(request.param, TERMS, frame)
+    return exactly(model, cov_type="nonrobust"), build(request.param, TERMS, frame, smf).fit()
+
+
+def test_hypothesis_tests(pair):
+    results, expected = pair
+    for hypothesis in ("g[T.b] = 0.3", "g[T.b] = g[T.c], f = 0", np.eye(9)[1:3]):
+        ours, theirs = results.t_test(hypothesis), expected.t_test(hypothesis)
+        assert_allclose(ours.summary_frame(), theirs.summary_frame(), rtol=1e-5)
+        assert np.shape(ours.pvalue) == np.shape(theirs.pvalue)
+        assert_allclose(
+            results.f_test(hypothesis).pvalue, expected.f_test(hypothesis).pvalue, rtol=1e-4
+        )
+    ours, theirs = (
+        each.wald_test_terms(scalar=True, combine_terms=["center"]).table for each in pair
+    )
+    assert list(ours.index) == list(theirs.index) and list(ours) == list(theirs)
+    assert_allclose(ours, theirs, rtol=1e-4)
+
+
+def test_predictions(pair, frame):
+    results, expected = pair
+    new = frame[frame.g != "a"][:20]
+    assert_allclose(
+        results.get_prediction(new).summary_frame(),
+        expected.get_prediction(new).summary_frame(),
+        rtol=1e-6,
+    )
+    assert_allclose(results.get_prediction().se_mean, expected.get_prediction().se_mean, rtol=1e-6)
+    assert_allclose(results.fittedvalues, expected.fittedvalues, rtol=1e-6, atol=1e-8)
+    wanted = expected.predict(new)
+    for one_row in (new.iloc[0], new.iloc[0].to_dict(), new[:1].astype({"g": "category"})):
+        assert_allclose(results.predict(one_row), wanted.iloc[0], rtol=1e-6)
+    holed = results.predict(new.assign(x=new.x.mask(new.index == new.index[2])))
+    assert holed.index.equals(new.index) and list(holed.isna()) == [k == 2 for k in range(20)]
+    assert_allclose(
+        results.predict(expected.model.exog[:4], transform=False),
+        expected.fittedvalues[:4],
+        rtol=1e-6,
+    )
+
+
+def test_bad_new_data_is_named(pair, frame):
+    with pytest.raises(DataError, match="'g' has the level 'new'"):
+        pair[0].predict(frame[:3].assign(g="new"))
+    with pytest.raises(DataError, match="no column 'z'"):
+        pair[0].predict(frame[["g", "x", "f"]])
+    with pytest.raises(DataError, match="outside the spline's range"):
+        pair[0].predict(frame[:3].assign(z=5))
+
+
+def test_the_offset_counts_in_predictions(frame):
+    results = ss.glm("count ~ x", frame, family=POISSON, offset="z", exposure="w").fit_subsample(
+        500, rng=0
+    )
+    new = frame[:10]
+    rate = np.exp(results.params["Intercept"] + results.params["x"] * new.x)
+    expected = rate * np.exp(new.z) * new.w
+    assert_allclose(results.predict(new), expected)
+    assert_allclose(results.predict()[:10], expected)
+    assert_allclose(results.predict(new[["x"]], offset=0, exposure=np.full(10, 2)), 2 * rate)
+    table = results.get_prediction(new).summary_frame()
+    assert_allclose(table["mean"], expected)
+    assert_allclose(np.sqrt(table.mean_ci_lower * table.mean_ci_upper), expected)
+
+
+def test_t_tests_use_the_subsamples_degrees_of_freedom(frame):
+    results = ss.ols("y ~ x", frame).fit_subsample(30, rng=0, use_t=True)
+    df = results.nobs_subsample - 2
+    assert_allclose(results.pvalues, 2 * stats.t.sf(abs(results.tvalues), df))
+    half_width = np.diff(results.conf_int(estimand="full_data")).ravel() / 2
+    assert_allclose(half_width, stats.t.ppf(0.975, df) * results.bse_subsampling)
+    assert len(results.resid) == results.nobs == 6_000
+    assert results.refine().df_resid_inference == 5_998
+
+
+@pytest.mark.parametrize("name", ["rsquared", "scale", "llf"])
+def test_estimated_statistics_are_near_the_full_datas(frame, name):
+    model = ss.ols("y ~ x + z + g", frame)
+    assert_allclose(
+        getattr(model.fit_subsample(2_000, rng=0), name), getattr(model.fit(), name), rtol=0.1
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": "eyex"},
+        {"method": "dyex"},
+        {"method": "eydx", "dummy": True},
+        {"at": "mean"},
+        {"at": "median"},
+        {"at": "zero"},
+        {"dummy": True},
+        {"count": True},
+        {"atexog": {3: 1.0}},
+    ],
+    ids=str,
+)
+def test_marginal_effects(frame, options):
+    data, family = frame[:1_500], sm.families.Binomial(sm.families.links.Probit())
+    terms = "x + f" if "count" in options else "g + x + f"
+    ours = exactly(
+        ss.glm(f"event ~ {terms}", data, family=family), cov_type="nonrobust"
+    ).get_margeff(**options)
+    theirs = smf.probit(f"event ~ {terms}", data).fit(disp=False, cov_type="nonrobust")
+    plain = smf.glm(f"event ~ {terms}", data, family=family).fit(tol=1e-13)
+    assert_allclose(ours.margeff, theirs.get_margeff(**options).margeff, rtol=1e-5)
+    assert_allclose(ours.margeff_se, plain.get_margeff(**options).margeff_se, rtol=1e-4)
+    assert list(ours.summary_frame().index) == list(theirs.params.index[1:])
+    assert "GLM Marginal Effects" in str(ours.summary())
+
+
+def test_marginal_effects_carry_the_subsampling_error(frame):
+    quick = build("logit", "x", frame).fit_subsample(300, rng=0)
+    ratio = quick.get_margeff().margeff_se / quick.refine().get_margeff().margeff_se
+    assert_allclose(ratio, quick.bse["x"] / quick.refine().bse["x"], rtol=0.15)
