@@ -203,8 +203,9 @@ class SubsampledModel(LazyModel):
         Examples
         --------
         >>> import subsampling as ss
-        >>> model = ss.ols("y ~ x1 + x2", ss.datasets.ma("T3", n=5_000, p=2, rng=0).frame)
-        >>> model.taylor(200, "shrinkage").mse < model.taylor(200, "uniform").mse * 1.2
+        >>> data = ss.datasets.ma("T1", rng=0)
+        >>> model = ss.OLS(data.endog, data.exog)
+        >>> model.taylor(200, "shrinkage").mse < model.taylor(200, "uniform").mse
         True
         """
         loss, run = self._loss_for(SubsampledModel.taylor, options), Run(n_jobs, progress)

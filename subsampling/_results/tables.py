@@ -72,7 +72,7 @@ class Table:
             name_width = max(width - sum(others) - len(others), 12)
             rows, aligns = _wrapped(self.rows, 0, name_width), "r"
         layout = {**fmt_params, "colwidths": [name_width, *others], "data_aligns": aligns}
-        layout |= {"stubs_align": "l", "stub_align": "l"}
+        layout |= {"stubs_align": "l", "stub_align": "l", "data_fmts": ["%s"]}
         stubs, data = [row[0] for row in rows], [list(row[1:]) for row in rows]
         return SimpleTable(data, self.headers, stubs, self.title, txt_fmt=layout)
 

@@ -13,6 +13,7 @@ from subsampling._sampling.targets import sketch_columns, target_matrix
 from subsampling._typing import Array
 
 _UNIFORM_SHARE = 0.02
+_MOST_SMOOTHING = 2.0
 _ROWS_FOR_EACH_LEVEL = 20
 # This adds about 5% to the variance. With the coefficients it makes 12 columns, which suits BLAS.
 _SKETCH_COLUMNS = 11
@@ -28,7 +29,8 @@ class Influence(Method):
     Parameters
     ----------
     smoothing : float
-        Keeps a row that the pilot happens to fit from getting a huge weight.
+        Keeps a row that the pilot happens to fit from getting a huge weight. It is cut back
+        where its part of the mean score would be over twice that of the residuals, as with very rare events.
     floor : float, optional
         The least inclusion probability, the paper's α. It replaces the default's leverage floor
         and its 2% of uniform sampling, so ``Influence(smoothing=0, floor=α)`` is the paper's design.
@@ -73,6 +75,12 @@ class Influence(Method):
         frequency = pilot.rows.frequency
         phi = pilot.mean(frequency * pilot_u**2) / (pilot.mean(frequency * pilot_h) or 1.0)
         added_variance = self.smoothing * phi
+        # With very rare events, √h is so far above most |u| that the smoothing would take the
+        # whole sample, and leave events out.
+        smoothed = pilot.mean(frequency * np.sqrt(added_variance * pilot_h))
+        allowed = _MOST_SMOOTHING * pilot.mean(frequency * np.abs(pilot_u))
+        if smoothed > allowed:
+            added_variance *= (allowed / smoothed) ** 2
         # One product gives η, the leverage and, where it differs, the target's norm.
         matrices = self._matrices(context, pilot_u, pilot_h)
         product = np.column_stack([context.theta, *matrices])

@@ -237,12 +237,13 @@ def test_a_missing_extra_names_the_install_command(monkeypatch):
 def test_ctrl_c_stops_the_work_and_leaves_no_threads(tmp_path, source):
     data = as_source(source, split(make_frame(1_500), list(range(50, 1_500, 50))), tmp_path)
     model, calls = ss.ols("y ~ x", data), []
-    design = model._design
+    design, first = model._design, threading.Lock()
     before = set(threading.enumerate())
 
     def interrupt(block):
         calls.append(1)
-        if len(calls) == 1:
+        time.sleep(0.05)
+        if first.acquire(blocking=False):
             os.kill(os.getpid(), signal.SIGINT)
         time.sleep(0.05)
         return ()

@@ -174,7 +174,7 @@ def test_the_unconditional_variance_is_the_corrected_one(weighting):
     )
     assert_allclose(np.trace(expansion.cov) - scale * np.sum(smoother**2), added, rtol=0.07)
     misprinted = scale * np.sum(np.linalg.pinv(x) ** 2 * (1 - leverage(x)) ** 2 / (size * chances))
-    assert weighting == "count" or misprinted < 0.8 * added
+    assert weighting == "count" or misprinted < 0.85 * added
     assert_allclose(expansion.bias, 0)
 
 

@@ -47,10 +47,14 @@ def test_any_subsample_leads_within_tol_of_the_optimum(seed, name, method, size)
         .fit_subsample(size, method, rng=seed)
         .refine(cov_type="HC0")
     )
-    expected = sm.GLM(y, x, family, offset=offset).fit(results.params, tol=1e-12, cov_type="HC0")
+    # statsmodels' iteration diverges on some of these, so one Newton step of its own is the judge.
+    plain = sm.GLM(y, x, family, offset=offset)
+    bread = np.linalg.inv(plain.hessian(results.params, scale=1))
+    scores = plain.score_obs(results.params, scale=1)
+    errors = np.sqrt(np.diag(bread @ scores.T @ scores @ bread))
     assert results.converged
-    assert distance(results, expected) < 0.01
-    assert_allclose(results.bse, expected.bse, rtol=5e-3)
+    assert np.max(np.abs(bread @ scores.sum(axis=0)) / errors) < 0.01
+    assert_allclose(results.bse, errors, rtol=1e-5)
 
 
 def test_a_thinned_hessian_leads_to_the_same_optimum(monkeypatch):
@@ -90,7 +94,7 @@ def test_results_are_left_as_they_are_and_can_be_refined_further(frame):
     assert_array_equal(quick.summary_frame(), before)
     assert_array_equal(step.cov_full_data, quick.cov_full_data)
     assert not step.converged and final.converged
-    assert "are estimated from the subsample" in str(step.summary())
+    assert "marked (est.) are estimated" in str(step.summary())
     assert "(est.)" not in str(final.summary())
     assert distance(final, quick.model.fit()) < 0.01
 

@@ -99,7 +99,7 @@ def test_tables_of_other_packages(frame, kind):
     stargazer = Stargazer(fits)
     stargazer.add_line("Subsample", sizes)
     columns = summary_col(fits, "%.3f", info_dict={"Subsample": lambda fit: fit.nobs_subsample})
-    etable = ETable(fits, model_stats=["N", "nobs_subsample"])
+    etable = ETable(fits, custom_model_stats={"Subsample": sizes})
     for text in (
         str(columns),
         stargazer.render_html(),

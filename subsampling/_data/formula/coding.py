@@ -9,8 +9,8 @@ import patsy
 
 from subsampling._data.formula.encoder import Encoder, Subterm
 from subsampling._data.formula.factors import Factor
-from subsampling._data.limits import MAX_COLUMNS
-from subsampling.exceptions import DataError, LimitError
+from subsampling._data.limits import check_column_count
+from subsampling.exceptions import DataError
 
 
 class _StandIn:
@@ -75,8 +75,3 @@ def _check_width(terms: Sequence[patsy.Term]) -> None:
         levels = [len(each.levels) for each in factors if each.levels is not None]
         total += numeric * math.prod(count - 1 for count in levels)
         check_column_count(max(total, numeric * math.prod(levels)), f" at {term.name()!r}")
-
-
-def check_column_count(count: int, where: str = "") -> None:
-    if count > MAX_COLUMNS:
-        raise LimitError(f"The design passes the limit of {MAX_COLUMNS:,} columns{where}.")

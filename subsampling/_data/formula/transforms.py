@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from subsampling._data.limits import check_column_count
 from subsampling._data.order_statistics import Scan, exact_quantiles, value_range
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
@@ -136,6 +137,7 @@ def _learn_spline(scan: Scan) -> Spline:
 
     options = scan(lambda call: _spline_options(*call[0], **call[1]), lambda first, _: first)
     df, knots, degree, include_intercept, lower, upper = options
+    check_column_count(df or 0)
     low, high = value_range(scan_values)
     if low > high:
         raise ValueError("it has no finite values")
@@ -153,6 +155,7 @@ def _memorise(function: Any, scan: Scan) -> Memorised:
     learner = function.__patsy_stateful_transform__()
     for args, kwargs in scan(lambda call: [call], list.__add__):
         if function in (patsy.cr, patsy.cc) and args:
+            check_column_count(kwargs.get("df") or (args[1:] or [0])[0] or 0)
             args = (args[0][pd.notna(args[0])], *args[1:])
         learner.memorize_chunk(*args, **kwargs)
     learner.memorize_finish()

@@ -10,6 +10,7 @@ import pandas as pd
 
 from subsampling._data.columns import Chunk, Column
 from subsampling._data.runner import Run, merge_all
+from subsampling._data.sources.files import FileWatch
 from subsampling._typing import Array
 
 T = TypeVar("T")
@@ -97,11 +98,11 @@ class Partition:
 
 
 class PartitionedTable(Table):
-    """A table read anew in each pass. `check` raises if the data is no longer what was opened."""
+    """A table read anew in each pass. `watch` notices if its files change."""
 
-    def __init__(self, partitions: Sequence[Partition], check: Callable[[], None]) -> None:
+    def __init__(self, partitions: Sequence[Partition], watch: FileWatch) -> None:
         self._partitions = partitions
-        self._check = check
+        self._watch = watch
         self._starts = np.cumsum([0, *(partition.n_rows for partition in partitions)]).tolist()
         self.n_rows = self._starts[-1]
 
@@ -117,13 +118,5 @@ class PartitionedTable(Table):
 
         bounds = zip(self._starts, self._starts[1:], strict=False)
         wanted = [k for k, (a, b) in enumerate(bounds) if b > a and work.wants(a, b)]
-        self._check()
-        try:
-            with run.next_pass(work.label, self.n_rows) as advance:
-                total = run.fold(lambda k: merge_all(results(k), work.merge), wanted, work.merge)
-        except Exception:
-            # A file that changed under the pass is the cause of whatever else went wrong.
-            self._check()
-            raise
-        self._check()
-        return total
+        with self._watch.guard(), run.next_pass(work.label, self.n_rows) as advance:
+            return run.fold(lambda k: merge_all(results(k), work.merge), wanted, work.merge)

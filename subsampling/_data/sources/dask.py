@@ -1,9 +1,11 @@
 """Dask frames. Blocks are encoded and summarised on the workers, and merged in a tree."""
 
+import contextlib
 import sys
 import uuid
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 import dask
@@ -14,6 +16,7 @@ from dask.callbacks import Callback
 from subsampling._data.columns import Chunk, named_column
 from subsampling._data.runner import Run, merge_all, single_threaded_blas
 from subsampling._data.sources.base import Pass, Source, Table
+from subsampling._data.sources.files import FileWatch, find_files
 from subsampling.exceptions import SourceError
 
 T = TypeVar("T")
@@ -39,6 +42,7 @@ class _DaskTable(Table):
     def __init__(self, frame: Any, names: list[Hashable], run: Run) -> None:
         # Dask merges partitions differently for each choice of columns, so the split is fixed
         # once, and all passes read the same graph.
+        self._watch = FileWatch(_parquet_files(frame))
         self._parts = frame[names].to_delayed()
         tasks = [dask.delayed(_fingerprint)(part) for part in self._parts]
         found = _compute(dask.delayed(list)(tasks), dict.fromkeys(tasks, 0), "counting", None, run)
@@ -61,13 +65,29 @@ class _DaskTable(Table):
         while len(level) > 1:
             groups = (level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN))
             level = [dask.delayed(_merge)(shared, *group) for group in groups]
-        return _compute(level[0], rows, work.label, self.n_rows, run)
+        with self._watch.guard():
+            return _compute(level[0], rows, work.label, self.n_rows, run)
+
+
+def _parquet_files(frame: Any) -> list[Path]:
+    """The local files behind the frame, where Dask tells, so that a change can be named."""
+    files = []
+    for step in frame.expr.walk():
+        if type(step).__name__.startswith("ReadParquet"):
+            with contextlib.suppress(SourceError, OSError, TypeError, AttributeError):
+                files += find_files(step.path)
+    return files
 
 
 def _fingerprint(part: pd.DataFrame) -> tuple[int, int]:
-    """The length, and a hash of some rows: enough to notice a file that was rewritten."""
+    """The length, and a checksum of all plain numbers and of some whole rows."""
     rows = part.iloc[np.linspace(0, len(part) - 1, min(len(part), 64)).astype(int)]
-    return len(part), hash(tuple(pd.util.hash_pandas_object(rows, index=False).tolist()))
+    sums = [
+        int(values.to_numpy().view(f"u{values.dtype.itemsize}").sum(dtype=np.uint64))
+        for _, values in part.items()
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+    ]
+    return len(part), hash((*sums, *pd.util.hash_pandas_object(rows, index=False).tolist()))
 
 
 def _summarise(

@@ -3,7 +3,8 @@
 import glob
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -52,6 +53,17 @@ class FileWatch:
 
     def __init__(self, files: Sequence[Path]) -> None:
         self._stamps = {file: self._stamp(file) for file in files}
+
+    @contextmanager
+    def guard(self) -> Iterator[None]:
+        """Check before and after a pass. A change is the cause of whatever else went wrong."""
+        self.check()
+        try:
+            yield
+        except Exception:
+            self.check()
+            raise
+        self.check()
 
     def check(self) -> None:
         for file, stamp in self._stamps.items():

@@ -73,7 +73,7 @@ class ParquetSource(Source):
                 Partition(metadata.row_group(group).num_rows, functools.partial(reader.read, group))
                 for group in range(metadata.num_row_groups)
             ]
-        return PartitionedTable(partitions, watch.check)
+        return PartitionedTable(partitions, watch)
 
 
 class _FileReader:

@@ -52,7 +52,7 @@ class CsvSource(Source):
             watch.check()
             raise
         watch.check()
-        return PartitionedTable(partitions, watch.check)
+        return PartitionedTable(partitions, watch)
 
     def _rows_as_frame(self, rows: Array, run: Run) -> pd.DataFrame:
         # Columns that no model uses are only shown, so a doubtful one is left as text.
