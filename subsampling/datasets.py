@@ -125,12 +125,12 @@ def knight(
     Parameters
     ----------
     kind : {"high", "low"}
-        At the default shape the largest leverage is about 40p/n or 1.7p/n.
+        At the default shape the largest leverage is about 35p/n or 1.7p/n.
 
     Notes
     -----
-    The paper gives only those two figures. Rows here are standard normal, and for "high" each is
-    multiplied by a log-normal factor. The coefficients are all 1.
+    The paper gives only that figure, as 40p/n and 1.7p/n. Rows here are standard normal, and for
+    "high" each is multiplied by a log-normal factor. The coefficients are all 1.
 
     Examples
     --------

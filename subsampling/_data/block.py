@@ -101,8 +101,9 @@ class BlockMaker:
 
     @property
     def inputs(self) -> list[Hashable]:
-        sides = [self.predictors, *([self.response] if self.response else [])]
-        return [name for part in [*sides, *self.extras.values()] for name in part.inputs]
+        response = self.response.inputs if self.response else []
+        extras = [name for factor in self.extras.values() for name in factor.inputs]
+        return [*self.predictors.inputs, *response, *extras]
 
     def apply(self, function: Callable[[Block], T], chunk: Chunk, hopeful: bool) -> T | None:
         """The function's value on the chunk's block. If `hopeful`, first try it as a clean one."""

@@ -41,7 +41,7 @@ class Requirements:
 
     missing: str = "drop"
     extras: Mapping[str, Any] = field(default_factory=dict)
-    rule: ResponseRule = ResponseRule()
+    rule: ResponseRule = field(default_factory=ResponseRule)
     response_columns: int = 1
 
 

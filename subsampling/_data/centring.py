@@ -57,7 +57,7 @@ def _structural_constant(design: Design) -> Array | None:
 def _numerical_constant(design: Design, x: Array, run: Run) -> Array | None:
     """A constant column, or a combination of columns; one pass checks each candidate."""
     candidates = [
-        np.eye(1, design.width, column)[0] / x[0, column]
+        np.eye(1, design.width, int(column))[0] / x[0, column]
         for column in np.flatnonzero((np.ptp(x, axis=0) == 0) & (x[0] != 0))
     ]
     if not candidates and (combination := _combination_giving_one(x)) is not None:

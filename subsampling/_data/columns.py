@@ -77,7 +77,7 @@ def to_column(values: Any) -> Column:
     if isinstance(values, Labels):
         return values
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, pd.DataFrame):
         return values.to_numpy(dtype=float, na_value=np.nan)
     if isinstance(values, list | tuple) and np.ndim(values) == 1:

@@ -30,7 +30,7 @@ def replace_empty_baselines(design: Design, run: Run) -> tuple[Array, list[str]]
             baseline = np.flatnonzero(~contrast.any(axis=1))
             if len(baseline) == 1 and not counts[k][baseline[0]]:
                 baselines[k] = int(baseline[0]), int(np.argmax(counts[k] > 0))
-                masks = [np.ones(width) for width in widths]
+                masks: list[Array] = [np.ones(width) for width in widths]
                 masks[place] = contrast[baselines[k][1]]
                 replaced[span] |= functools.reduce(lambda a, b: np.kron(b, a), masks) != 0
 

@@ -50,7 +50,8 @@ def identify(
     if own.finite.rank == design.width:
         return own, Completed(rows, weights, own, order, own.span)
     more, more_weights, full = _complete(design, loss, rows, weights, own, run)
-    aliases, notes = full.span, []
+    aliases = full.span
+    notes: list[str] = []
     if len(aliases.dropped):
         replaced, notes = replace_empty_baselines(design, run)
         order = order[np.argsort(replaced[order], kind="stable")]

@@ -1,4 +1,4 @@
-"""The subsampled projection of Chen et al. (2016): β̂₁ = X₁⁺·diag(m/(rπ))·y."""
+"""The subsampled projection of Chen et al.: β̂₁ = X₁⁺·diag(m/(rπ))·y."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -36,7 +36,7 @@ class ErrorBound:
 def bound_constants(
     x: Array, residuals: Array, expected: Array, counts: Array, size: int, n: int
 ) -> dict[str, float]:
-    """From the sampled rows as given. A row's π is expected/size, and it stands for counts/expected."""
+    """From the sampled rows as given. A row's π is expected/size."""
     weights, norms = counts / expected, row_squares(x)
     singular = np.linalg.svd(x * np.sqrt(weights / n)[:, None], compute_uv=False)
     over_pi = weights * size / expected / n**2

@@ -22,7 +22,7 @@ def _log_determinant(rows: Array) -> float:
 
 
 def coverage(z: Array, n_usable: int, is_deficient: bool) -> dict[str, float]:
-    """γ = P(s ⊂ S) and what follows from it. `z` are the sampled rows, whitened by the full data."""
+    """γ = P(s ⊂ S) and what follows. `z` are the sampled rows, whitened by the full data."""
     width = z.shape[1]
     left_out = np.eye(width) - z.T @ z
     log_gamma = -np.inf if is_deficient else min(_log_determinant(z), 0.0)

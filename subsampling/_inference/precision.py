@@ -11,7 +11,7 @@ _STEP = 2**0.25
 
 @dataclass(frozen=True)
 class PrecisionCurve:
-    """`variances` has a row for each of the increasing `sizes`, and a column for each coefficient."""
+    """`variances` has a row for each of the rising `sizes`, and a column for each coefficient."""
 
     sizes: Array
     variances: Array

@@ -58,7 +58,7 @@ def small_sample_note(
     names: Sequence[Any], support: Support, size: int, n_usable: int
 ) -> str | None:
     def named(mask: Array) -> str:
-        return listed((names[j] for j in np.flatnonzero(mask)), 20)
+        return listed((names[j] for j in np.flatnonzero(mask).tolist()), 20)
 
     thin = support.subsample < ENOUGH_ROWS
     if not thin.any():

@@ -57,7 +57,7 @@ def _draw_batch(
 
 
 def lightest_basis(rows: Array, weights: Array) -> Array:
-    """The independent p rows with the least product of weights. Greed finds them: it is a matroid."""
+    """The p independent rows of least weight. Bases form a matroid, so greed finds them."""
     order = np.argsort(weights, kind="stable")
     rest = np.linalg.qr(rows)[0][order]
     negligible = 1e-16 * row_squares(rest) + 1e-26

@@ -141,7 +141,7 @@ class GlmLoss(Loss):
         return found
 
     def events(self, y: Array) -> float:
-        return min((np.count_nonzero(y != bound) for bound in self._bounds), default=len(y))
+        return min((int(np.sum(y != bound)) for bound in self._bounds), default=len(y))
 
     def solve(self, problem: Problem, start: Array | None, rough: bool) -> Solution:
         z, y, weights = problem.z, problem.y, problem.weights

@@ -38,7 +38,7 @@ def draw(
     formula : str
         The predictors, such as ``"~ x1 + x2"``.
     method : str, method object or array
-        Any that needs no response: "root_leverage" (Chen et al. 2016), "leverage", "shrinkage",
+        Any that needs no response: "root_leverage" (Chen et al.), "leverage", "shrinkage",
         "uniform", ``NoiseOptimal(nsr=…)``, or your own scores.
     data, subset, eval_env
         As for `from_formula`.

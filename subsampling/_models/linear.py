@@ -96,7 +96,7 @@ class OLS(SubsampledModel, linear_model.OLS):
         n_jobs: int | None = None,
         progress: Progress = "auto",
     ) -> ProjectionResults:
-        """The subsampled projection of Chen et al. (2016): β̂₁ = X₁⁺·diag(m/(rπ))·y.
+        """The subsampled projection of Chen et al.: β̂₁ = X₁⁺·diag(m/(rπ))·y.
 
         It is exactly unbiased, and needs the responses of the drawn rows only. Its variance grows
         with the signal, so `fit_subsample` is usually far more precise. Rows are drawn with

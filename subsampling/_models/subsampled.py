@@ -198,7 +198,8 @@ class SubsampledModel(LazyModel):
         """The bias and variance that a design would give, from all rows (Ma, Mahoney & Yu 2015).
 
         The arguments are those of `fit_subsample`; `rng` matters only through a pilot or a sketch.
-        With `conditional=False` the response is random too.
+        With `conditional=False` the response is random too. The expansion is too hopeful where
+        a sample often misses rows of high leverage, as uniform sampling of heavy tails does.
 
         Examples
         --------

@@ -62,7 +62,7 @@ def refine_quantile(
         meat = (z[crossed].T * ((1 - chance) * (mass / chance) ** 2)[crossed]) @ z[crossed]
         to_prove = None if crossed.any() else band
         # Widening the core whenever progress is poor makes sure of an end.
-        growth = np.clip(core / max(np.count_nonzero(chance == 1), 1), 1, 8)
+        growth = np.clip(core / max(int(np.sum(chance == 1)), 1), 1, 8)
         growth *= 2 if value > best or passes >= _FREE_ROUNDS else 1
         band, best = _Band(theta, band.radius * growth), min(best, value)
     return Outcome(band.theta, False, passes, meat)

@@ -44,7 +44,7 @@ def label(values: Array, names: list[Any] | None, *, square: bool = False) -> An
 
 
 class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
-    """Table packages know labelled results by `ResultsWrapper`; the labelling itself is done here."""
+    """Table packages know labelled results by `ResultsWrapper`; the labelling is done here."""
 
     __getattribute__ = object.__getattribute__
 

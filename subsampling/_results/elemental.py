@@ -54,7 +54,7 @@ class ElementalDiagnostics:
     _draw: Callable[[int, Seed], Any] = field(compare=False)
 
     def estimates(self, k: int, rng: Seed = None) -> Any:
-        """Draw `k` elemental estimates under Q, one in each row. Their mean is the subsample fit."""
+        """Draw `k` elemental estimates under Q, a row each. Their mean is the subsample fit."""
         return self._draw(whole_number("k", k), rng)
 
     def summary(self) -> Summary:

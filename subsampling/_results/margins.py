@@ -104,10 +104,11 @@ def _merge_descriptions(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, ..
 def _medians(design: Design, run: Run) -> Array:
     if not design.view.in_memory or "frequency" in design.maker.extras:
         raise ValueError("at='median' needs data in memory, without frequency weights.")
-    units = np.eye(design.width)
-    return np.array(
-        [np.median(design.per_row("medians", lambda b, e=e: b.x @ e, run)[1]) for e in units]
-    )  # type: ignore[misc]
+
+    def median(unit: Array) -> float:
+        return float(np.median(design.per_row("medians", lambda block: block.x @ unit, run)[1]))
+
+    return np.array([median(unit) for unit in np.eye(design.width)])
 
 
 def _is_unpredictable(design: Design, state: FitState, run: Run) -> bool:

@@ -81,7 +81,7 @@ def taylor_results(
 
 
 class ProjectionResults:
-    """The subsampled projection of Chen et al. (2016), for the chosen coefficients.
+    """The subsampled projection of Chen et al., for the chosen coefficients.
 
     Attributes
     ----------
@@ -113,7 +113,7 @@ class ProjectionResults:
         return label(self._cov.copy(), self._labels, square=True)
 
     def conf_int(self, alpha: float = 0.05, *, estimand: str = "population") -> Any:
-        """Normal intervals for the true coefficients or, with "full_data", for the full-data fit."""
+        """Intervals for the true coefficients or, with "full_data", for the full-data fit."""
         choose("estimand", estimand, ["population", "full_data"])
         errors = np.asarray(self.bse if estimand == "population" else self.bse_subsampling)
         return label(interval(np.asarray(self.params), errors, alpha, None), self._labels)

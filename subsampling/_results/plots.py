@@ -49,11 +49,9 @@ def plot_sample(analysis: Analysis, ax: Any, run: Run) -> Any:
             found.leverage(rows, h), rows.y - found.loss.mean(rows.eta), linewidths=0.6, **style
         )
 
-    scatter(analysis.fitted.block, s=14, marker="+", color=_COLOURS[0], alpha=0.6, label="drawn")
     if (background := analysis.background(_MOST_POINTS, run)) is not None:
-        scatter(
-            background, s=9, color="0.78", edgecolors="0.55", alpha=0.7, label="all rows, thinned"
-        )
+        scatter(background, s=45, color="0.8", label="all rows, thinned")
+    scatter(analysis.fitted.block, s=10, marker="+", color=_COLOURS[0], alpha=0.55, label="drawn")
     ax.set(xscale="log", xlabel="Leverage", ylabel="Residual", title="Which rows were drawn")
     ax.legend()
     return ax.figure

@@ -117,7 +117,7 @@ class SubsampleResults(StatsmodelsInterface):
         return self._state.passes or 0
 
     def conf_int(self, alpha: float = 0.05, *, estimand: str = "population") -> Any:
-        """Intervals for the population's coefficients or, with "full_data", for the full-data fit."""
+        """Intervals for the population's coefficients or, with "full_data", the full-data fit."""
         choose("estimand", estimand, ["population", "full_data"])
         state = self._state
         is_narrow = estimand == "full_data" and state.is_centred
@@ -403,7 +403,7 @@ class SubsampleResults(StatsmodelsInterface):
         """Let go of the data and the model. What a loaded result can do still works."""
         encoder = self._encoder if self._analysis else vars(self).get("_encoder")
         packed, namespace = self.__getstate__(), self._namespace
-        vars(self).clear()
+        self.__dict__.clear()
         self.__setstate__(packed)
         self._namespace = namespace
         if encoder is not None:
@@ -440,7 +440,7 @@ class SubsampleResults(StatsmodelsInterface):
 
     def __copy__(self) -> "SubsampleResults":
         results = type(self).__new__(type(self))
-        vars(results).update(vars(self))
+        results.__dict__.update(self.__dict__)
         return results
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "SubsampleResults":

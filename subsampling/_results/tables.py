@@ -32,7 +32,7 @@ def number(value: float, decimals: int = 3) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """With `headers`, each row starts with its name. Without, rows are label, value, label, value."""
+    """With `headers`, each row starts with its name. Without, it is two labels with values."""
 
     rows: Sequence[Sequence[str]]
     headers: Sequence[str] | None = None
@@ -139,7 +139,8 @@ class _Formats:
 
     def as_latex(self, label: str = "") -> str:
         """Needs the booktabs package."""
-        notes = [rf"\noindent{{\small {escape_latex(note)}\par}}" for note in self._notes()]
+        lines = r"\\*{}".join(map(escape_latex, self._notes()))
+        notes = [rf"\noindent{{\small {lines}\par}}"] if lines else []
         anchor = [rf"\label{{{label}}}"] if label else []
         return "\n\n".join([*anchor, *(part.as_latex() for part in self._parts), *notes])
 

@@ -22,18 +22,18 @@ _VALUES_WORTH_SKETCHING = 20_000_000
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Influence(Method):
-    """Sample by each row's influence on the fit (Ting & Brochu 2018). This is the default.
+    """Sample by each row's influence on the fit (Ting & Brochu). This is the default.
 
     The score is ‖Lx‖·√(u² + smoothing·φh) at a pilot, where `target` and `terms` choose L.
 
     Parameters
     ----------
     smoothing : float
-        Keeps a row that the pilot happens to fit from getting a huge weight. It is cut back
-        where its part of the mean score would be over twice that of the residuals, as with very rare events.
+        Keeps a row that the pilot happens to fit from getting a huge weight. It is cut back where
+        it would add over twice the residuals' mean to the score, as with very rare events.
     floor : float, optional
         The least inclusion probability, the paper's α. It replaces the default's leverage floor
-        and its 2% of uniform sampling, so ``Influence(smoothing=0, floor=α)`` is the paper's design.
+        and its 2% of uniform sampling: ``Influence(smoothing=0, floor=α)`` is the paper's design.
     information : {"full", "diagonal", "ridge", "scores"}
         What stands for the information matrix J in L: itself, its diagonal, J + tr(J)/(10p)·I,
         or the covariance of the scores.

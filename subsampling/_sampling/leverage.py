@@ -131,7 +131,7 @@ class Shrinkage(_ByLeverage):
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class RootLeverage(_ByLeverage):
-    """Sample by √Hᵢᵢ, which is best for predictions when no response is known (Chen et al. 2016).
+    """Sample by √Hᵢᵢ, which is best for predictions when no response is known (Chen et al.).
 
     Parameters
     ----------

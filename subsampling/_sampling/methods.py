@@ -43,7 +43,7 @@ class Uniform(Method):
 
 @dataclass(frozen=True, repr=False)
 class Residual(Method):
-    """Sample by |u| at a pilot (Ting & Brochu 2018). For logit it is local case-control sampling.
+    """Sample by |u| at a pilot (Ting & Brochu). For logit it is local case-control sampling.
 
     Examples
     --------
@@ -62,7 +62,7 @@ class Residual(Method):
 
 @dataclass(frozen=True, repr=False)
 class Gradient(Method):
-    """Sample by the gradient's length ‖x‖·|u| at a pilot (Zhu 2016).
+    """Sample by the gradient's length ‖x‖·|u| at a pilot (Zhu).
 
     Examples
     --------
@@ -81,7 +81,7 @@ class Gradient(Method):
 
 @dataclass(frozen=True, repr=False)
 class NoiseOptimal(Method):
-    """Sample by ‖Lx‖·√(‖x‖² + NSR), the optimal scores of Chen et al. (2016), for least squares.
+    """Sample by ‖Lx‖·√(‖x‖² + NSR), the optimal scores of Chen et al., for least squares.
 
     ``target="params"`` gives their opt-Est, and ``target="prediction"`` their opt-Pred.
 

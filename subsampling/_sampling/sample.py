@@ -212,7 +212,7 @@ def _label_values(level: dict[str, Any]) -> pd.Index:
 
 
 def rows_of(sample: Sample, design: Design, run: Run) -> tuple[Design, Block, Array]:
-    """The design that counts for an earlier sample, its usable rows, and which of them those are."""
+    """The design that counts for an earlier sample, its usable rows, and a mask of those."""
     if not isinstance(sample, Sample):
         raise TypeError(f"sample must be a Sample; got {type(sample).__name__}.")
     origin = sample._origin

@@ -48,7 +48,10 @@ class Poisson(Scheme):
     def probabilities(self, expected: Array, size: int) -> Array:
         return expected
 
-    expected = inclusion = probabilities
+    def expected(self, probabilities: Array, size: int) -> Array:
+        return probabilities
+
+    inclusion = probabilities
 
 
 class Replacement(Scheme):

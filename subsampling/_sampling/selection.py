@@ -5,6 +5,7 @@ that a guessed λ would draw, with some slack, and tallies the others. If the gu
 off, the pass is repeated with a better one; the sample never depends on the guess.
 """
 
+import operator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -112,7 +113,7 @@ def select(design: Design, plan: Plan, pilot: Pilot, stream: Stream, run: Run) -
 
 
 def select_all(design: Design, scheme: Scheme, size: int, run: Run) -> Selection:
-    rows = Block.concatenate(design.reduce("loading", lambda block: [block], list.__add__, run))
+    rows = Block.concatenate(design.reduce("loading", lambda block: [block], operator.add, run))
     plan = Plan(lambda block: Scores(np.ones(len(block))), scheme, size, np.inf)
     return Selection(plan, rows, np.ones(len(rows)), np.ones(len(rows), dtype=np.int64))
 

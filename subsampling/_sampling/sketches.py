@@ -4,6 +4,7 @@
 matrix however the data is split. Each sketch maps a segment's rows to their part of Π₁X.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -26,7 +27,7 @@ def _segments(block: Block, length: int) -> Iterator[tuple[int, slice, Array]]:
     """Each segment's number, its rows in the block, and their places in the segment."""
     numbers, places = np.divmod(block.positions, length)
     starts = [0, *(np.flatnonzero(np.diff(numbers)) + 1), len(block)]
-    for start, stop in zip(starts, starts[1:], strict=False):
+    for start, stop in itertools.pairwise(starts):
         yield int(numbers[start]), slice(start, stop), places[start:stop]
 
 

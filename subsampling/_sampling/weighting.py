@@ -15,7 +15,7 @@ _NAMES = ("inverse", "count", "unit", "conditional")
 
 @dataclass(frozen=True)
 class Weights:
-    """w, its mean w̄ over samples, and an estimate v̂ of its variance. The default is the full data."""
+    """w, its mean w̄ over samples, and its estimated variance. The default is the full data."""
 
     value: PerRow = 1.0
     mean: PerRow = 1.0
@@ -49,6 +49,7 @@ class Weighting:
         return self.kind / expected + (1 - self.kind) * self.n_usable / size
 
     def of_sample(self, expected: Array, counts: Array) -> Weights:
+        mean: PerRow
         if self.kind == "unit":
             mean = self.scheme.inclusion(expected, self.size)
             return Weights(np.ones(len(counts)), mean, 1 - mean, 1.0)
@@ -60,6 +61,7 @@ class Weighting:
 
     def on_average(self, expected: Array) -> Weights:
         """The same for all rows, each at its mean over samples."""
+        mean: PerRow
         if self.kind == "unit":
             mean = self.scheme.inclusion(expected, self.size)
             return Weights(mean, mean, mean * (1 - mean))

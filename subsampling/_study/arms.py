@@ -1,4 +1,4 @@
-"""One method at one size: checked once, with whatever its repeats can share, then run many times."""
+"""One method at one size: checked and prepared once, then run many times."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -25,8 +25,8 @@ from subsampling._sampling.targets import resolve_terms
 from subsampling._sampling.weighting import check_weighting
 from subsampling._typing import Array
 
-_PROJECTION_KEYS = ("estimator", "method", "target", "terms")
-FIT_KEYS = (*_PROJECTION_KEYS, "scheme", "weighting", "pilot", "cov_type", "cov_kwds", "use_t")
+PROJECTION_KEYS = ("estimator", "method", "target", "terms")
+FIT_KEYS = (*PROJECTION_KEYS, "scheme", "weighting", "pilot", "cov_type", "cov_kwds", "use_t")
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def make_arm(
     estimator = arguments.get("estimator", "subsample")
     choose("estimator", estimator, ["subsample", "projection"])
     is_projection = estimator == "projection"
-    keys = _PROJECTION_KEYS if is_projection else FIT_KEYS
+    keys = PROJECTION_KEYS if is_projection else FIT_KEYS
     if unknown := set(own) - set(keys):
         raise TypeError(
             f"The {estimator} estimator takes {listed(keys, 12)}; got {listed(unknown)}."

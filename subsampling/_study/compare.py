@@ -18,7 +18,7 @@ from subsampling._results.tables import Summary, Table, number
 from subsampling._sampling.scoring import Method
 from subsampling._sampling.selection import EmptySampleError
 from subsampling._sampling.streams import Stream
-from subsampling._study.arms import FIT_KEYS, Arm, make_arm, with_shared_scores
+from subsampling._study.arms import FIT_KEYS, PROJECTION_KEYS, Arm, make_arm, with_shared_scores
 from subsampling._study.reference import Reference, make_reference
 from subsampling._typing import Array, Progress, Seed
 from subsampling.exceptions import (
@@ -115,8 +115,8 @@ def compare(
     rng, n_jobs, progress
         As for `fit_subsample`.
     **arguments
-        Fit arguments for all methods, such as `scheme` or `q`. With `terms`, only those
-        coefficients are scored, and the methods that can aim at them do.
+        Fit arguments for all methods that take them, such as `scheme` or `q`. With `terms`,
+        only those coefficients are scored, and the methods that can aim at them do.
 
     Examples
     --------
@@ -142,10 +142,14 @@ def compare(
     loss = model._loss(
         **{key: arguments.pop(key) for key in model._loss_options if key in arguments}
     )
+    labelled = _labelled(methods)
+    estimators = {{**arguments, **own}.get("estimator") for own in labelled.values()}
+    if estimators == {"projection"} and (unused := set(arguments) - set(PROJECTION_KEYS)):
+        raise TypeError(f"The projection estimator does not take {listed(unused)}.")
     arms: dict[tuple[str, int], Arm] = {}
     shared_scores: dict[Any, Array] = {}
     with blas_for(model._design):
-        for label, own in _labelled(methods).items():
+        for label, own in labelled.items():
             for size in [sizes] if np.ndim(sizes) == 0 else sizes:
                 arm = make_arm(model, loss, size, arguments, own, run)
                 arms[label, arm.request.size] = with_shared_scores(arm, shared_scores, run)

@@ -17,7 +17,8 @@ used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**31, used + 2**31))
 resource.setrlimit(resource.RLIMIT_CPU, (40, 40))
 n = 100_000
-frame = pd.DataFrame({"y": 1.0, "id": np.arange(n) // 2, "a": np.arange(n) % 4_000, "b": np.arange(n) % 999})
+k = np.arange(n)
+frame = pd.DataFrame({"y": 1.0, "id": k // 2, "a": k % 4_000, "b": k % 999})
 frame["name"] = frame.id.astype(str)
 many = [f"I(y + {k})" for k in range(40)]
 for formula in [

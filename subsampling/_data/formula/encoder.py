@@ -48,7 +48,8 @@ class Subterm:
         for factor, contrast in zip(self.factors, self.contrasts, strict=True):
             part = values[factor].T if contrast is None else contrast.T[:, values[factor]]
             if product is not None:
-                part = np.multiply(part[:, None], product[None], dtype=float)
+                with np.errstate(invalid="ignore"):
+                    part = np.multiply(part[:, None], product[None], dtype=float)
             product = part.reshape(-1, part.shape[-1])
         assert product is not None
         return product
@@ -90,7 +91,7 @@ class Encoder:
 
     def missing(self, values: Sequence[Array], labels_only: bool = False) -> dict[str, Array]:
         """For each factor that is not finite throughout, which rows are missing."""
-        masks = {}
+        masks: dict[str, Any] = {}
         for factor, value in zip(self.factors, values, strict=True):
             if factor.levels is not None:
                 if value.min(initial=0) < 0:
@@ -103,7 +104,7 @@ class Encoder:
         errors = []
         for factor, value in zip(self.factors, values, strict=True):
             if value.dtype.kind == "f" and not (finite := np.isfinite(value)).all():
-                bad = ~finite.all(axis=1)
+                bad: Any = ~finite.all(axis=1)
                 column = int(np.argmin(finite[np.argmax(bad)]))
                 name = factor.column_names[column] if factor.column_names else factor.name
                 errors.append(

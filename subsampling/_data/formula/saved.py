@@ -18,7 +18,7 @@ from subsampling.exceptions import DataError
 
 # Functions of these packages are saved by name. Any other is the user's, to be supplied again.
 _LIBRARIES = ("numpy", "scipy.special", "math", "pandas", "patsy")
-_STATES = {
+_STATES: dict[str, Any] = {
     "center": transforms.Centre,
     "standardize": transforms.Standardise,
     "bs": transforms.Spline,

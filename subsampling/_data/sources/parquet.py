@@ -89,7 +89,7 @@ class _FileReader:
             keys = {
                 k: v[np.zeros(length, dtype=np.intp)] for k, v in self._keys.items() if k in names
             }
-            yield length, {**columns, **keys}
+            yield length, dict([*columns.items(), *keys.items()])
 
     def _stored_batches(self, group: int, names: Sequence[Hashable]) -> Iterator[Batch]:
         expected = self._metadata.row_group(group).num_rows
