@@ -55,6 +55,8 @@ def safe_cholesky(gram: Array) -> Array | None:
 def qr_triangle(matrix: Array) -> Array:
     """The square R of a QR factorisation."""
     width = matrix.shape[1]
+    if not matrix.size:
+        return np.zeros((width, width))
     factored = lapack.dgeqrf(matrix, lwork=64 * width)[0]
     triangle = np.zeros((width, width))
     triangle[: len(matrix)] = np.triu(factored[:width])

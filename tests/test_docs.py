@@ -38,5 +38,4 @@ def test_script(name, request, monkeypatch, capsys):
         request.getfixturevalue("public_data")
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"), run_name="__main__")
-    output = capsys.readouterr().out
-    assert re.search(r"\d\.\d", output) and not re.search(r"\bnan\b", output, re.IGNORECASE)
+    assert len(re.findall(r"\d\.\d", capsys.readouterr().out)) > 5

@@ -23,7 +23,7 @@ from subsampling._data.runner import Run
 from subsampling._data.sources import as_source
 from subsampling._data.sources.base import Source
 from subsampling._data.sources.memory import MappingSource
-from subsampling._data.view import Key, View
+from subsampling._data.view import Key, View, labels_of
 from subsampling.exceptions import DataError
 
 ROLES = {
@@ -68,6 +68,8 @@ def from_formula(
             names.append(value)
     names = list(dict.fromkeys(names))
     view = View(source._open(names, run))
+    if callable(subset) and isinstance(data, pd.DataFrame):
+        subset = subset(data)
     if subset is not None:
         view = view.restrict(subset, source._index())
     found = survey(description, expressions, view, source._index(), run)
@@ -145,7 +147,10 @@ def _assemble(
         elif value is not None:
             if np.ndim(value) == 0:
                 value = np.broadcast_to(float(value), view.n_rows)
-            view = view.attach(Key(argument), named_column(argument, value))
+            column = named_column(argument, value)
+            view = view.attach(
+                Key(argument), view.in_data_order(column, labels_of(value), source._index())
+            )
             extras[ROLES[argument]] = Factor(argument, stored=Key(argument))
     maker = BlockMaker(predictors, response, extras, needs.rule, needs.missing == "drop")
     design = Design(source, view, maker, Basis(np.zeros(len(predictors.names))), portable)

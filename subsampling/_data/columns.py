@@ -84,6 +84,8 @@ def to_column(values: Any) -> Column:
         values = pd.Series(values)
     if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         values = np.asarray(values)
+    if str(values.dtype).startswith("dictionary<"):
+        values = pd.Series(values).array.__arrow_array__().to_pandas()
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         categorical = pd.Categorical(values)
@@ -98,7 +100,10 @@ def to_column(values: Any) -> Column:
     if dtype.kind in "biuf" and not pd.isna(values).any():
         return np.asarray(values, dtype={"b": bool, "f": float}.get(dtype.kind, np.int64))
     if dtype.kind in "iuf":
-        return values.to_numpy(dtype=float, na_value=np.nan)
+        floats = values.to_numpy(dtype=float, na_value=np.nan)
+        # Floats would merge identifiers as large as these.
+        if dtype.kind == "f" or not (np.abs(floats) > 2**53).any():
+            return floats
     return factorize(values)
 
 
@@ -109,8 +114,11 @@ def named_column(name: Hashable, values: Any) -> Column:
         raise DataError(f"Cannot use {name!r}: {error}.") from error
 
 
-def to_pandas(column: Column) -> Any:
-    """What a formula's code sees. Narrow numbers are widened, so that `x**2` cannot overflow."""
+def to_pandas(column: Column, parse_dates: bool = False) -> Any:
+    """What a formula's code sees. Narrow numbers are widened, so that `x**2` cannot overflow.
+
+    With `parse_dates`, dates become times, which have the `.dt` accessor.
+    """
     if not isinstance(column, Labels):
         if column.dtype.kind == "f":
             column = column.astype(float, copy=False)
@@ -120,10 +128,15 @@ def to_pandas(column: Column) -> Any:
     if column.declared:
         categories = pd.Index(list(column.levels), tupleize_cols=False)
         return pd.Series(pd.Categorical.from_codes(column.codes, categories, column.ordered))
+    levels = pd.Index(list(column.levels), tupleize_cols=False)
+    if parse_dates and levels.inferred_type == "date":
+        levels = pd.DatetimeIndex(levels)
+    if levels.dtype.kind == "i" and column.codes.min(initial=0) >= 0:
+        return pd.Series(levels.to_numpy()[column.codes], copy=False)
     if column.holds_numbers:
         return pd.Series(column.as_numbers(), copy=False)
-    if column.levels and all(isinstance(level, pd.Timestamp) for level in column.levels):
-        return pd.Series(pd.DatetimeIndex([*column.levels, pd.NaT])[column.codes])
+    if isinstance(levels, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
+        return pd.Series(levels.array.take(column.codes.astype(np.intp), allow_fill=True))
     return pd.Series(column.as_objects(), dtype=object, copy=False)
 
 

@@ -16,7 +16,7 @@ from subsampling._data.formula.factors import Factor, RowError
 from subsampling._data.formula.survey import NO_ROWS
 from subsampling._data.runner import Run, add_each
 from subsampling._data.sources.base import Pass, Source
-from subsampling._data.view import Key, View, spread
+from subsampling._data.view import Key, View, labels_of, spread
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
@@ -178,6 +178,7 @@ class Design:
             column = View(self.source._open([groups], run)).whole([groups]).columns[groups]
         else:
             column = named_column("groups", groups)
+            column = view.in_data_order(column, labels_of(groups), self.source._index())
         if not isinstance(column, Labels) and column.ndim > 1:
             if column.shape[1] > 1:
                 raise ValueError("groups must be one column: two-way clusters are not supported.")

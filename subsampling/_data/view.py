@@ -43,12 +43,19 @@ class View:
         return isinstance(self.table, MemoryTable)
 
     def restrict(self, subset: Any, index: pd.Index | None) -> "View":
-        """Keep the rows that `frame.loc[subset]` would."""
-        is_mask = getattr(subset, "dtype", None) == np.dtype(bool) and np.ndim(subset) == 1
-        if is_mask and (index is None or not isinstance(subset, pd.Series)):
-            if len(subset) != self.n_rows:
-                raise DataError(f"subset has {len(subset):,} values for {self.n_rows:,} rows.")
-            positions = np.flatnonzero(subset)
+        """Keep the rows that `frame.loc[subset]` would. Without an index, only a mask can say."""
+        is_labelled = isinstance(subset, pd.Series) and not (
+            index is None and subset.index.equals(pd.RangeIndex(self.n_rows))
+        )
+        mask = np.asarray(subset)
+        if mask.dtype == bool and mask.ndim == 1 and not is_labelled:
+            if len(mask) != self.n_rows:
+                raise DataError(f"subset has {len(mask):,} values for {self.n_rows:,} rows.")
+            positions = np.flatnonzero(mask)
+        elif index is None:
+            raise DataError(
+                "This source has no row labels, so subset must be a boolean array, in order."
+            )
         else:
             try:
                 positions = pd.Series(np.arange(self.n_rows), index=index).loc[subset].to_numpy()
@@ -61,13 +68,25 @@ class View:
         return View(self.table, {**self.arrays, _KEPT: kept}, positions)
 
     def attach(self, key: Key, column: Column) -> "View":
-        """Add a column with a value for each row as given, or for each row of the subset."""
+        """Add a column with a value for each row as given."""
         if len(column) != self.n_rows:
-            if self.subset is None or len(column) != len(self.subset):
-                name = key.role if key.detail is None else repr(key.detail)
-                raise DataError(f"{name} has {len(column):,} values for {self.n_rows:,} rows.")
-            column = spread(column, self.subset, self.n_rows)
+            name = key.role if key.detail is None else repr(key.detail)
+            raise DataError(f"{name} has {len(column):,} values for {self.n_rows:,} rows.")
         return replace(self, arrays={**self.arrays, key: column})
+
+    def in_data_order(
+        self, column: Column, labels: pd.Index | None, index: pd.Index | None
+    ) -> Column:
+        """The caller's values, which may be for the subset's rows alone, as statsmodels wants.
+
+        Where a subset only reorders the rows, `labels` equal to the data's `index` show that the
+        values are in the data's order already.
+        """
+        if self.subset is None or len(column) != len(self.subset):
+            return column
+        if labels is not None and index is not None and labels.equals(index):
+            return column
+        return spread(column, self.subset, self.n_rows)
 
     def whole(self, names: Sequence[Hashable]) -> Chunk:
         """All rows of data in memory, as one chunk in the subset's order."""
@@ -99,6 +118,10 @@ class View:
         available = self.n_rows if self.subset is None else len(self.subset)
         picks = np.linspace(0, available - 1, min(count, available)).astype(np.int64)
         return picks if self.subset is None else np.sort(self.subset)[picks]
+
+
+def labels_of(values: Any) -> pd.Index | None:
+    return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
 
 
 def spread(column: Column, positions: Array, n_rows: int) -> Column:

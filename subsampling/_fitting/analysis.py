@@ -14,7 +14,7 @@ from subsampling._estimation.identify import Completed
 from subsampling._inference.bound import bound_constants
 from subsampling._inference.covariance_type import CovarianceType
 from subsampling._inference.elemental import coverage
-from subsampling._inference.precision import PrecisionCurve
+from subsampling._inference.precision import PrecisionCurve, precision_curve
 from subsampling._inference.sandwich import Sandwich, taylor_bias
 from subsampling._inference.support import squared_loadings
 from subsampling._inference.weighted import Weighted
@@ -93,26 +93,23 @@ class Analysis:
     def precision(self) -> PrecisionCurve:
         found, rows, basis = self.sandwich.curvature, self.fitted, self.design.basis
         variance = np.diag(basis.covariance(found.to_theta(self.sandwich.subsampling)))
-        size = min(
-            self.weighting.size, int(np.ceil(self.n_usable * min(self.weighting.scheme.cap, 1e6)))
-        )
-        if not (self.weighting.is_inverse and self.weighting.scheme.cap == 1):
-            return PrecisionCurve.inverse_to_size(variance, size)
         squares = found.squared_scores(rows, self.kind.leverage_power)[0] * rows.block.frequency**2
         contributions = squared_loadings(rows, found, basis) * squares[:, None]
-        # Whatever else the reported variance includes is carried along the curve.
-        present = rows.weights.variance @ contributions
-        contributions *= np.divide(variance, present, out=np.ones_like(present), where=present > 0)
+        leverage = rows.block.frequency * found.leverage(rows, self.loss.score(rows.y, rows.eta)[1])
         unclipped, floor = self.expected, np.zeros(len(self.expected))
         if self.selection is not None:
             plan = self.selection.plan
-            score, bare_floor, _ = plan.scorer(rows.block)
+            score, bare_floor, _ = plan.scorer(self.selection.rows)
             unclipped, floor = plan.rate * score, floor + plan.floor_scale * bare_floor
-        return PrecisionCurve.poisson(contributions, unclipped, floor, size, self.n_usable)
+        return precision_curve(
+            self.weighting, unclipped, floor, self.counts, contributions, leverage, variance
+        )
 
     def bound_constants(self) -> dict[str, Any] | None:
         """`None` where the theorem does not apply."""
-        if not (self.loss.is_least_squares and self.weighting.is_inverse):
+        if not (
+            self.loss.is_least_squares and self.weighting.is_inverse and self.estimate.span.rank
+        ):
             return None
         rows, kept = self.fitted, np.sort(self.completed.order)
         root = np.sqrt(rows.block.full(rows.block.mass))

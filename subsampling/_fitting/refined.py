@@ -158,4 +158,4 @@ def refine_fit(
     support = effective_rows(guide, found, design.basis)
     if is_exact:
         support = support._replace(subsample=support.full_data)
-    return announced(refined, notes + doubts(refined, found, support, analysis.weighting))
+    return announced(refined, notes + doubts(refined, found, support, analysis.sample))

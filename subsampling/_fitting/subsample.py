@@ -19,7 +19,13 @@ from subsampling._inference.clusters import count_clusters
 from subsampling._inference.covariance_type import CovarianceType
 from subsampling._inference.sandwich import Curvature, Sandwich, sandwich
 from subsampling._inference.secant import widened
-from subsampling._inference.support import Support, effective_rows, small_sample_note
+from subsampling._inference.support import (
+    ENOUGH_BLIND_ROWS,
+    ENOUGH_ROWS,
+    Support,
+    effective_rows,
+    small_sample_note,
+)
 from subsampling._inference.weighted import Weighted
 from subsampling._losses.base import Counts, Loss
 from subsampling._sampling.drawing import draw_rows
@@ -146,8 +152,10 @@ def fit_drawn(
     )
     if not estimate.converged:
         notes.append((_NOT_CONVERGED, ConvergenceWarning))
+    if not is_everything and _fits_only_the_subsample(design, fitted, own.curvature, estimate, run):
+        notes.append((_NO_RESIDUALS, SmallSampleWarning))
     support = effective_rows(fitted, own.curvature, design.basis)
-    notes += doubts(state, own.curvature, support, weighting)
+    notes += doubts(state, own.curvature, support, sample)
     sample = sample._in_fit(design, fitted.block.full(fitted.weights.value))
     analysis = Analysis(
         design,
@@ -174,15 +182,41 @@ _NOT_CONVERGED = (
 )
 
 
+_NO_RESIDUALS = (
+    "The subsample is fitted perfectly but the full data is not, so the standard errors are far "
+    "too small. Use refine(), a larger size, or the default method."
+)
+
+
+def _fits_only_the_subsample(
+    design: Design, rows: Weighted, found: Curvature, estimate: Estimate, run: Run
+) -> bool:
+    loss, theta = found.loss, estimate.theta
+    rounding = 1e-10 * np.abs(rows.y).max()
+    if (
+        not (loss.is_smooth and found.span.rank)
+        or np.abs(rows.y - loss.mean(rows.eta)).max() > rounding
+    ):
+        return False
+
+    def misses(block: Block) -> bool:
+        error = np.abs(block.y - loss.mean(block.linear_predictor(theta)))
+        return bool((error > 1e3 * rounding + 1e-7 * np.abs(block.y)).any())
+
+    return design.reduce("checking a perfect fit", misses, max, run)
+
+
 def announced(state: FitState, notes: list[Note]) -> FitState:
     for text, category in notes:
         warn(text, category)
     return replace(state, notes=[text for text, _ in notes])
 
 
-def doubts(state: FitState, found: Curvature, support: Support, weighting: Weighting) -> list[Note]:
+def doubts(state: FitState, found: Curvature, support: Support, sample: Sample) -> list[Note]:
     support = support._replace(subsample=np.where(state.unidentified, np.inf, support.subsample))
-    thin = small_sample_note(state.description.names, support, weighting.size, weighting.n_usable)
+    origin = sample._origin
+    enough = ENOUGH_ROWS if origin.uses_response else ENOUGH_BLIND_ROWS
+    thin = small_sample_note(state.description.names, support, enough, origin.size, origin.n_usable)
     return [(text, SmallSampleWarning) for text in (found.loss.doubt, thin) if text]
 
 

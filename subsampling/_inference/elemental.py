@@ -49,7 +49,7 @@ def distances(
             "attains_bound": False,
         }
     gamma = np.exp(log_gamma)
-    if weights.min() == weights.max():
+    if weights.min() == weights.max() or not z.size:
         bound = float(0.0 - np.expm1(log_gamma))
         return {
             "tv_distance": bound,

@@ -1,9 +1,10 @@
 """The subsampling variance as a function of the size."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from subsampling._sampling.weighting import Weighting
 from subsampling._typing import Array
 
 _STEP = 2**0.25
@@ -16,38 +17,47 @@ class PrecisionCurve:
     sizes: Array
     variances: Array
 
-    @classmethod
-    def inverse_to_size(cls, variance: Array, size: int) -> "PrecisionCurve":
-        """With replacement, or without inverse weights, the variance falls as 1/size."""
-        factors = np.logspace(-3, 12, 61)
-        return cls(size * factors, variance / factors[:, None])
-
-    @classmethod
-    def poisson(
-        cls, contributions: Array, unclipped: Array, floor: Array, size: int, n_usable: int
-    ) -> "PrecisionCurve":
-        """Scale λ, so that rows reach probability 1 and the variance reaches 0 at the full data.
-
-        A row's `contributions` times 1/p − 1 are what it adds to the variances.
-        """
-        present = np.clip(unclipped, floor, 1)
-        steps = min(int(np.log(1 / unclipped.min()) / np.log(_STEP)) + 2, 160)
-        factors = _STEP ** np.arange(-24, max(steps, 1))
-        sizes, variances = [], []
-        for factor in factors:
-            chance = np.clip(factor * unclipped, min(factor, 1) * floor, 1)
-            sizes.append(size * (chance / present).mean())
-            variances.append(((1 / chance - 1) / present) @ contributions)
-        estimated = np.array(sizes)
-        below = estimated < min(n_usable, estimated[-1])
-        return cls(
-            np.append(estimated[below], n_usable),
-            np.vstack([np.array(variances)[below], np.zeros(contributions.shape[1])]),
-        )
-
     def size_for(self, column: int, variance: float) -> float:
-        known = self.variances[:, column]
+        known = np.minimum.accumulate(self.variances[:, column])
         if known[0] <= variance:
             return float(self.sizes[0] * known[0] / variance)
         # The variance is nearly linear in 1/size.
         return float(1 / np.interp(variance, known[::-1], 1 / self.sizes[::-1]))
+
+
+def precision_curve(
+    weighting: Weighting,
+    unclipped: Array,
+    floor: Array,
+    counts: Array,
+    contributions: Array,
+    leverage: Array,
+    variance: Array,
+) -> PrecisionCurve:
+    """Scale the sampling rate, and follow what each sampled row then adds to the variances.
+
+    That is its `contributions` times the variance of its weight. The information grows with the
+    mean weights, in proportion to the rows' `leverage`. The curve passes through `variance`.
+    """
+    cap, n_usable = weighting.scheme.cap, weighting.n_usable
+    present = np.clip(unclipped, floor, cap)
+    stands_for, size = counts / present, min(weighting.size, n_usable * cap)
+    total_leverage = stands_for @ leverage
+
+    def at(factor: float) -> tuple[float, Array]:
+        expected = np.clip(factor * unclipped, min(factor, 1) * floor, cap)
+        scaled = size * (stands_for @ expected) / counts.sum()
+        moments = replace(weighting, size=scaled).on_average(expected)
+        information = (stands_for * moments.mean) @ leverage / (total_leverage or 1.0) or 1.0
+        return scaled, (stands_for * moments.variance) @ contributions / information**2
+
+    steps = min(int(np.log(min(cap, 16) / unclipped.min()) / np.log(_STEP)) + 2, 120)
+    sizes, variances = map(
+        np.array, zip(*map(at, _STEP ** np.arange(-24, max(steps, 1))), strict=True)
+    )
+    now = at(1)[1]
+    variances *= np.divide(variance, now, out=np.ones_like(now), where=now > 0)
+    # Poisson sampling ends at the full data; replacement goes on for ever.
+    end = n_usable if cap == 1 else 1e300
+    below = sizes < min(end, sizes[-1])
+    return PrecisionCurve(np.append(sizes[below], end), np.vstack([variances[below], 0 * variance]))

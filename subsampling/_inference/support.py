@@ -11,8 +11,10 @@ from subsampling._inference.sandwich import Curvature
 from subsampling._inference.weighted import Weighted
 from subsampling._typing import Array
 
-# Below this many effective rows, a 95% interval covers much less often; see docs/inference.md.
+# With fewer effective rows than these, 95% intervals cover under 90% of the time. Scores that read
+# the response even out the rows' contributions, and so does taking every row.
 ENOUGH_ROWS = 5.0
+ENOUGH_BLIND_ROWS = 12.0
 
 
 class Support(NamedTuple):
@@ -55,12 +57,13 @@ def effective_rows(rows: Weighted, found: Curvature, basis: Basis) -> Support:
 
 
 def small_sample_note(
-    names: Sequence[Any], support: Support, size: int, n_usable: int
+    names: Sequence[Any], support: Support, enough: float, size: int, n_usable: int
 ) -> str | None:
     def named(mask: Array) -> str:
         return listed((names[j] for j in np.flatnonzero(mask).tolist()), 20)
 
-    thin = support.subsample < ENOUGH_ROWS
+    # Where the subsample has nearly all such rows, it is as good as the full data.
+    thin = support.subsample < np.clip(0.5 * support.full_data, ENOUGH_ROWS, enough)
     if not thin.any():
         return None
     note = (
@@ -69,7 +72,7 @@ def small_sample_note(
     )
     helped = thin & (support.full_data >= ENOUGH_ROWS)
     if helped.any():
-        wanted = size * 3 * ENOUGH_ROWS / support.subsample[helped].min()
+        wanted = size * 3 * enough / support.subsample[helped].min()
         wanted = min(int(float(f"{wanted:.2g}")), n_usable)
         note += f" A size of about {wanted:,} would do, as would refine()."
     if (thin & ~helped).any():

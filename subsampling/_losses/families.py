@@ -1,12 +1,11 @@
 """What statsmodels' families need around them: plain descriptions, likelihoods and draws."""
 
-import copy
 import inspect
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
@@ -15,14 +14,19 @@ from subsampling._typing import Array, PerRow
 
 
 def log_likelihood(family: Any, rows: Fitted, mu: Array, scale: float) -> float:
-    if isinstance(family, families.Binomial):
-        if not np.ndim(rows.trials) and ((rows.y == 0) | (rows.y == 1)).all():
-            return float(rows.mass @ np.log(np.where(rows.y == 1, mu, 1 - mu)))
-        family = copy.copy(family)
-        family.n = rows.trials
     with np.errstate(all="ignore"):
-        each = family.loglike_obs(rows.y, mu, rows.weight / rows.trials, scale)
+        each = family.loglike_obs(rows.y, mu, rows.weight, np.float64(scale))
         return float((rows.count * each).sum())
+
+
+def saturated_binomial_likelihood(rows: Fitted) -> float:
+    """The log-likelihood at μ = y. Any other is this less half its deviance."""
+    trials, y = rows.trials, rows.y
+    if not np.ndim(trials) and ((y == 0) | (y == 1)).all():
+        return 0.0
+    ways = special.gammaln(trials + 1) - special.gammaln(trials * y + 1)
+    ways -= special.gammaln(trials * (1 - y) + 1)
+    return float(rows.mass @ (ways / trials - special.entr(y) - special.entr(1 - y)))
 
 
 def draw_response(

@@ -8,10 +8,14 @@ import numpy as np
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from subsampling._checks import is_number, number_in
 from subsampling._linalg import EPS
 from subsampling._losses.base import Counts, Fitted, Loss, Problem, Solution
-from subsampling._losses.families import describe_family, draw_response, log_likelihood
+from subsampling._losses.families import (
+    describe_family,
+    draw_response,
+    log_likelihood,
+    saturated_binomial_likelihood,
+)
 from subsampling._losses.newton import newton
 from subsampling._steps import Steps
 from subsampling._typing import Array, PerRow
@@ -19,20 +23,6 @@ from subsampling.exceptions import DataError
 
 _SATURATED = 1e-9
 _UNIT_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
-
-
-def glm_loss(family: Any, scale: Any = None) -> "GlmLoss":
-    """`scale` is as in `GLM.fit`."""
-    if not isinstance(family, families.Family):
-        raise TypeError(f"family must be an instance such as families.Binomial(); got {family!r}.")
-    if isinstance(scale, str) and scale.lower() in ("x2", "dev"):
-        scale = scale.lower()
-    elif is_number(scale):
-        scale = number_in("scale", scale, 0, np.inf)
-    elif scale is not None:
-        raise ValueError(f"scale must be None, 'X2', 'dev' or a number; got {scale!r}.")
-    kind = _CLOSED_FORMS.get((type(family), type(family.link)), GlmLoss)
-    return kind(family, scale)
 
 
 class GlmLoss(Loss):
@@ -96,11 +86,11 @@ class GlmLoss(Loss):
         return np.where(inside, np.clip(mu, lowest, 1 - EPS if self._is_binomial else None), np.nan)
 
     def value(self, y: Array, eta: Array) -> Array:
-        return 0.5 * self._unit_deviance(y, self._valid_mean(eta))
+        return 0.5 * self.deviance(y, eta)
 
-    def _unit_deviance(self, y: Array, mu: Array) -> Array:
+    def deviance(self, y: Array, eta: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self.family.resid_dev(y, mu) ** 2
+            return self.family.resid_dev(y, self._valid_mean(eta)) ** 2
 
     def score(self, y: Array, eta: Array) -> tuple[Array, PerRow]:
         mu = self._valid_mean(eta)
@@ -168,22 +158,23 @@ class GlmLoss(Loss):
             return newton(self, problem, best, 0.1 if rough else 1e-6)
 
     def dispersion(self, rows: Fitted) -> tuple[Any, ...]:
-        mu = self._valid_mean(rows.eta)
         if self._scale == "dev":
-            return (rows.mass @ self._unit_deviance(rows.y, mu),)
-        return (self._pearson(rows, mu) if self._scale == "x2" else 0.0,)
+            return (rows.mass @ self.deviance(rows.y, rows.eta),)
+        return (self._pearson(rows) if self._scale == "x2" else 0.0,)
 
-    def _pearson(self, rows: Fitted, mu: Array) -> float:
-        return rows.mass @ ((rows.y - mu) ** 2 / self.family.variance(mu))
+    def _pearson(self, rows: Fitted) -> float:
+        u, h = self.score(rows.y, rows.eta)
+        with np.errstate(all="ignore"):
+            return rows.mass @ (u * u / np.maximum(h, 1e-300))
 
     def scale_from(self, sums: tuple[Any, ...], counts: Counts) -> float:
         return counts.per_df(sums[0]) if isinstance(self._scale, str) else self._scale
 
     def statistics(self, guide: Fitted, counts: Counts) -> Steps[dict[str, float]]:
         def first(rows: Fitted) -> tuple[Any, ...]:
-            mu, mass = self._valid_mean(rows.eta), rows.mass
-            deviance = mass @ self._unit_deviance(rows.y, mu)
-            return deviance, self._pearson(rows, mu), mass @ rows.y, mass.sum()
+            mass = rows.mass
+            deviance = mass @ self.deviance(rows.y, rows.eta)
+            return deviance, self._pearson(rows), mass @ rows.y, mass.sum()
 
         deviance, pearson, y_total, mass = yield first
         scale = self.scale_from((deviance if self._scale == "dev" else pearson,), counts)
@@ -195,18 +186,24 @@ class GlmLoss(Loss):
         if np.ndim(guide.offset):
             null = yield from self._null_with_offset(guide)
 
+        # As in statsmodels, the linear model's likelihood is taken at its own maximum.
+        own_scale = deviance / counts.nobs if is_linear else scale
+
         def second(rows: Fitted) -> tuple[Any, ...]:
-            mu = self._valid_mean(rows.eta)
-            mu_null = self._valid_mean(np.atleast_1d(null + rows.offset))
-            mu_null = np.broadcast_to(mu_null, len(mu))
-            # As in statsmodels, the linear model's likelihood is taken at its own maximum.
-            llf = log_likelihood(
-                self.family, rows, mu, deviance / counts.nobs if is_linear else scale
+            eta = np.broadcast_to(null + rows.offset, len(rows.y))
+            null_deviance = rows.mass @ self.deviance(rows.y, eta)
+            if self._is_binomial:
+                perfect = saturated_binomial_likelihood(rows)
+                return perfect, perfect - null_deviance / 2, null_deviance
+            llf = log_likelihood(self.family, rows, self._valid_mean(rows.eta), own_scale)
+            return (
+                llf,
+                log_likelihood(self.family, rows, self._valid_mean(eta), scale),
+                null_deviance,
             )
-            llnull = log_likelihood(self.family, rows, mu_null, scale)
-            return llf, llnull, rows.mass @ self._unit_deviance(rows.y, mu_null)
 
         llf, llnull, null_deviance = yield second
+        llf -= deviance / 2 if self._is_binomial else 0
         bic = np.log(counts.nobs) * counts.rank - 2 * llf
         return {
             "scale": scale,
@@ -247,62 +244,3 @@ class GlmLoss(Loss):
         self, eta: Array, scale: PerRow, trials: PerRow, rng: np.random.Generator
     ) -> Array:
         return draw_response(self.family, self.mean(eta), scale, trials, rng)
-
-
-class _Logit(GlmLoss):
-    """The commonest models have closed forms, which are several times faster."""
-
-    is_canonical = True
-    is_logit = True
-
-    def score(self, y: Array, eta: Array) -> tuple[Array, PerRow]:
-        return self._score(y, np.exp(-np.maximum(eta, -700)))
-
-    @staticmethod
-    def _score(y: Array, odds_against: Array) -> tuple[Array, PerRow]:
-        mu = 1 / (1 + odds_against)
-        return y - mu, odds_against * mu * mu
-
-    def value(self, y: Array, eta: Array) -> Array:
-        return self.score_and_value(y, eta)[2]
-
-    def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
-        capped = np.maximum(eta, -700)
-        odds_against = np.exp(-capped)
-        return *self._score(y, odds_against), np.log1p(odds_against) + (capped - y * eta)
-
-    def slope(self, y: Array, eta: Array) -> PerRow:
-        return -self.score(y, eta)[1]
-
-    def bend(self, y: Array, eta: Array) -> PerRow:
-        return self.slope(y, eta) * (1 - 2 * self.mean(eta))
-
-
-class _PoissonLog(GlmLoss):
-    is_canonical = True
-
-    def mean(self, eta: Array) -> Array:
-        # The cap keeps the square of a wild mean finite.
-        return np.exp(np.minimum(eta, 300))
-
-    def score(self, y: Array, eta: Array) -> tuple[Array, PerRow]:
-        mu = self.mean(eta)
-        return y - mu, mu
-
-    def value(self, y: Array, eta: Array) -> Array:
-        return self.score_and_value(y, eta)[2]
-
-    def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
-        u, mu = self.score(y, eta)
-        return u, mu, mu - y * eta
-
-    def slope(self, y: Array, eta: Array) -> PerRow:
-        return -self.mean(eta)
-
-    bend = slope
-
-
-_CLOSED_FORMS: dict[tuple[type, type], type[GlmLoss]] = {
-    (families.Binomial, links.Logit): _Logit,
-    (families.Poisson, links.Log): _PoissonLog,
-}

@@ -6,7 +6,7 @@ from subsampling._linalg import inverse_root, row_squares
 from subsampling._losses.base import Solution
 from subsampling._typing import Array
 
-_MAX_STEPS = 150
+_MAX_STEPS = 300
 _TO_BOUNDARY = 0.9995
 
 
@@ -30,8 +30,12 @@ def minimise_check_loss(
     target = tolerance * len(y) * min(q, 1 - q) * max(np.median(size), 1e-4 * spread)
     required = (1 - q) * z.sum(axis=0) - pull
     magnitude = np.abs(z).sum(axis=0)
-    a, complement = np.full(len(y), 1 - q), np.full(len(y), q)
-    above, below = np.maximum(y, 0) + 0.3 * spread, np.maximum(-y, 0) + 0.3 * spread
+    # The start is on the central path. The textbook one, a = 1 − q, is feasible but far from it,
+    # and crawls at extreme quantiles.
+    product = 3 * spread * min(q, 1 - q)
+    smaller = product + 2 * product**2 / (np.hypot(y, 2 * product) + size)
+    above, below = np.maximum(y, 0) + smaller, np.maximum(-y, 0) + smaller
+    a, complement = product / below, product / above
 
     converged = False
     for _ in range(_MAX_STEPS):
@@ -55,12 +59,20 @@ def minimise_check_loss(
             if not is_corrector:
                 reached = (a + primal * d_a) @ (below + dual * d_below)
                 reached += (complement - primal * d_a) @ (above + dual * d_above)
-                centring = (reached / gap) ** 3 * gap / (2 * len(y))
-                low = (centring - d_a * d_below) / a - below
-                high = (centring + d_a * d_above) / complement - above
+                centring = min(reached / gap, 1) ** 3 * gap / (2 * len(y))
+                # The second-order term is that of a full step, and misleads after a short one.
+                trusted = min(1, 3 * min(primal, dual)) * d_a
+                low = (centring - trusted * d_below) / a - below
+                high = (centring + trusted * d_above) / complement - above
+        if min(primal, dual) < 0.5:
+            # After a short step, going all the way to the boundary makes the next one shorter.
+            primal, dual = 0.9 * primal, 0.9 * dual
         a, complement = a + primal * d_a, complement - primal * d_a
         below, above = below + dual * d_below, above + dual * d_above
         coefficients += dual * step
+    # The gap proves nothing if rounding has pulled the residuals from their parts.
+    drift = np.abs(y - z @ coefficients - above + below).sum()
+    converged = converged and bool(drift <= 1e-9 * spread * len(y))
     if converged and tolerance < 1e-8:
         coefficients = _snap(z, y, q, pull, coefficients)
     return Solution(coefficients, converged)

@@ -8,7 +8,8 @@ from statsmodels.genmod import families, generalized_linear_model
 from subsampling._data.block import ResponseRule
 from subsampling._data.build import Requirements
 from subsampling._data.runner import Run
-from subsampling._losses.glm import GlmLoss, glm_loss
+from subsampling._losses.closed_forms import glm_loss
+from subsampling._losses.glm import GlmLoss
 from subsampling._models.recipe import Recipe
 from subsampling._models.subsampled import SubsampledModel
 

@@ -1,5 +1,6 @@
 """Lazy construction: a model is statsmodels' own, but builds its matrices on first use."""
 
+import copy
 import functools
 from typing import Any, ClassVar, Self
 
@@ -14,9 +15,10 @@ from subsampling._fitting.state import Description
 from subsampling._models.recipe import Recipe, caller_scope, keywords_of
 from subsampling._results.detached import NamesOnly
 from subsampling._typing import Progress
+from subsampling.exceptions import DataUnavailableError
 
 # statsmodels passes these when it rebuilds a model for its own purposes.
-_INTERNAL = {"missing_idx", "formula", "model_spec", "design_info", "n_trials"}
+_INTERNAL = {"missing_idx", "formula", "model_spec", "design_info", "n_trials", "offset"}
 
 
 @functools.cache
@@ -28,10 +30,12 @@ class LazyModel:
     _statsmodels: ClassVar[Any]
     _options: ClassVar[tuple[str, ...]] = ("missing", "hasconst")
     _recipe: Recipe | None
+    _known_design: Design | None = None
     _is_built = False
 
     def _start(self, recipe: Recipe, run: Run) -> None:
-        if unknown := set(recipe.arguments) - {*self._options, *_INTERNAL}:
+        others = set(recipe.arguments) - set(self._options)
+        if unknown := others - (_INTERNAL if recipe.formula is None else set()):
             raise TypeError(
                 f"{type(self).__name__} got the unknown argument {listed(sorted(unknown))}. "
                 f"It takes {listed(self._options)}."
@@ -39,8 +43,8 @@ class LazyModel:
         self._recipe = self._checked(recipe)
         if recipe.formula is not None:
             self.formula = recipe.formula
-        if _INTERNAL.isdisjoint(recipe.arguments):
-            self._recipe, self._design = self._recipe.design(self._requirements(), run)
+        if not others:
+            self._recipe, self._known_design = self._recipe.design(self._requirements(), run)
         else:
             self._build()
 
@@ -73,7 +77,7 @@ class LazyModel:
             A pandas, Polars or Dask frame, a mapping of columns, an Arrow table, a path, glob or
             list of Parquet or CSV files, or what `scan_parquet` or `scan_csv` returns.
         subset : array, optional
-            A boolean mask or index labels of the rows to use.
+            A boolean mask of the rows to use or, for a pandas frame, their index labels.
         drop_cols : list, optional
             Design columns to leave out.
         eval_env : int or mapping, optional
@@ -96,12 +100,21 @@ class LazyModel:
         model._start(recipe, Run(n_jobs, progress))
         return model
 
-    @functools.cached_property
+    @property
     def _design(self) -> Design:
-        """Set at construction. Only a model that was unpickled or rebuilt has to find it here."""
-        if self._recipe is None or "n_trials" in self._recipe.arguments:
-            raise ValueError("This model no longer holds its original data. Build it again.")
-        return self._recipe.design(self._requirements(), Run())[1]
+        """Found at construction, except by a model that was unpickled or rebuilt."""
+        if self._known_design is None:
+            if self._recipe is None:
+                raise DataUnavailableError("remove_data() emptied this model. Build it again.")
+            if self._unusable_arguments(self._recipe):
+                raise ValueError(
+                    f"fit_subsample cannot use {listed(self._unusable_arguments(self._recipe))}."
+                )
+            self._known_design = self._recipe.design(self._requirements(), Run())[1]
+        return self._known_design
+
+    def _unusable_arguments(self, recipe: Recipe) -> set[str]:
+        return {"n_trials", "offset"}.intersection(recipe.arguments).difference(self._options)
 
     @property
     def _description(self) -> Description:
@@ -126,7 +139,7 @@ class LazyModel:
             assert self._recipe is not None
             design = None if self._recipe.formula is None else self._design
             built = self._recipe.statsmodels(self._statsmodels, design)
-            built._data_attr += ["_recipe", "_design"]
+            built._data_attr += ["_recipe", "_known_design"]
             # Attributes that were set in the meantime win, as they would have in statsmodels.
             vars(self).update({**vars(built), **vars(self)}, _is_built=True)
         return self
@@ -142,14 +155,27 @@ class LazyModel:
         if name == "data":
             frame = getattr(self._design.source, "frame", None)
             return NamesOnly(self._description, frame, lambda: self._build().data)
-        if name == "nobs":
+        # statsmodels counts rows of zero weight, which a census leaves out.
+        if name == "nobs" and not {"weight", "frequency"} & set(self._design.maker.extras):
             return float(self._design.census(Run()).n_usable)
         if name == "k_constant":
             return self._description.k_constant
         return getattr(self._build(), name)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_design"}
+        return {name: value for name, value in vars(self).items() if name != "_known_design"}
+
+    def __copy__(self) -> Self:
+        model = type(self).__new__(type(self))
+        model.__dict__.update(self.__dict__)
+        return model
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # The recipe and the design never change, and may hold what cannot be copied.
+        model = self.__copy__()
+        for name in self.__dict__.keys() - {"_recipe", "_known_design"}:
+            model.__dict__[name] = copy.deepcopy(self.__dict__[name], memo)
+        return model
 
     def __repr__(self) -> str:
         name, recipe = type(self).__name__, self._recipe
@@ -158,6 +184,6 @@ class LazyModel:
         parts = [] if recipe.formula is None else [repr(recipe.formula)]
         if "family" in vars(self):
             parts.append(f"{type(self.family).__name__}({type(self.family.link).__name__})")
-        if design := vars(self).get("_design"):
+        if design := self._known_design:
             parts.append(f"{design.n_rows:,} rows, {design.width:,} columns")
         return f"<{name}: {', '.join(parts)}>"

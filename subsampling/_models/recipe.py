@@ -55,6 +55,12 @@ class Recipe:
     scope: Mapping[str, Any] = field(default_factory=dict)
     columns: list[Hashable] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        # The caller's later changes to a frame must not reach a model that is built later.
+        for name in ("endog", "exog", "data"):
+            if isinstance(value := getattr(self, name), pd.DataFrame | pd.Series):
+                object.__setattr__(self, name, value.copy(deep=False))
+
     @property
     def extras(self) -> dict[str, Any]:
         return {k: v for k, v in self.arguments.items() if k in build.ROLES and v is not None}
@@ -102,11 +108,22 @@ class Recipe:
     def __getstate__(self) -> dict[str, Any]:
         # Modules cannot be pickled, and neither can local functions.
         scope = {name: save_name(value) or ("value", value) for name, value in self.scope.items()}
-        return {**vars(self), "scope": {k: v for k, v in scope.items() if _can_pickle(v)}}
+        scope = {k: v if _can_pickle(v) else ("value", _Lost(k)) for k, v in scope.items()}
+        return {**vars(self), "scope": scope}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         scope = {name: restore_name(saved) for name, saved in state["scope"].items()}
         vars(self).update(state, scope=scope)
+
+
+@dataclass(frozen=True)
+class _Lost:
+    """Stands for a function that could not be pickled, so that no namesake takes its place."""
+
+    name: str
+
+    def __call__(self, *args: Any, **kwargs: Any) -> None:
+        raise ValueError(f"{self.name!r} could not be pickled with the model. Build it again.")
 
 
 def _can_pickle(value: Any) -> bool:

@@ -37,6 +37,8 @@ class _Point:
     # The size of the rounding error in `value`.
     noise: float
     gradient: Array
+    # Σu²/Σh.
+    spread: float
     inverse_hessian: Array | None
 
     @property
@@ -74,30 +76,35 @@ class _Objective:
         def sums(block: Block) -> tuple[Any, ...]:
             eta, mass = block.linear_predictor(theta), block.mass
             with np.errstate(all="ignore"):
-                u, _, values = loss.score_and_value(block.y, eta)
+                u, h, values = loss.score_and_value(block.y, eta)
                 if np.ndim(mass):
-                    u, values = u * mass, values * mass
+                    u, h, values = u * mass, h * mass, values * mass
                 value = values.sum()
                 matrices: tuple[Any, ...] = (0, 0)
                 if with_hessian and np.isfinite(value):
                     matrices = (thinned_hessians if thinning > 1 else hessians)(block, eta)
-                return value, np.abs(values).sum(), block.x.transpose_dot(u), *matrices
+                sizes = np.abs(values).sum(), u @ u, block.full(h).sum()
+                return value, *sizes, block.x.transpose_dot(u), *matrices
 
         self.passes += 1
-        value, size, gradient, expected, observed = self._design.sum("refining", sums, self._run)
+        value, size, squares, total_h, gradient, expected, observed = self._design.sum(
+            "refining", sums, self._run
+        )
         inverse = None
         if with_hessian and np.isfinite(value) and np.isfinite(expected + observed).all():
             inverse = _safe_inverse(inverse_root(expected), None if loss.is_canonical else observed)
         with np.errstate(all="ignore"):
-            return _Point(theta, value, 1e-13 * size, gradient @ span.whitener, inverse)
+            return _Point(
+                theta, value, 1e-13 * size, gradient @ span.whitener, squares / total_h, inverse
+            )
 
 
 def _safe_inverse(root: Array, observed: Array | None) -> Array:
-    """A⁻¹, with the curvature kept above a tenth of the expected information's."""
+    """A⁻¹. Where A is not positive, a tenth of the expected information or more stands in."""
     if observed is None:
         return root @ root.T
     values, vectors = np.linalg.eigh(root.T @ observed @ root)
-    half = root @ vectors / np.sqrt(np.maximum(values, 0.1))
+    half = root @ vectors / np.sqrt(np.where(values > 1e-8, values, np.maximum(-values, 0.1)))
     return half @ half.T
 
 
@@ -139,10 +146,7 @@ def refine_smooth(
         point = replace(point, inverse_hessian=None)
     else:
         point = objective(theta, False)
-    safe = _central_theta(guide, found, theta)
-    while not point.is_valid and objective.passes < min(limit, 30):
-        # The subsample's fit leaves the link's range in rows that it did not see.
-        point = objective(safe + 0.7**objective.passes * (point.theta - safe), True)
+    point = _tamed(objective, point, guide, found, limit)
     if not point.is_valid:
         return Outcome(theta, False, objective.passes, np.full(found.bread.shape, np.nan))
 
@@ -152,7 +156,7 @@ def refine_smooth(
         inverse = inverse if point.inverse_hessian is None else point.inverse_hessian
         is_poor &= not is_exact
         step = inverse @ point.gradient
-        size = in_errors(step, inverse)
+        size = in_errors(step, inverse, point.spread)
         is_solved = (
             is_exact and loss.is_least_squares and _one_step_suffices(found, inverse, size, tol)
         )
@@ -224,12 +228,14 @@ class _Yardstick:
         rounding = 1e-26 * ((guide.mass * h) @ guide.eta**2) + 1e-300
         self._phi = max(np.nanmin([found.spread, found.scale, np.inf]), rounding)
 
-    def __call__(self, step: Array, inverse: Array) -> float:
-        by_model = self._phi * ((self._loadings @ inverse) * self._loadings).sum(axis=1)
+    def __call__(self, step: Array, inverse: Array, spread: float) -> float:
+        # The subsample may fit perfectly where the full data does not.
+        phi = max(self._phi, 1e-4 * spread if np.isfinite(spread) else 0)
+        by_model = phi * ((self._loadings @ inverse) * self._loadings).sum(axis=1)
         variances = np.maximum(np.fmin(by_model, self._variances), 1e-4 * by_model)
         each = (self._loadings @ step) ** 2 / np.maximum(variances, 1e-300)
         # Nearly collinear columns have large errors each, but a precise sum.
-        joint = row_squares((step @ inverse_root(inverse))[None])[0] / (self._phi * len(step))
+        joint = row_squares((step @ inverse_root(inverse))[None])[0] / (phi * len(step))
         return float(np.sqrt(max(each.max(), joint)))
 
 
@@ -245,11 +251,23 @@ def _agree(inverse: Array, other: Array) -> bool:
     return bool(values[0] > 0.4 and values[-1] < 2.5)
 
 
-def _central_theta(guide: Weighted, found: Curvature, theta: Array) -> Array:
-    """Coefficients that give about the same valid mean in every row."""
-    gap = found.loss.central_eta(guide.y, guide.mass) - (guide.eta - guide.offset)
-    whitener = found.span.whitener
-    return theta + whitener @ (guide.block.x.transpose_dot(guide.mass * gap) @ whitener)
+def _tamed(
+    objective: _Objective, point: _Point, guide: Weighted, found: Curvature, limit: int
+) -> _Point:
+    """The start, unless rows that the subsample never saw make its loss invalid or huge.
+
+    Newton's method would take a pass for each unit of their η, so a flat fit takes its place.
+    """
+    loss, whitener = found.loss, found.span.whitener
+    gap = loss.central_eta(guide.y, guide.mass) - guide.eta
+    gap += guide.offset - np.average(guide.block.full(guide.offset), weights=guide.mass)
+    move = whitener @ (guide.block.x.transpose_dot(guide.mass * gap) @ whitener)
+    values = loss.value(guide.y, guide.eta + guide.block.x @ move)
+    is_wild = point.value > guide.mass @ (values + np.abs(values)) and not loss.is_least_squares
+    if (point.is_valid and not is_wild) or objective.passes >= limit:
+        return point
+    flat = objective(point.theta + move, True)
+    return flat if flat.is_valid and not (point.is_valid and point.value < flat.value) else point
 
 
 def _unfinished(

@@ -332,7 +332,8 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
         if kind != "glm" or which == "linear":
             return on_link_scale
         link = self.family.link
-        variance = link.inverse_deriv(linear.eta) ** 2 * linear.variance
+        with np.errstate(all="ignore"):
+            variance = link.deriv(self._mean(linear.eta)) ** -2.0 * linear.variance
         return PredictionResultsMean(
             self._mean(linear.eta), variance, scale, linpred=on_link_scale, link=link, **shared
         )

@@ -91,7 +91,7 @@ def diagnose(
     def draw(count: int, seed: Seed) -> Any:
         if not loss.is_smooth:
             raise ValueError("Quantile regression is not a mean of elemental estimates.")
-        if found["log_gamma"] == -np.inf:
+        if found["log_gamma"] == -np.inf or not z.size:
             raise ValueError("The subsample is rank-deficient, so it has no elemental estimates.")
         # Each estimate is the fit plus the exact fit of p working residuals.
         u, h = loss.score(rows.y, rows.eta)

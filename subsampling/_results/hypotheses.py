@@ -114,7 +114,14 @@ class Hypotheses:
             first = np.flatnonzero(state.constant)[0]
             identity = identity - np.outer(state.constant / state.constant[first], identity[first])
         matrix = identity[identity.any(axis=1) & ~state.unidentified]
-        if not df_model or len(matrix) != df_model or not np.isfinite(self._cov).all():
+        if (
+            not df_model
+            or len(matrix) != df_model
+            or not (
+                np.isfinite(self._cov).all()
+                and state.statistics["ssr"] > 1e-25 * state.statistics["uncentered_tss"]
+            )
+        ):
             return np.nan, np.nan
         test = self.wald_test(matrix, use_f=True, scalar=True)
         return float(test.fvalue), float(test.pvalue)

@@ -37,6 +37,8 @@ def marginal_effects(
         "describing the columns", lambda block: _describe(block, shift), _merge_descriptions, run
     )
     varies = high > low
+    if not varies.any():
+        raise ValueError("No column varies, so there are no marginal effects.")
     is_dummy = varies & ~fractional & (low == 0) & (high == 1)
     steps = {int(j): "dummy" for j in np.flatnonzero(is_dummy & dummy)}
     steps |= {

@@ -30,6 +30,8 @@ class NewData:
 
     @classmethod
     def of_matrix(cls, exog: Any, names: list[Any]) -> "NewData":
+        if isinstance(exog, pd.Series) and len(names) > 1:
+            exog = exog.to_frame().T
         index = exog.index if isinstance(exog, pd.DataFrame) else None
         # Columns are matched by name where all are there, since their order may have changed.
         if index is not None and set(names) <= set(exog.columns) and len(set(names)) == len(names):

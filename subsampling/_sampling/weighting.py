@@ -29,7 +29,7 @@ class Weighting:
 
     kind: Any
     scheme: Scheme
-    size: int
+    size: Any
     n_usable: int
 
     @property

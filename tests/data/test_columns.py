@@ -234,3 +234,37 @@ def test_text_in_the_data_is_never_evaluated(frame, tmp_path):
     assert np.isfinite(results.predict(data)).all()
     results.wald_test_terms()
     assert not mark.exists()
+
+
+def test_a_series_from_outside_must_be_aligned(frame):
+    outside = frame.y.sort_values()  # noqa: F841
+    with pytest.raises(DataError, match="index of 'outside' is not aligned"):
+        ss.ols("outside ~ x", frame)
+
+
+@pytest.mark.parametrize("weights", ["in the subset's order", "unlabelled", "in the data's order"])
+def test_a_subset_that_only_reorders_keeps_weights_aligned(frame, weights):
+    order = frame.sort_values("z").index
+    given = {"unlabelled": frame.w[order].to_numpy(), "in the data's order": frame.w}.get(
+        weights, frame.w[order]
+    )
+    results = fit_all(ss.wls("y ~ x", frame, subset=order, weights=given))
+    assert_same_params(results, smf.wls("y ~ x", frame, weights=frame.w).fit().params)
+
+
+def test_large_identifiers_beside_a_missing_one_stay_apart(frame):
+    data = frame.assign(big=(frame.f + 2**60).astype("Int64").mask(frame.index == 0))
+    for source in (data, pa.Table.from_pandas(data)):
+        assert_allclose(
+            fit_all(ss.ols("y ~ C(big)", source)).params, full_params("ols", "C(f)", frame[1:])
+        )
+
+
+def test_dates_and_periods(frame):
+    times = pd.Series(pd.to_datetime("2020-01-01") + pd.to_timedelta(40 * frame.f, "D"))
+    data = frame.assign(day=times.dt.date, period=times.dt.to_period("M"))
+    expected = full_params("ols", "C(f)", frame)
+    for term in ("C(day)", "C(day.dt.month)", "C(period.dt.month)"):
+        assert_allclose(fit_all(ss.ols(f"y ~ {term}", data)).params, expected)
+    from_arrow = fit_all(ss.ols("y ~ C(day)", pa.Table.from_pandas(data[["y", "day"]])))
+    assert_allclose(from_arrow.predict(data), from_arrow.predict(data.assign(day=times)))

@@ -267,3 +267,27 @@ def test_progress_shows_for_long_work_in_a_terminal(
     ss.ols("y ~ x", frame).fit_subsample(100)
     output = capsys.readouterr().err
     assert ("pass 2: sampling" in output and "6.00k/6.00k" in output) if shown else not output
+
+
+@pytest.mark.parametrize("source", PARTITIONED)
+def test_filling_one_gap_with_a_mean_is_refused(frame, tmp_path, source):
+    parts = split(frame.assign(x=frame.x.mask(frame.index == 101)), [3_000])
+    with pytest.raises(DataError, match="depends on other rows"):
+        ss.ols("y ~ x.fillna(x.mean())", as_source(source, parts, tmp_path))
+
+
+def test_without_labels_a_subset_must_be_a_mask(frame):
+    data, mask = dd.from_pandas(frame, npartitions=3).categorize(["g"]), frame.z > 0.5
+    assert_same_params(
+        exactly(ss.ols("y ~ x", data, subset=mask)), full_params("ols", "x", frame[mask])
+    )
+    assert len(ss.ols("y ~ g", data).exog_names) == 3
+    for labels in (frame.index[:50], mask[::-1]):
+        with pytest.raises(DataError, match="no row labels"):
+            ss.ols("y ~ x", data, subset=labels)
+
+
+def test_a_categorical_of_numbers_stays_one_in_parquet(frame, tmp_path):
+    data = frame.astype({"f": "category"})
+    data.to_parquet(tmp_path / "a.parquet", row_group_size=1_000)
+    assert_same_params(exactly(ss.ols("y ~ f", tmp_path)), full_params("ols", "f", data))

@@ -223,7 +223,12 @@ def test_a_thin_coefficient_is_flagged_with_a_size_that_would_do():
 
 
 @pytest.mark.parametrize(
-    "how", [{}, {"method": "shrinkage", "scheme": "replacement", "pilot": [0, 0, 0]}]
+    "how",
+    [
+        {},
+        {"method": "shrinkage", "scheme": "replacement", "pilot": [0, 0, 0]},
+        {"method": "uniform", "scheme": "replacement", "weighting": "unit"},
+    ],
 )
 @pytest.mark.parametrize("factor", [0.2, 0.5, 2])
 def test_the_required_size_gives_the_wanted_error(how, factor):

@@ -10,7 +10,7 @@ from statsmodels.genmod import families as f
 from statsmodels.genmod.families import links
 
 import subsampling as ss
-from subsampling._losses.glm import glm_loss
+from subsampling._losses.closed_forms import glm_loss
 from tests.support import POISSON, exactly, fit_all
 
 FAMILIES = [

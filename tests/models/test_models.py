@@ -1,5 +1,6 @@
 """The models are statsmodels' own, built lazily."""
 
+import copy
 import inspect
 import pickle
 import tracemalloc
@@ -71,6 +72,8 @@ def test_other_inherited_methods_work(frame):
     assert_allclose(
         model.fit_constrained("x = 0.3").params, plain.fit_constrained("x = 0.3").params
     )
+    lasso = [lib.ols("y ~ x", frame).fit_regularized(alpha=0.01).params for lib in (ss, smf)]
+    assert_allclose(*lasso)
     assert_allclose(ss.ols("y ~ x", frame).loglike([0, 1]), smf.ols("y ~ x", frame).loglike([0, 1]))
 
 
@@ -135,3 +138,19 @@ def test_only_the_documented_names_are_public():
         added = {name for name in set(dir(kind)) - set(dir(base)) if not name.startswith("_")}
         assert added - {"fit_projection"} == {"fit_subsample", "sampling_probabilities", "taylor"}
         assert list(inspect.signature(kind).parameters) == list(inspect.signature(base).parameters)
+
+
+def test_later_changes_do_not_reach_a_model_or_its_copies(frame):
+    data, knots, abs = frame.copy(), [0.5], lambda values: values**3
+    model = ss.ols("y ~ abs(x) + bs(z, knots=knots)", data)
+    expected = fit_all(model).params
+    data["x"] = 2 * data.x
+    knots.append(abs(0.9))
+    for same in (copy.copy(model), copy.deepcopy(model), model):
+        assert_same_params(fit_all(same), expected)
+        assert_allclose(same.fit().params, expected)
+    with pytest.raises(ValueError, match="'abs' could not be pickled"):
+        fit_all(pickle.loads(pickle.dumps(ss.ols("y ~ abs(x)", data))))
+    model.fit().remove_data()
+    with pytest.raises(ValueError, match="Build it again"):
+        model.fit_subsample()

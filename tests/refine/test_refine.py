@@ -6,14 +6,17 @@ import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize
+from scipy.special import log_ndtr
 
 import subsampling as ss
 from benchmarks import accuracy
 from benchmarks.reference import REFERENCES, load
 from subsampling._refine import smooth
-from subsampling.exceptions import ConvergenceWarning
+from subsampling.exceptions import ConvergenceWarning, SmallSampleWarning
 from tests.support import BINOMIAL, POISSON, THREE_MODELS, build, make_frame
 
+LINKS = sm.families.links
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 
 
@@ -129,3 +132,59 @@ def test_reference_models_gain_precision_and_refine(public_data, name, least):
     expected = reference.statsmodels().fit(cov_type="HC0")
     assert distance(results, expected) < 0.01
     assert_allclose(results.bse, expected.bse, rtol=5e-3)
+
+
+def with_outlier(x):
+    rng = np.random.default_rng(0)
+    data = {"x": rng.normal(size=20_000)}
+    data["event"] = 1.0 * (rng.logistic(size=20_000) < data["x"])
+    data["count"] = rng.poisson(np.exp(0.5 * data["x"]))
+    data["positive"] = rng.gamma(2, np.exp(0.5 * data["x"]))
+    data["x"][0], data["event"][0], data["count"][0] = x, 0, 1
+    return data
+
+
+@pytest.mark.parametrize("method", ["influence", "uniform"])
+@pytest.mark.parametrize("x", [30, 999])
+@pytest.mark.parametrize(
+    ("response", "family", "loss"),
+    [
+        (
+            "event",
+            sm.families.Binomial(LINKS.Probit()),
+            lambda y, eta: -log_ndtr((2 * y - 1) * eta),
+        ),
+        (
+            "event",
+            sm.families.Binomial(LINKS.CLogLog()),
+            lambda y, eta: np.where(y == 1, -np.log(-np.expm1(-np.exp(eta))), np.exp(eta)),
+        ),
+        ("count", POISSON, lambda y, eta: np.exp(eta) - y * eta),
+        (
+            "count",
+            sm.families.NegativeBinomial(alpha=1),
+            lambda y, eta: (y + 1) * np.logaddexp(0, eta) - y * eta,
+        ),
+        ("positive", sm.families.Gamma(LINKS.Log()), lambda y, eta: eta + y * np.exp(-eta)),
+    ],
+)
+def test_a_wild_outlier_does_not_hide_the_optimum(response, family, loss, x, method):
+    """statsmodels clips the mean in such a row, so a general optimiser is the judge."""
+    data = with_outlier(x)
+    quick = ss.glm(f"{response} ~ x", data, family=family).fit_subsample(1_000, method, rng=0)
+    results = quick.refine(cov_type="nonrobust")
+    best = optimize.minimize(
+        lambda b: loss(data[response], b[0] + b[1] * data["x"]).sum(),
+        [0, 0],
+        method="Nelder-Mead",
+        options={"xatol": 1e-8, "fatol": 1e-8},
+    )
+    assert results.converged and quick.bse.notna().all()
+    assert np.max(np.abs(results.params - best.x) / results.bse) < 0.01
+
+
+def test_a_subsample_that_alone_fits_perfectly(frame):
+    model = ss.ols("y ~ x", frame.assign(y=1.0 * (frame.index == 77)))
+    with pytest.warns(SmallSampleWarning, match="fitted perfectly but the full data is not"):
+        results = model.fit_subsample(200, "uniform", rng=0).refine()
+    assert results.converged and distance(results, model.fit()) < 0.01

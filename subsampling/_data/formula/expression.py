@@ -16,6 +16,7 @@ import patsy.builtins
 
 from subsampling._checks import suggestion
 from subsampling._data.columns import Chunk, Column, Labels, named_column, to_pandas
+from subsampling._data.view import labels_of
 from subsampling.exceptions import DataError
 
 _BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -31,6 +32,8 @@ class Value:
     boxed: bool = False
     contrast: Any = None
     levels: Any = None
+    # The index of a result that was a pandas object.
+    labels: pd.Index | None = None
 
 
 @dataclass(frozen=True)
@@ -79,20 +82,19 @@ class Expression:
             ((name, labels),) = columns.items()
             if isinstance(labels, Labels) and len(labels.levels) < len(labels):
                 return self._look_up(name, labels)
-        result = self.run(self.compiled, chunk, index)
-        is_labelled = isinstance(result, pd.Series | pd.DataFrame) and index is not None
-        if is_labelled and len(result) == len(chunk) and not result.index.equals(index):
-            raise DataError(f"The index of {self.code!r} is not aligned with the data's.")
-        return self._value(result, len(chunk))
+        return self._value(self.run(self.compiled, chunk, index), len(chunk))
 
     def run(self, compiled: Any, chunk: Chunk, index: pd.Index | None = None) -> Any:
         """Evaluate a piece of this code, with the chunk's columns as pandas objects."""
-        variables = {name: to_pandas(chunk.columns[key]) for name, key in self.columns.items()}
+        variables = {name: self._series(chunk.columns[key]) for name, key in self.columns.items()}
         if index is not None:
             for series in variables.values():
                 if isinstance(series, pd.Series):
                     series.index = index
         return self._run(compiled, variables)
+
+    def _series(self, column: Column) -> Any:
+        return to_pandas(column, parse_dates=".dt" in self.code)
 
     def _run(self, compiled: Any, variables: Mapping[str, Any]) -> Any:
         names = {**self.namespace, **self.states, **variables, "_arguments": _arguments}
@@ -112,20 +114,22 @@ class Expression:
         seen = np.zeros(len(labels.levels) + 1, dtype=bool)
         seen[labels.codes] = True
         codes = np.append(np.arange(len(labels.levels)), -1)[seen]
-        result = self._run(self.compiled, {name: to_pandas(replace(labels, codes=codes))})
+        result = self._run(self.compiled, {name: self._series(replace(labels, codes=codes))})
         value = self._value(result, len(codes))
         return replace(value, column=value.column[(np.cumsum(seen) - 1)[labels.codes]])
 
     def _value(self, result: Any, length: int | None) -> Value:
         boxed = isinstance(result, _BOX)
-        column = named_column(self.code, result.data if boxed else result)
+        data = result.data if boxed else result
+        column = named_column(self.code, data)
         shape = (len(column),) if isinstance(column, Labels) else column.shape
         if len(shape) not in (1, 2) or (self.columns and shape[0] != length):
             raise DataError(
                 f"{self.code!r} must give one value for each row; it gave the shape {shape} "
                 f"for {length} rows."
             )
-        return Value(column, True, result.contrast, result.levels) if boxed else Value(column)
+        contrast, levels = (result.contrast, result.levels) if boxed else (None, None)
+        return Value(column, boxed, contrast, levels, labels_of(data))
 
 
 def is_builtin(name: str, value: Any) -> bool:
@@ -228,7 +232,9 @@ class _Resolver(ast.NodeTransformer):
             )
             error.name = name
             raise error
-        self.namespace[name] = self._scope[name]
+        value = self._scope[name]
+        # A list of knots or levels that the caller changes later must not change the model.
+        self.namespace[name] = copy.copy(value) if type(value) in (list, dict, set) else value
         return self.namespace[name]
 
     def _constant(self, node: ast.expr) -> Any:

@@ -84,7 +84,8 @@ class Factor:
 
     @functools.cached_property
     def _code_of(self) -> dict[Any, int]:
-        return {level: code for code, level in enumerate(self.levels or ())}
+        numbered = list(enumerate(self.levels or ()))
+        return {level_key(v): k for k, v in numbered} | {v: k for k, v in numbered}
 
     def _codes(self, labels: Labels) -> Array:
         table = np.array([*map(self._find, labels.levels), -1], dtype=np.intp)
@@ -106,4 +107,9 @@ def level_key(level: Any) -> Any:
     """A plain value that stands for a level in saved results; dates and intervals need one."""
     if isinstance(level, np.generic):
         level = level.item()
-    return level if type(level) in (str, int, float, bool, bytes) else ("text", str(level))
+    if type(level) in (str, int, float, bool, bytes) or (
+        type(level) is tuple and level[:1] == ("text",)
+    ):
+        return level
+    # A date and its midnight are the same level.
+    return ("text", str(level).removesuffix(" 00:00:00"))

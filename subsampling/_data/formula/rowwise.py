@@ -19,31 +19,39 @@ def require_rowwise(expression: Expression, view: View, run: Run) -> None:
     names = expression.inputs
     rows = view.spaced_rows(_PROBE_ROWS)
 
-    def on_chunk(chunk: Chunk) -> list[pd.DataFrame]:
-        _compare_with_parts(expression, chunk)
-        return [chunk.select(np.flatnonzero(np.isin(chunk.positions, rows))).to_frame()[names]]
+    def on_chunk(chunk: Chunk) -> list[tuple[pd.DataFrame, Array]]:
+        # Code that fills in missing values looks across rows in those rows alone.
+        gaps = np.flatnonzero(chunk.to_frame()[names].isna().any(axis=1))[:2]
+        whole = _compare_with_parts(expression, chunk, gaps)
+        picked = np.union1d(np.flatnonzero(np.isin(chunk.positions, rows)), gaps)
+        return [(chunk.select(picked).to_frame(), whole[picked])] if len(picked) else []
 
-    frames = view.reduce(Pass("checking the formula", names, on_chunk, list.__add__), run) or []
+    parts = view.reduce(Pass("checking the formula", names, on_chunk, list.__add__), run) or []
     # A column can be constant in each partition, so rows from all of them are tried together.
-    frame = pd.concat([each for each in frames if len(each)])
+    frame, values = pd.concat([each for each, _ in parts]), np.concatenate([v for _, v in parts])
     probe = Chunk(range(len(frame)), {name: to_column(frame[name]) for name in names})
-    _compare_with_parts(expression, probe)
+    _require_same(expression, _compare_with_parts(expression, probe, rows[:0]), values)
 
 
-def _compare_with_parts(expression: Expression, chunk: Chunk) -> None:
+def _compare_with_parts(expression: Expression, chunk: Chunk, suspects: Array) -> Array:
     whole = _comparable(expression.evaluate(chunk).column)
-    singles = {0, len(chunk) // 2, len(chunk) - 1}
+    singles = {0, len(chunk) // 2, len(chunk) - 1, *suspects.tolist()}
     if whole.dtype != object:
         first = np.nan_to_num(whole.reshape(len(chunk), -1)[:, 0])
         singles |= {int(first.argmin()), int(first.argmax())}
     for index in [np.arange(0, len(chunk), 2), *(np.array([row]) for row in singles)]:
         part = _comparable(expression.evaluate(chunk.select(index)).column)
-        if not _same(part, whole[index]):
-            raise DataError(
-                f"{expression.code!r} depends on other rows than its own, so it cannot be "
-                "evaluated on a partitioned source. Use center() or standardize(), or compute "
-                "the column beforehand."
-            )
+        _require_same(expression, part, whole[index])
+    return whole
+
+
+def _require_same(expression: Expression, left: Array, right: Array) -> None:
+    if not _same(left, right):
+        raise DataError(
+            f"{expression.code!r} depends on other rows than its own, so it cannot be evaluated "
+            "on a partitioned source. Use center(), standardize() or C(), or compute the column "
+            "beforehand."
+        )
 
 
 def _comparable(column: Column) -> Array:

@@ -17,7 +17,7 @@ from subsampling._data.formula.rowwise import require_rowwise
 from subsampling._data.formula.transforms import learn
 from subsampling._data.runner import Run
 from subsampling._data.sources.base import Pass
-from subsampling._data.view import Key, View, spread
+from subsampling._data.view import Key, View
 from subsampling.exceptions import DataError
 
 NO_ROWS = "The data has no usable rows"
@@ -51,15 +51,16 @@ def survey(
 ) -> Surveyed:
     if not len(view.first_rows(1)):
         raise DataError(f"{NO_ROWS}: it is empty, or subset selects none.")
-    if index is not None and view.subset is not None:
-        index = index[view.subset]
+    subset_index = index if index is None or view.subset is None else index[view.subset]
     learnt, factors, values = {}, {}, {}
     for code, expression in expressions.items():
         # What may look across rows is evaluated once on whole columns, as statsmodels would.
         at_once = not expression.rowwise and (view.in_memory or not expression.columns)
         whole = _whole(view, expression) if at_once else None
         for call in expression.transforms:
-            state = learn(code, call.function, _scan(expression, call, view, whole, index, run))
+            state = learn(
+                code, call.function, _scan(expression, call, view, whole, subset_index, run)
+            )
             expression = expression.learnt(call, state)
         learnt[code] = expression
         if whole is None:
@@ -67,10 +68,11 @@ def survey(
                 require_rowwise(expression, view, run)
             factors[code] = Factor(code, expression)
         else:
-            values[code] = expression.evaluate(whole, index if expression.columns else None)
-            column = values[code].column
-            if view.subset is not None and len(column) == len(view.subset):
-                column = spread(column, view.subset, view.n_rows)
+            value = values[code] = expression.evaluate(whole, subset_index)
+            known = [each for each in (index, subset_index) if each is not None]
+            if value.labels is not None and known and not any(map(value.labels.equals, known)):
+                raise DataError(f"The index of {code!r} is not aligned with the data's.")
+            column = view.in_data_order(value.column, value.labels, index)
             view = view.attach(Key("factor", code), column)
             factors[code] = Factor(code, stored=Key("factor", code))
     factors, contrasts = _settle_kinds(factors, values, view, run)

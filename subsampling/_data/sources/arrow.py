@@ -29,15 +29,24 @@ def from_arrow(name: Hashable, array: Any, *, declared: bool = True) -> Column:
         array = array.cast(pa.float64())
     elif kind == pa.string_view():
         array, declared = pc.dictionary_encode(array.cast(pa.large_string())), False
-    elif is_text(kind) or (pa.types.is_boolean(kind) and array.null_count):
+    elif is_text(kind) or pa.types.is_date(kind) or _floats_would_spoil(array):
         array, declared = pc.dictionary_encode(array), False
     if isinstance(array, pa.ChunkedArray):
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     if pa.types.is_dictionary(array.type):
         return _labels(array, declared)
     if pa.types.is_temporal(kind):
-        return named_column(name, array.to_pandas(date_as_object=False))
+        return named_column(name, array.to_pandas())
     return named_column(name, array.to_numpy(zero_copy_only=False))
+
+
+def _floats_would_spoil(array: Any) -> bool:
+    """Beside missing values, booleans and very large integers are kept as labels."""
+    if not array.null_count:
+        return False
+    if pa.types.is_integer(array.type):
+        return any(abs(end or 0) > 2**53 for end in pc.min_max(array).as_py().values())
+    return pa.types.is_boolean(array.type)
 
 
 def _labels(array: pa.DictionaryArray, declared: bool) -> Labels:

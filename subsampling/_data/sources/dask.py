@@ -43,7 +43,11 @@ class _DaskTable(Table):
         # Dask merges partitions differently for each choice of columns, so the split is fixed
         # once, and all passes read the same graph.
         self._watch = FileWatch(_parquet_files(frame))
-        self._parts = frame[names].to_delayed()
+        try:
+            self._parts = frame[names].to_delayed()
+        except (KeyError, ValueError):
+            # Dask cannot push a choice of columns through some steps, such as categorize().
+            self._parts = [part[names] for part in frame.to_delayed()]
         tasks = [dask.delayed(_fingerprint)(part) for part in self._parts]
         found = _compute(dask.delayed(list)(tasks), dict.fromkeys(tasks, 0), "counting", None, run)
         self._prints = found

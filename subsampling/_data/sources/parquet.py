@@ -9,10 +9,11 @@ from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from subsampling._checks import listed
-from subsampling._data.columns import Column, to_column
+from subsampling._data.columns import Column, Labels, to_column
 from subsampling._data.runner import Run
 from subsampling._data.sources.arrow import from_arrow, is_text
 from subsampling._data.sources.base import (
@@ -24,6 +25,7 @@ from subsampling._data.sources.base import (
     Table,
 )
 from subsampling._data.sources.files import FileWatch, Paths, find_files
+from subsampling._typing import Array
 from subsampling.exceptions import SourceError
 
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
@@ -56,6 +58,11 @@ class ParquetSource(Source):
             stored = pq.read_schema(self._files[0]).names
         return list(dict.fromkeys([*stored, *self._keys]))
 
+    def _rows_as_frame(self, rows: Array, run: Run) -> Any:
+        nested = {f.name for f in pq.read_schema(self._files[0]) if pa.types.is_nested(f.type)}
+        names = [name for name in self._names if name not in nested]
+        return self._open(names, run).to_frame(names, run, rows)
+
     def _open(self, names: Sequence[Hashable], run: Run) -> Table:
         watch = FileWatch(self._files)
         partitions = []
@@ -82,6 +89,14 @@ class _FileReader:
     ) -> None:
         self._file, self._metadata, self._keys = file, metadata, keys
         self._text = {field.name for field in schema if is_text(field.type)}
+        # Parquet keeps the dictionaries of text only; of other categoricals there is just a note.
+        notes = (schema.pandas_metadata or {}).get("columns", [])
+        self._categorical = {n["field_name"] for n in notes if n["pandas_type"] == "categorical"}
+
+    def _column(self, name: Hashable, array: Any) -> Column:
+        if name in self._categorical and not pa.types.is_dictionary(array.type):
+            return _declared(from_arrow(name, pc.dictionary_encode(array)))
+        return from_arrow(name, array, declared=name not in self._text)
 
     def read(self, group: int, names: Sequence[Hashable]) -> Iterator[Batch]:
         stored = [name for name in names if name not in self._keys]
@@ -111,10 +126,16 @@ class _FileReader:
                 expected -= len(batch)
                 yield (
                     len(batch),
-                    {n: from_arrow(n, batch[n], declared=n not in self._text) for n in names},
+                    {n: self._column(n, batch[n]) for n in names},
                 )
         if expected:
             raise SourceError(f"{self._file} holds fewer rows than its footer says.")
+
+
+def _declared(labels: Any) -> Column:
+    order = sorted(range(len(labels.levels)), key=labels.levels.__getitem__)
+    codes = np.append(np.argsort(order), -1).astype(np.intp)[labels.codes]
+    return Labels(codes, tuple(labels.levels[k] for k in order), declared=True)
 
 
 def _check_columns(
@@ -157,7 +178,10 @@ def _partition_keys(files: Sequence[Path]) -> dict[str, Column]:
 def _typed_key(key: str, text: pa.Array) -> Column:
     for kind in (pa.int64(), pa.float64(), pa.bool_()):
         try:
-            return from_arrow(key, text.cast(kind))
+            typed = text.cast(kind)
         except pa.ArrowException:
             continue
+        # "01" and "1" are different keys.
+        if len(typed.unique()) == len(text.unique()):
+            return from_arrow(key, typed)
     return to_column(text.to_pylist())
