@@ -63,9 +63,11 @@ def solve_full(
     if isinstance(loss, CheckLoss):
         return refine_quantile(design, guide, span, loss.q, theta, cap, run), found
     variances = np.full(design.width, np.nan) if variances is None else variances
-    outcome = refine_smooth(
-        design, guide, found, theta, variances, tol, cap, run, is_patched=completed.is_patched
-    )
+    # Wild trial points overflow, and are then rejected.
+    with np.errstate(all="ignore"):
+        outcome = refine_smooth(
+            design, guide, found, theta, variances, tol, cap, run, is_patched=completed.is_patched
+        )
     return outcome, found
 
 

@@ -23,16 +23,19 @@ _FULL_LEVERAGE = 1 - 1e-8
 
 @dataclass(frozen=True)
 class Curvature:
-    """The expected information J, as `root` with root·rootᵀ = J⁻¹, and the bread A⁻¹."""
+    """The expected information J, as `root` with root·rootᵀ = J⁻¹, and the observed, A.
+
+    `bread` is A⁻¹.
+    """
 
     loss: Loss
     span: Span
     root: Array
+    observed: Array
     bread: Array
     # The nonrobust φ, and Σu²/Σh, which says how large the scores really are.
     scale: float
     spread: float
-    gradient: Array
 
     def wrap(self, meat: Array) -> Array:
         return self.bread @ meat @ self.bread
@@ -85,16 +88,17 @@ def curvature(loss: Loss, guide: Weighted, span: Span, counts: Counts) -> Steps[
         expected = gram(x, h if is_unweighted else mass * h, span)
         observed = 0 if tuned.is_canonical else gram(x, -mass * tuned.slope(rows.y, rows.eta), span)
         sizes = (mass * rows.weight) @ u**2, (mass * h).sum()
-        return expected, observed, x.transpose_dot(mass * u), *sizes, *tuned.dispersion(rows)
+        return expected, observed, *sizes, *tuned.dispersion(rows)
 
-    expected, observed, gradient, squares, total_h, *dispersion = yield sums
+    expected, observed, squares, total_h, *dispersion = yield sums
     root = inverse_root(expected)
     bread = root @ root.T
     if not tuned.is_canonical:
         bread = root @ _symmetric_inverse(root.T @ observed @ root) @ root.T
     with np.errstate(all="ignore"):
         scale, spread = tuned.scale_from(tuple(dispersion), counts), squares / total_h
-    return Curvature(tuned, span, root, bread, scale, spread, gradient @ span.whitener)
+    observed = expected if tuned.is_canonical else observed
+    return Curvature(tuned, span, root, observed, bread, scale, spread)
 
 
 def _symmetric_inverse(matrix: Array) -> Array:

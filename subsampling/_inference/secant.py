@@ -32,7 +32,7 @@ def widened(found: Sandwich, rows: Weighted, basis: Basis) -> Sandwich:
     # A row pulls the fit towards itself, and so overstates the density there, as HC2 assumes.
     leverage = density * np.einsum("ij,ij->i", z @ curvature.bread, z)
     discount = np.sqrt(np.clip(1 - leverage, 0.05, 1))
-    information = np.linalg.pinv(curvature.bread, hermitian=True)
+    information = curvature.observed
     bread = np.linalg.pinv((z.T * (density * discount)) @ z, hermitian=True)
     variance = bread @ information @ found.subsampling @ information @ bread
 

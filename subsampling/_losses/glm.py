@@ -43,6 +43,8 @@ class GlmLoss(Loss):
         self._is_positive = not (
             isinstance(family, families.Gaussian) or getattr(family, "var_power", 1) == 0
         )
+        # The Cauchy link's tails are so long that its curvature is gone well before its mean is.
+        self._saturation = 5e-4 if isinstance(self.link, links.Cauchy) else _SATURATED
         self._bounds = [bound for bound in (0.0, 1.0) if self._lies_at_infinity(bound)]
 
     def _lies_at_infinity(self, bound: float) -> bool:
@@ -127,7 +129,7 @@ class GlmLoss(Loss):
     def saturated(self, y: Array, eta: Array) -> Array:
         found = np.zeros(len(y), dtype=bool)
         for bound in self._bounds:
-            found |= (y == bound) & (np.abs(self.mean(eta) - bound) < _SATURATED)
+            found |= (y == bound) & (np.abs(self.mean(eta) - bound) < self._saturation)
         return found
 
     def events(self, y: Array) -> float:
