@@ -56,10 +56,10 @@ def cluster():
             "dask-glm, newton": lambda _: algorithms.newton(x, y, tol=1e-3),
             "dask-glm, lbfgs": lambda _: algorithms.lbfgs(x, y, tol=1.0),
             "dask-glm, admm": lambda _: algorithms.admm(
-                x, y, regularizer="l2", lamduh=0, max_iter=5
+                x, y, regularizer="l2", lamduh=0, max_iter=3
             ),
         }
-        times, results = race(runners, patience=12.0)
+        times, results = race(runners, patience=8.0)
         rows = [
             {
                 "work": name,

@@ -1,7 +1,9 @@
 """Parquet and CSV sources: time beside one scan, and peak memory in a process of its own."""
 
 import multiprocessing
+import os
 import resource
+import shutil
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -69,15 +71,20 @@ def in_own_process(function, files):
         return pool.submit(_measured, function, files).result()
 
 
-def _beside(title, times, baseline):
-    rows = [{"work": k, "seconds": v, "/ one scan": v / baseline} for k, v in times.items()]
+def _beside(title, times):
+    scans = {f"/ {name}": seconds for name, seconds in times.items() if name.startswith("pyarrow")}
+    rows = [
+        {"work": name, "seconds": seconds, **{k: seconds / scan for k, scan in scans.items()}}
+        for name, seconds in times.items()
+    ]
     show(title, rows)
 
 
 def files():
     with tempfile.TemporaryDirectory() as folder:
-        large = write_parquet(folder, 50)
-        small = large[:5]
+        small = write_parquet(folder, 5)
+        large = [shutil.copy(small[k % 5], Path(folder, f"copy-{k}.parquet")) for k in range(50)]
+        os.sync()
         dataset = pyarrow.dataset.dataset(small)
         runners = {
             "pyarrow, to_table": lambda _: dataset.to_table().num_rows,
@@ -87,8 +94,7 @@ def files():
             "load, then glum": lambda _: load_and_glum(small),
         }
         times, _ = race(runners)
-        scan = min(seconds for name, seconds in times.items() if name.startswith("pyarrow"))
-        _beside("logit from Parquet, 5,000,000 x 20", times, scan)
+        _beside("logit from Parquet, 5,000,000 x 20", times)
         cases = [
             (subsample, small),
             (refined_exactly, small),
@@ -111,4 +117,4 @@ def files():
                 "refined": lambda seed: refined(text, seed),
             }
         )
-        _beside("logit from CSV, 2,000,000 x 20", times, times["pyarrow, read_csv"])
+        _beside("logit from CSV, 2,000,000 x 20", times)

@@ -67,9 +67,8 @@ def refine_smooth(
     may_restart = True
     if _is_wild(point, guide, found) and objective.passes < limit:
         flat, may_restart = objective(_flat_theta(theta, guide, found), True), False
-        point = (
-            flat if flat.is_valid and not (point.is_valid and point.value < flat.value) else point
-        )
+        if flat.is_valid and not (point.is_valid and point.value < flat.value):
+            point = flat
     if not point.is_valid:
         return Outcome(theta, False, objective.passes, np.full(found.bread.shape, np.nan))
 
@@ -92,7 +91,9 @@ def refine_smooth(
             return Outcome(point.theta + whitener @ step, True, objective.passes)
 
         stalls += size > 0.5 * previous_size
-        wants_exact = always_exact or is_poor or stalls >= 2 or (is_exact and size > 30)
+        # Near the optimum an exact Hessian no longer changes.
+        is_far = size > (3 if always_exact else 30)
+        wants_exact = is_poor or stalls >= 2 - always_exact or (is_exact and is_far)
         trial = _line_search(objective, point, whitener @ step, step, wants_exact, limit)
         if trial is None:
             return _unfinished(guide, found, point.theta, step, objective.passes)

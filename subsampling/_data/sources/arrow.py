@@ -15,6 +15,8 @@ from subsampling._data.sources.memory import MemoryTable
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
+_PLAIN_NUMBERS = {pa.float64(), pa.float32(), pa.int64(), pa.int32()}
+
 
 def is_text(kind: pa.DataType) -> bool:
     return pa.types.is_string(kind) or pa.types.is_large_string(kind) or kind == pa.string_view()
@@ -23,6 +25,8 @@ def is_text(kind: pa.DataType) -> bool:
 def from_arrow(name: Hashable, array: Any, *, declared: bool = True) -> Column:
     """A plain column. `declared` says that a dictionary is a categorical type, not a packing."""
     kind = array.type
+    if kind in _PLAIN_NUMBERS and isinstance(array, pa.Array) and not array.null_count:
+        return array.to_numpy()
     if pa.types.is_nested(kind):
         raise DataError(f"Cannot use {name!r}: it has the nested type {kind}.")
     if pa.types.is_decimal(kind) or pa.types.is_null(kind):

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 import uuid
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -43,12 +43,8 @@ class _DaskTable(Table):
         # Dask merges partitions differently for each choice of columns, so the split is fixed
         # once, and all passes read the same graph.
         self._watch = FileWatch(_parquet_files(frame))
-        try:
-            self._parts = frame[names].to_delayed()
-        except (KeyError, ValueError):
-            # Dask cannot push a choice of columns through some steps, such as categorize().
-            self._parts = [part[names] for part in frame.to_delayed()]
-        tasks = [dask.delayed(_fingerprint)(part) for part in self._parts]
+        self._names, self._parts = names, _partitions(frame, names)
+        tasks = [dask.delayed(_fingerprint)(part, names) for part in self._parts]
         found = _compute(dask.delayed(list)(tasks), dict.fromkeys(tasks, 0), "counting", None, run)
         self._prints = found
         self._starts = np.cumsum([0, *(length for length, _ in found)]).tolist()
@@ -61,7 +57,9 @@ class _DaskTable(Table):
         for number, part in enumerate(self._parts):
             start, stop = self._starts[number : number + 2]
             if stop > start and work.wants(start, stop):
-                task = dask.delayed(_summarise)(part, shared, number, start, self._prints[number])
+                task = dask.delayed(_summarise)(
+                    part, shared, number, start, self._names, self._prints[number]
+                )
                 rows[task] = stop - start
         level = list(rows)
         if not level:
@@ -71,6 +69,15 @@ class _DaskTable(Table):
             level = [dask.delayed(_merge)(shared, *group) for group in groups]
         with self._watch.guard():
             return _compute(level[0], rows, work.label, self.n_rows, run)
+
+
+def _partitions(frame: Any, names: list[Hashable]) -> list[Any]:
+    """Choosing columns saves reading the others, but only makes a copy of a persisted frame."""
+    if type(frame.expr).__name__ != "FromGraph":
+        # Dask cannot push the choice through some steps, such as categorize().
+        with contextlib.suppress(KeyError, ValueError):
+            return frame[names].to_delayed()
+    return frame.to_delayed()
 
 
 def _parquet_files(frame: Any) -> list[Path]:
@@ -83,29 +90,48 @@ def _parquet_files(frame: Any) -> list[Path]:
     return files
 
 
-def _fingerprint(part: pd.DataFrame) -> tuple[int, int]:
+def _fingerprint(part: pd.DataFrame, names: list[Hashable]) -> tuple[int, int]:
     """The length, and a checksum of all plain numbers and of some whole rows."""
-    rows = part.iloc[np.linspace(0, len(part) - 1, min(len(part), 64)).astype(int)]
+    rows = part.iloc[np.linspace(0, len(part) - 1, min(len(part), 64)).astype(int)][names]
     sums = [
         int(values.to_numpy().view(f"u{values.dtype.itemsize}").sum(dtype=np.uint64))
-        for _, values in part.items()
+        for values in map(part.__getitem__, names)
         if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
     ]
     return len(part), hash((*sums, *pd.util.hash_pandas_object(rows, index=False).tolist()))
 
 
 def _summarise(
-    part: pd.DataFrame, work: Pass[T], number: int, start: int, expected: tuple[int, int]
+    part: pd.DataFrame,
+    work: Pass[T],
+    number: int,
+    start: int,
+    names: list[Hashable],
+    expected: tuple[int, int],
 ) -> T | None:
-    if _fingerprint(part) != tuple(expected):
+    if _fingerprint(part, names) != tuple(expected):
         raise SourceError(
             f"Partition {number} of the Dask frame changed after the model first read it. If its "
             "files changed, build the model again; if its rows come in no fixed order, as after "
             "a shuffle, persist() it first."
         )
     columns = {name: named_column(name, part[name]) for name in work.names}
-    with single_threaded_blas():
+    with single_threaded_blas(), _reusable_heap():
         return work.over(Chunk(range(start, start + len(part)), columns), start)
+
+
+@contextlib.contextmanager
+def _reusable_heap() -> Iterator[None]:
+    """Leave a hole in the heap, for the blocks' temporary arrays to reuse.
+
+    Dask sets MALLOC_TRIM_THRESHOLD_ on its workers. glibc then maps fresh pages for every large
+    array unless the heap has room for it, and the page faults cost more than the arithmetic.
+    """
+    pieces = [np.empty(100_000, dtype=np.uint8) for _ in range(480)]
+    # Holding the piece at the highest address keeps the others from being given back.
+    pieces = [max(pieces, key=lambda piece: piece.ctypes.data)]
+    yield
+    del pieces
 
 
 def _merge(work: Pass[T], *parts: T | None) -> T | None:

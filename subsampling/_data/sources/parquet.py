@@ -29,7 +29,8 @@ from subsampling._typing import Array
 from subsampling.exceptions import SourceError
 
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
-_BUFFER_BYTES = 2**20
+_BUFFER_BYTES = 2**16
+_BATCH_VALUES = 2**21
 
 
 @contextmanager
@@ -111,6 +112,7 @@ class _FileReader:
         if not names:
             yield from ((min(BLOCK_ROWS, expected - k), {}) for k in range(0, expected, BLOCK_ROWS))
             return
+        batch_rows = int(np.clip(_BATCH_VALUES // len(names), 4_096, 65_536))
         # A small buffer and no read-ahead keep memory flat however large a row group is.
         with (
             _reading(self._file),
@@ -122,7 +124,7 @@ class _FileReader:
                 pre_buffer=False,
             ) as reader,
         ):
-            for batch in reader.iter_batches(BLOCK_ROWS, [group], names, use_threads=False):
+            for batch in reader.iter_batches(batch_rows, [group], names, use_threads=False):
                 expected -= len(batch)
                 yield (
                     len(batch),
