@@ -1,9 +1,11 @@
 """The refined fit."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from subsampling._data.block import Block
 from subsampling._data.design import Design
 from subsampling._data.runner import Run
 from subsampling._estimation.identify import Completed, unidentified
@@ -21,6 +23,7 @@ from subsampling._inference.clusters import count_clusters
 from subsampling._inference.sandwich import Curvature, curvature, sandwich
 from subsampling._inference.support import effective_rows
 from subsampling._inference.weighted import Weighted, over_all_rows
+from subsampling._linalg import Span
 from subsampling._losses.base import Counts, Loss
 from subsampling._losses.check import CheckLoss
 from subsampling._refine.outcome import Outcome
@@ -42,6 +45,19 @@ def guide_at(completed: Completed, theta: Array, weights: Weights | None = None)
     return Weighted.at(completed.rows, theta, Weights(value, 1.0, variance, counts))
 
 
+def _without_separated_rows(
+    span: Span, earlier: Callable[[Block], Block] | None
+) -> Callable[[Block], Block]:
+    """In the limit they are fitted perfectly, however far the other coefficients move."""
+
+    def adjust(block: Block) -> Block:
+        block = earlier(block) if earlier else block
+        counts = (np.abs(block.x @ span.null) <= span.slack).all(axis=1)
+        return replace(block, weight=block.weight * counts)
+
+    return adjust
+
+
 def solve_full(
     design: Design,
     loss: Loss,
@@ -60,6 +76,8 @@ def solve_full(
     (found,) = run_together(guide.total, curvature(loss, guide, span, counts))
     if not span.rank:
         return Outcome(theta, True, 0), found
+    if completed.estimate.is_separated:
+        design = replace(design, adjust=_without_separated_rows(span, design.adjust))
     if isinstance(loss, CheckLoss):
         return refine_quantile(design, guide, span, loss.q, theta, cap, run), found
     variances = np.full(design.width, np.nan) if variances is None else variances

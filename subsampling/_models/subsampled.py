@@ -78,7 +78,8 @@ class SubsampledModel(LazyModel):
         ----------
         size : int or float, optional
             Rows (expected, under Poisson sampling), or a fraction in (0, 1) of the usable rows.
-            The default is 5,000 + 40p. Under Poisson sampling, n or more gives the full fit.
+            The default is 5,000 + 200p, or 15,000 + 20p if that is less. Under Poisson sampling,
+            n or more gives the full fit.
         method : str, method object or array
             "influence", "gradient", "residual", "leverage", "shrinkage", "root_leverage",
             "noise_optimal" or "uniform"; an object of `subsampling.methods`; or your own positive

@@ -23,7 +23,7 @@ _CHEAP_HESSIAN = 24
 _CHEAP_GRAM = 64
 # If one uncertain row has more leverage than this, the subsample's Hessian is not trusted.
 _SHAKY_LEVERAGE = 0.25
-_HESSIAN_ROWS_FOR_EACH_COLUMN = 6_000
+_HESSIAN_ROWS_FOR_EACH_COLUMN = 9_000
 
 
 def refine_smooth(
@@ -53,14 +53,14 @@ def refine_smooth(
     always_exact = is_cheap and cap is None
     inverse = safe_inverse(found.root, None if loss.is_canonical else found.observed)
     in_errors = Yardstick(design, guide, found, variances)
-    limit = cap or MAX_PASSES
+    limit, is_steered = cap or MAX_PASSES, False
 
     if always_exact or is_patched or (is_poor and cap != 1):
         point = objective(theta, True)
     elif cap is None and (thinning := _safe_thinning(design, leverage, run)):
         point = objective(theta, True, thinning)
         if point.inverse_hessian is not None and _agree(point.inverse_hessian, inverse):
-            inverse = point.inverse_hessian
+            inverse, is_steered = point.inverse_hessian, True
         point = replace(point, inverse_hessian=None)
     else:
         point = objective(theta, False)
@@ -94,6 +94,9 @@ def refine_smooth(
         # Near the optimum an exact Hessian no longer changes.
         is_far = size > (3 if always_exact else 30)
         wants_exact = is_poor or stalls >= 2 - always_exact or (is_exact and is_far)
+        is_steered &= objective.passes == 1
+        if is_steered:
+            step = step + _bend_correction(guide, found, inverse, step)
         trial = _line_search(objective, point, whitener @ step, step, wants_exact, limit)
         if trial is None:
             return _unfinished(guide, found, point.theta, step, objective.passes)
@@ -109,7 +112,10 @@ def refine_smooth(
             stalls = 2
         elif trial.inverse_hessian is not None:
             stalls = 0
-        inverse = _bfgs(inverse, moved, point.gradient - trial.gradient)
+        if is_steered and not stalls:
+            inverse = _carried(inverse, guide, found, trial.theta)
+        else:
+            inverse = _bfgs(inverse, moved, point.gradient - trial.gradient)
         point, previous_size = trial, size
 
 
@@ -186,6 +192,23 @@ def _flat_theta(theta: Array, guide: Weighted, found: Curvature) -> Array:
     return theta + span.whitener @ np.linalg.lstsq(gram(block.x, mass, span), pull, rcond=None)[0]
 
 
+def _bend_correction(guide: Weighted, found: Curvature, inverse: Array, step: Array) -> Array:
+    """The curvature changes along a step, and the subsample can tell by how much."""
+    x, whitener = guide.block.x, found.span.whitener
+    bend = found.loss.bend(guide.y, guide.eta)
+    drift = x.transpose_dot(0.5 * guide.mass * bend * (x @ (whitener @ step)) ** 2)
+    correction = inverse @ (drift @ whitener)
+    return correction if correction @ correction < 0.25 * (step @ step) else np.zeros_like(step)
+
+
+def _carried(inverse: Array, guide: Weighted, found: Curvature, theta: Array) -> Array:
+    """The start's inverse Hessian, moved to `theta` by the change in the subsample's."""
+    slopes = found.loss.slope(guide.y, guide.block.linear_predictor(theta))
+    change = gram(guide.block.x, -guide.mass * slopes, found.span) - found.observed
+    root = inverse_root(np.linalg.inv(inverse) + np.nan_to_num(change))
+    return root @ root.T
+
+
 def _unfinished(
     guide: Weighted,
     found: Curvature,
@@ -202,10 +225,5 @@ def _unfinished(
     block = guide.block
     change = block.mass * found.loss.slope(guide.y, guide.eta) * (block.x @ direction)
     meat = gram(block.x, guide.weights.variance * change**2, found.span)
-    bend = found.loss.bend(guide.y, guide.eta)
-    # The curvature also changes along the step, which the subsample can correct for.
-    drift = block.x.transpose_dot(0.5 * guide.mass * bend * (block.x @ direction) ** 2)
-    correction = found.bread @ (drift @ found.span.whitener)
-    if not correction @ correction < 0.25 * (step @ step):
-        correction = np.zeros_like(step)
+    correction = _bend_correction(guide, found, found.bread, step)
     return Outcome(theta + direction + found.span.whitener @ correction, False, passes, meat)

@@ -16,7 +16,7 @@ from subsampling._typing import Array
 
 _MAX_PILOTS = 3
 _BACKGROUND_ROWS = 2_000
-_EVENTS_FOR_EACH_COLUMN = 10
+_EVENTS_FOR_EACH_COLUMN = 5
 # With coefficients given, the pilot's rows only supply J. That is cheap, so it takes many.
 _ROWS_FOR_INFORMATION = 50_000
 

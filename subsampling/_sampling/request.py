@@ -18,7 +18,8 @@ from subsampling._typing import Array
 
 
 def default_size(width: int) -> int:
-    return 5_000 + 40 * width
+    """Large enough that refinement usually takes three passes, and for wide models no larger."""
+    return 5_000 + min(200 * width, 10_000 + 20 * width)
 
 
 @dataclass(frozen=True)

@@ -121,7 +121,11 @@ def select_all(design: Design, scheme: Scheme, size: int, run: Run) -> Selection
 def _drawn_rows(blocks: list[Block], drawn: Array) -> Block:
     if not drawn.any():
         raise EmptySampleError("No row was drawn. Use a larger size.")
-    return Block.concatenate(blocks).take(drawn)
+    masks = np.split(drawn, np.cumsum([len(block) for block in blocks]))
+    # Each candidate block is let go as soon as it is thinned.
+    for number, mask in enumerate(masks[:-1]):
+        blocks[number] = blocks[number].take(mask)
+    return Block.concatenate(blocks)
 
 
 def _collect(design: Design, guess: Plan, reach: float, stream: Stream, run: Run) -> _Candidates:
