@@ -17,6 +17,9 @@ def compare(title, job, with_statsmodels=True):
         REFINED: lambda seed: job.subsample(None, seed).refine(exact_cov=False, progress=False),
         EXACT: lambda seed: job.subsample(None, seed).refine(progress=False),
     }
+    # Some peers compile code on their first call.
+    for peer in Job(job.kind, job.frame[:5_000], job.names).peers().values():
+        peer(0)
     runners = {**ours, **job.peers(with_scikit_learn=True)}
     if with_statsmodels:
         runners["statsmodels"] = job.statsmodels
