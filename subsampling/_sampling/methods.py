@@ -43,7 +43,7 @@ class Uniform(Method):
 
 @dataclass(frozen=True, repr=False)
 class Residual(Method):
-    """Sample by |u| at a pilot (Ting & Brochu). For logit it is local case-control sampling.
+    """Sample by abs(u) at a pilot (Ting & Brochu). For logit it is local case-control sampling.
 
     Examples
     --------
@@ -62,7 +62,7 @@ class Residual(Method):
 
 @dataclass(frozen=True, repr=False)
 class Gradient(Method):
-    """Sample by the gradient's length ‖x‖·|u| at a pilot (Zhu).
+    """Sample by the gradient's length ‖x‖·abs(u) at a pilot (Zhu).
 
     Examples
     --------
