@@ -15,12 +15,13 @@ from subsampling._data.basis import Basis
 from subsampling._inference.sandwich import Sandwich
 from subsampling._inference.weighted import Weighted
 from subsampling._losses.check import CheckLoss
-from subsampling._typing import Array
+from subsampling._typing import Array, PerRow
 
 _CRITICAL = 1.96
-_ROUNDS = 6
 # Stretches below this are noise.
 _LEAST_STRETCH = 1.05
+_MOST_STRETCH = 16.0
+_HALVINGS = 6
 
 
 def widened(found: Sandwich, rows: Weighted, basis: Basis) -> Sandwich:
@@ -39,9 +40,10 @@ def widened(found: Sandwich, rows: Weighted, basis: Basis) -> Sandwich:
     loadings = basis.to_params @ curvature.span.whitener
     errors = np.sqrt(np.maximum(((loadings @ variance) * loadings).sum(axis=1), 0))
     loadings = loadings[errors > 0] / errors[errors > 0, None]
-    # Each coefficient moves by one standard error, and the others follow as they covary with it.
-    paths = variance @ loadings.T
-    pulls = z @ (bread @ loadings.T) * (rows.mass * discount)[:, None]
+    directions = bread @ loadings.T
+    pulls = z @ directions * (rows.mass * discount)[:, None]
+    # Each coefficient moves by one standard error, and the others so that their scores stay zero.
+    paths = directions / np.einsum("ij,ji->i", loadings, directions)
     residuals, moves = (rows.y - rows.eta) / loss.bandwidth, z @ paths / loss.bandwidth
     stretch = np.maximum(*(_stretch(residuals, side * moves, side * pulls) for side in (1, -1)))
     for column in np.argsort(-stretch)[: np.count_nonzero(stretch > _LEAST_STRETCH)]:
@@ -52,11 +54,21 @@ def widened(found: Sandwich, rows: Weighted, basis: Basis) -> Sandwich:
 
 def _stretch(residuals: Array, moves: Array, pulls: Array) -> Array:
     """For each column, how much farther than the tangent says the score needs to go."""
-    stretch, active = np.ones(moves.shape[1]), np.arange(moves.shape[1])
-    at_fit = special.ndtr(-residuals)[:, None]
-    for _ in range(_ROUNDS):
-        moved = special.ndtr(_CRITICAL * stretch[active] * moves[:, active] - residuals[:, None])
-        reached = np.einsum("ij,ij->j", pulls[:, active], moved - at_fit) / _CRITICAL
-        stretch[active] /= np.clip(reached, 0.5, 2)
-        active = active[reached < 1 / _LEAST_STRETCH]
+    at_fit = special.ndtr(-residuals) @ pulls
+    # A few rows may be unable to change the score that much. The interval then ends among the last.
+    wanted = np.minimum(_CRITICAL, 0.9 * (np.einsum("ij,ij->j", pulls, moves > 0) - at_fit))
+
+    def falls_short(stretch: PerRow, columns: Array | slice) -> Array:
+        moved = special.ndtr(_CRITICAL * stretch * moves[:, columns] - residuals[:, None])
+        return np.einsum("ij,ij->j", pulls[:, columns], moved) < (at_fit + wanted)[columns]
+
+    # The score rises in steps, one at each extreme row, so only a bracket finds the right one.
+    short = np.flatnonzero(falls_short(_LEAST_STRETCH, slice(None)))
+    low, high = np.full(len(short), _LEAST_STRETCH), np.full(len(short), _MOST_STRETCH)
+    for _ in range(_HALVINGS):
+        middle = np.sqrt(low * high)
+        is_short = falls_short(middle, short)
+        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+    stretch = np.ones(moves.shape[1])
+    stretch[short] = np.sqrt(low * high)
     return stretch

@@ -50,9 +50,10 @@ def effective_rows(rows: Weighted, found: Curvature, basis: Basis) -> Support:
         together = np.where(rows.weights.variance > 0, rows.count, 1.0)
         # `found` may know the full data's information exactly.
         known = (np.linalg.solve(found.root, _influence(found, basis)) ** 2).sum(axis=0)
+        worth = found.loss.row_worth
         return Support(
-            1 / ((rows.count * together * h**2) @ loadings),
-            known / total / ((rows.count * h**2) @ loadings),
+            worth / ((rows.count * together * h**2) @ loadings),
+            worth * known / total / ((rows.count * h**2) @ loadings),
         )
 
 

@@ -131,6 +131,11 @@ class Loss(ABC):
         """What `calibrate` found, under statsmodels' names."""
         return {}
 
+    @property
+    def row_worth(self) -> float:
+        """What one row counts for among a coefficient's effective rows."""
+        return 1.0
+
     def events(self, y: Array) -> float:
         """How many rows carry the information, which is few when an outcome is rare."""
         return len(y)

@@ -25,6 +25,11 @@ class CheckLoss(Loss):
     is_smooth = False
     is_canonical = False
 
+    @property
+    def row_worth(self) -> float:
+        # An outer quantile rests on the few rows beyond it.
+        return 4 * self.q * (1 - self.q)
+
     def value(self, y: Array, eta: Array) -> Array:
         return check_loss(y - eta, self.q)
 

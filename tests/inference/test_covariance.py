@@ -206,6 +206,20 @@ def test_full_data_intervals_cover(public_data, name):
     assert covered.mean(axis=0).min() > 0.84
 
 
+def test_a_quantile_interval_spans_the_gap_between_extreme_rows(public_data):
+    # F7 is held at one of two kinks by a few far-out rows, with little curvature in between.
+    trials = coverage.full_data(REFERENCES["CASP, quantile 0.9"], 250)
+    covered = sum(hit[7] for hit, _ in trials)
+    assert stats.binomtest(int(covered), 250, 0.95, "less").pvalue > 0.01
+
+
+def test_a_rare_level_is_flagged_at_an_outer_quantile_only():
+    model = ss.quantreg("y ~ x + rare", make_frame(30_000).assign(rare=lambda d: d.index < 30))
+    assert "Too few" not in str(model.fit_subsample(2_000, q=0.5, rng=0).summary())
+    with pytest.warns(SmallSampleWarning, match=r"'rare\[T.True\]'.*full data has too few"):
+        model.fit_subsample(2_000, q=0.98, rng=0)
+
+
 def test_a_thin_coefficient_is_flagged_with_a_size_that_would_do():
     frame = make_frame(60_000).assign(rare=lambda d: d.index % 200 == 0)
     model = ss.ols("y ~ x + rare", frame)
