@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -109,16 +110,16 @@ class Span:
     def well_conditioned(self) -> bool:
         return bool(np.linalg.norm(self.whitener * self.scale[:, None]) <= _SAFE_CONDITION)
 
-    @property
-    def log_determinant(self) -> float:
-        """log det XᵀX, over the kept columns."""
-        return -2 * float(np.log(np.abs(np.diag(self.whitener[self.kept]))).sum())
-
     def coordinates(self, theta: Array) -> Array:
         """γ with whitener·γ = theta, for a theta that is zero on the other columns."""
         return linalg.solve_triangular(
             self.whitener[self.kept], theta[self.kept], check_finite=False
         )
+
+
+def is_determined(x: Any, null: Array, slack: Array) -> Array:
+    """Which rows of x have no part along the open directions of a `Span`."""
+    return (np.abs(x @ null) <= slack).all(axis=1)
 
 
 def span_of(triangle: Array, order: Array, mass: float, shift: Array) -> Span:

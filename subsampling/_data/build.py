@@ -9,7 +9,6 @@ import pandas as pd
 
 from subsampling._checks import choose
 from subsampling._data.basis import Basis
-from subsampling._data.block import BlockMaker, ResponseRule
 from subsampling._data.centring import centre
 from subsampling._data.columns import Labels, named_column
 from subsampling._data.design import Design, check_column
@@ -19,6 +18,7 @@ from subsampling._data.formula.panels import fuse_columns
 from subsampling._data.formula.parse import parse
 from subsampling._data.formula.survey import NO_ROWS, resolve_factors, survey
 from subsampling._data.limits import check_column_count
+from subsampling._data.maker import BlockMaker, ResponseRule
 from subsampling._data.runner import Run
 from subsampling._data.sources import as_source
 from subsampling._data.sources.base import Source

@@ -9,11 +9,12 @@ import numpy as np
 
 from subsampling._checks import suggestion
 from subsampling._data.basis import Basis
-from subsampling._data.block import Block, BlockMaker, group_ids
+from subsampling._data.block import Block
 from subsampling._data.columns import Chunk, Labels, named_column
 from subsampling._data.formula.encoder import Encoder
 from subsampling._data.formula.factors import Factor, RowError
 from subsampling._data.formula.survey import NO_ROWS
+from subsampling._data.maker import BlockMaker, group_ids
 from subsampling._data.runner import Run, add_each
 from subsampling._data.sources.base import Pass, Source
 from subsampling._data.view import Key, View, labels_of, spread

@@ -8,7 +8,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -20,6 +20,7 @@ T = TypeVar("T")
 Item = TypeVar("Item")
 
 _QUIET_SECONDS = 2.0
+_COLUMNS_WORTH_THREADS = 128
 _blas_lock = threading.Lock()
 _blas_holders = 0
 _blas_limiter: Any = None
@@ -162,3 +163,8 @@ def _bar_class() -> Any:
 
     # tqdm's monitor thread would outlive the call.
     return type("Bar", (tqdm,), {"monitor_interval": 0})
+
+
+def blas_for(width: int) -> Any:
+    """BLAS threads slow small products down, and then spin while a pass needs the cores."""
+    return single_threaded_blas() if width < _COLUMNS_WORTH_THREADS else nullcontext()

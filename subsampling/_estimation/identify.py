@@ -1,6 +1,7 @@
 """Tell what the full data cannot identify from what only the subsample cannot."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,10 @@ from subsampling._estimation.estimate import Estimate, fit_rows, span_of_rows
 from subsampling._linalg import Span
 from subsampling._losses.base import Loss
 from subsampling._typing import Array
-from subsampling.exceptions import AliasedWarning, SeparationWarning
+from subsampling.exceptions import (
+    AliasedWarning,
+    SeparationWarning,
+)
 
 _MAX_ROUNDS = 25
 _WITNESSES = 4
@@ -156,3 +160,10 @@ def unidentified(design: Design, own: Estimate, completed: Completed) -> tuple[A
             extra = completed.level_notes if mask is aliased else ()
             notes.append((" ".join([text.format(names), *extra]), category))
     return aliased | separated | unseen | diverging, notes
+
+
+def open_directions(estimate: Estimate, completed: Completed) -> tuple[Any, Any]:
+    """Rows along these cannot be predicted. Separation in the full data predicts its own limit."""
+    is_shared = estimate.finite.rank == completed.estimate.finite.rank
+    spans = [completed.aliases, estimate.span if is_shared else estimate.finite]
+    return np.hstack([each.null for each in spans]), np.hstack([each.slack for each in spans])

@@ -7,13 +7,15 @@ import numpy as np
 
 from subsampling._checks import listed, warn
 from subsampling._data.block import Block
+from subsampling._data.design import Design
 from subsampling._data.runner import Run
 from subsampling._estimation.estimate import fit_rows
 from subsampling._estimation.full_factor import full_span, full_triangle
-from subsampling._fitting.subsample import Drawn
+from subsampling._fitting.drawn import Drawn
 from subsampling._linalg import qr_triangle, row_squares
 from subsampling._losses.squared import SquaredLoss
 from subsampling._sampling.methods import squared_norms
+from subsampling._sampling.request import Request, make_request, steering_terms
 from subsampling._typing import Array
 from subsampling.exceptions import AliasedWarning
 
@@ -25,6 +27,13 @@ class Projection:
     cov_full_data: Array
     mse_bound: float
     prediction_mse_bound: float
+
+
+def projection_request(
+    design: Design, run: Run, size: Any, method: Any, target: Any, terms: Any
+) -> Request:
+    how = {"target": target, "terms": steering_terms(terms, method, design)}
+    return make_request(design, SquaredLoss(), run, size, method, scheme="replacement", **how)
 
 
 def project(drawn: Drawn, columns: Array, run: Run, with_bounds: bool = True) -> Projection:

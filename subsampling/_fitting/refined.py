@@ -8,22 +8,16 @@ import numpy as np
 from subsampling._data.block import Block
 from subsampling._data.design import Design
 from subsampling._data.runner import Run
-from subsampling._estimation.identify import Completed, unidentified
+from subsampling._estimation.identify import Completed, open_directions, unidentified
 from subsampling._fitting.analysis import Analysis
+from subsampling._fitting.doubts import announced, doubts
 from subsampling._fitting.state import FitState
-from subsampling._fitting.subsample import (
-    announced,
-    default_use_t,
-    doubts,
-    inference_df,
-    open_directions,
-    with_kernel,
-)
 from subsampling._inference.clusters import count_clusters
-from subsampling._inference.sandwich import Curvature, curvature, sandwich
+from subsampling._inference.covariance_type import default_use_t, inference_df
+from subsampling._inference.sandwich import Curvature, curvature, sandwich, with_kernel
 from subsampling._inference.support import effective_rows
 from subsampling._inference.weighted import Weighted, over_all_rows
-from subsampling._linalg import Span
+from subsampling._linalg import Span, is_determined
 from subsampling._losses.base import Counts, Loss
 from subsampling._losses.check import CheckLoss
 from subsampling._refine.outcome import Outcome
@@ -52,7 +46,7 @@ def _without_separated_rows(
 
     def adjust(block: Block) -> Block:
         block = earlier(block) if earlier else block
-        counts = (np.abs(block.x @ span.null) <= span.slack).all(axis=1)
+        counts = is_determined(block.x, span.null, span.slack)
         return replace(block, weight=block.weight * counts)
 
     return adjust

@@ -11,8 +11,8 @@ from subsampling._data.design import Design
 from subsampling._data.runner import Run
 from subsampling._estimation.estimate import gram
 from subsampling._estimation.identify import Completed, identify, unidentified
+from subsampling._fitting.drawn import Drawn, with_conditional_offset
 from subsampling._fitting.refined import guide_at, solve_full
-from subsampling._fitting.subsample import Drawn, with_conditional_offset
 from subsampling._inference.covariance_type import CovarianceType
 from subsampling._inference.sandwich import Curvature, sandwich, taylor_bias
 from subsampling._inference.weighted import Weighted, over_all_rows

@@ -6,6 +6,7 @@ from typing import Any
 from subsampling._checks import choose, listed
 from subsampling._data.design import Design
 from subsampling._data.runner import Run
+from subsampling._losses.base import Loss
 
 _NAMES = ("HC0", "HC1", "HC2", "HC3", "nonrobust", "cluster")
 _CLUSTER_KEYS = ("groups", "use_correction", "df_correction")
@@ -50,3 +51,14 @@ def resolve_covariance(
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': ...}.")
     flags = {key: bool(value) for key, value in options.items() if value is not None}
     return CovarianceType(name, **flags), design.with_groups(groups, run)
+
+
+def default_use_t(use_t: bool | None, loss: Loss, kind: CovarianceType) -> bool:
+    """As in statsmodels: t for classical least squares and for quantiles, otherwise the normal."""
+    if use_t is not None:
+        return bool(use_t)
+    return not loss.is_smooth or (loss.is_least_squares and kind.name == "nonrobust")
+
+
+def inference_df(df_resid: float, kind: CovarianceType, n_clusters: int | None) -> float:
+    return float(n_clusters - 1 if n_clusters and kind.df_correction else df_resid)

@@ -191,3 +191,8 @@ def taylor_bias(found: Sandwich) -> Steps[Array]:
 
     (total,) = yield sums
     return whitener @ (bread @ total)
+
+
+def with_kernel(statistics: dict[str, float], found: Sandwich) -> dict[str, float]:
+    extra = found.curvature.loss.kernel_statistics(found.curvature.scale)
+    return {name: float(value) for name, value in {**statistics, **extra}.items()}

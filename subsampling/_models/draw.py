@@ -3,8 +3,8 @@
 from typing import Any
 
 from subsampling._data.build import Requirements, from_formula
-from subsampling._data.runner import Run
-from subsampling._fitting.subsample import Drawn, blas_for
+from subsampling._data.runner import Run, blas_for
+from subsampling._fitting.drawn import Drawn
 from subsampling._losses.squared import SquaredLoss
 from subsampling._models.recipe import caller_scope
 from subsampling._sampling.request import make_request
@@ -65,5 +65,5 @@ def draw(
             f"method={request.method._name!r} needs a response, and draw() has none. Use "
             "'root_leverage', 'leverage', 'shrinkage', 'uniform' or NoiseOptimal(nsr=...)."
         )
-    with blas_for(design):
+    with blas_for(design.width):
         return Drawn.anew(request, Stream.from_seed(rng), run).sample

@@ -5,8 +5,8 @@ from typing import Any
 
 from statsmodels.genmod import families, generalized_linear_model
 
-from subsampling._data.block import ResponseRule
 from subsampling._data.build import Requirements
+from subsampling._data.maker import ResponseRule
 from subsampling._data.runner import Run
 from subsampling._losses.closed_forms import glm_loss
 from subsampling._losses.glm import GlmLoss

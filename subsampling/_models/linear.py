@@ -2,25 +2,21 @@
 
 from typing import Any
 
-import numpy as np
 from statsmodels.regression import linear_model, quantile_regression
 
 from subsampling._checks import number_in
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
-from subsampling._fitting.projection import project
-from subsampling._fitting.subsample import Drawn, blas_for
+from subsampling._data.runner import Run, blas_for
+from subsampling._fitting.drawn import Drawn
+from subsampling._fitting.projection import project, projection_request
 from subsampling._losses.base import Loss
 from subsampling._losses.check import CheckLoss
 from subsampling._losses.squared import SquaredLoss
 from subsampling._models.recipe import Recipe
 from subsampling._models.subsampled import SubsampledModel, refuse_beside_sample
 from subsampling._results.others import ProjectionResults
-from subsampling._sampling.methods import resolve_method
-from subsampling._sampling.request import Request, make_request
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.streams import Stream
-from subsampling._sampling.targets import resolve_terms
+from subsampling._sampling.targets import chosen_columns
 from subsampling._typing import Progress, Seed
 
 
@@ -117,9 +113,8 @@ class OLS(SubsampledModel, linear_model.OLS):
         ['x2']
         """
         design, run = self._design, Run(n_jobs, progress)
-        columns = resolve_terms(terms, design.names, design.maker.predictors.terms)
-        columns = np.arange(design.width) if columns is None else columns
-        with blas_for(design):
+        columns = chosen_columns(terms, design.names, design.maker.predictors.terms)
+        with blas_for(design.width):
             if sample is None:
                 request = projection_request(design, run, size, method, target, terms)
                 drawn = Drawn.anew(request, Stream.from_seed(rng), run)
@@ -129,23 +124,6 @@ class OLS(SubsampledModel, linear_model.OLS):
                 drawn = Drawn.earlier(sample, design, run)
             found = project(drawn, columns, run)
         return ProjectionResults(self._description, columns, found, drawn.sample)
-
-
-def projection_request(
-    design: Design, run: Run, size: Any, method: Any, target: Any, terms: Any
-) -> Request:
-    """`terms` says what to estimate, and also steers the methods that can aim at it."""
-    can_aim = resolve_method(method, design)[0]._default_target is not None
-    return make_request(
-        design,
-        SquaredLoss(),
-        run,
-        size,
-        method,
-        target=target,
-        terms=terms if can_aim else None,
-        scheme="replacement",
-    )
 
 
 class QuantReg(SubsampledModel, quantile_regression.QuantReg):

@@ -16,7 +16,7 @@ from statsmodels.base.model import Model
 from subsampling._data import build
 from subsampling._data.columns import to_pandas
 from subsampling._data.design import Design
-from subsampling._data.formula.expression import is_builtin
+from subsampling._data.formula.resolve import is_builtin
 from subsampling._data.formula.saved import restore_name, save_name
 from subsampling._data.runner import Run
 from subsampling._data.view import Key

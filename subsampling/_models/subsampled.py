@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from subsampling._checks import choose, listed
-from subsampling._data.runner import Run
-from subsampling._fitting.subsample import Drawn, blas_for, fit_drawn
+from subsampling._data.runner import Run, blas_for
+from subsampling._fitting.drawn import Drawn
+from subsampling._fitting.subsample import fit_drawn
 from subsampling._fitting.taylor import expand
 from subsampling._inference.covariance_type import resolve_covariance
 from subsampling._losses.base import Loss
@@ -123,7 +124,7 @@ class SubsampledModel(LazyModel):
         choose("use_t", use_t, [None, True, False])
         kind, design = resolve_covariance(cov_type, cov_kwds, self._design, run)
         how = {"target": target, "terms": terms, "scheme": scheme, "pilot": pilot}
-        with blas_for(design):
+        with blas_for(design.width):
             if sample is None:
                 request = make_request(design, loss, run, size, method, **how)
                 check_weighting(
@@ -177,7 +178,7 @@ class SubsampledModel(LazyModel):
         loss = self._loss_for(SubsampledModel.sampling_probabilities, options)
         run, how = Run(n_jobs, progress), {"target": target, "terms": terms, "pilot": pilot}
         request = make_request(self._design, loss, run, size, method, scheme=scheme, **how)
-        with blas_for(self._design):
+        with blas_for(self._design.width):
             return all_probabilities(request, Stream.from_seed(rng), run)
 
     def taylor(
@@ -215,7 +216,7 @@ class SubsampledModel(LazyModel):
         how = {"target": target, "terms": terms, "scheme": scheme, "pilot": pilot}
         request = make_request(self._design, loss, run, size, method, **how)
         check_weighting(weighting, loss, request.method._uses_response, request.method._name)
-        with blas_for(self._design):
+        with blas_for(self._design.width):
             moments = expand(request, weighting, conditional, Stream.from_seed(rng), run)
         design = [
             ("Method:", request.label),

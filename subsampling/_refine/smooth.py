@@ -9,10 +9,17 @@ import numpy as np
 
 from subsampling._data.design import Design
 from subsampling._data.runner import Run
-from subsampling._estimation.estimate import gram
 from subsampling._inference.sandwich import Curvature
 from subsampling._inference.weighted import Weighted
 from subsampling._linalg import inverse_root
+from subsampling._refine.guidance import (
+    bend_correction,
+    carried,
+    flat_theta,
+    is_wild,
+    safe_thinning,
+    unfinished,
+)
 from subsampling._refine.objective import Objective, Point, safe_inverse
 from subsampling._refine.outcome import MAX_PASSES, Outcome
 from subsampling._refine.yardstick import Yardstick
@@ -23,7 +30,6 @@ _CHEAP_HESSIAN = 24
 _CHEAP_GRAM = 64
 # If one uncertain row has more leverage than this, the subsample's Hessian is not trusted.
 _SHAKY_LEVERAGE = 0.25
-_HESSIAN_ROWS_FOR_EACH_COLUMN = 9_000
 
 
 def refine_smooth(
@@ -57,7 +63,7 @@ def refine_smooth(
 
     if always_exact or is_patched or (is_poor and cap != 1):
         point = objective(theta, True)
-    elif cap is None and (thinning := _safe_thinning(design, leverage, run)):
+    elif cap is None and (thinning := safe_thinning(design, leverage, run)):
         point = objective(theta, True, thinning)
         if point.inverse_hessian is not None and _agree(point.inverse_hessian, inverse):
             inverse, is_steered = point.inverse_hessian, True
@@ -65,8 +71,8 @@ def refine_smooth(
     else:
         point = objective(theta, False)
     may_restart = True
-    if _is_wild(point, guide, found) and objective.passes < limit:
-        flat, may_restart = objective(_flat_theta(theta, guide, found), True), False
+    if is_wild(point, guide, found) and objective.passes < limit:
+        flat, may_restart = objective(flat_theta(theta, guide, found), True), False
         if flat.is_valid and not (point.is_valid and point.value < flat.value):
             point = flat
     if not point.is_valid:
@@ -96,24 +102,24 @@ def refine_smooth(
         wants_exact = is_poor or stalls >= 2 - always_exact or (is_exact and is_far)
         is_steered &= objective.passes == 1
         if is_steered:
-            step = step + _bend_correction(guide, found, inverse, step)
+            step = step + bend_correction(guide, found, inverse, step)
         trial = _line_search(objective, point, whitener @ step, step, wants_exact, limit)
         if trial is None:
-            return _unfinished(guide, found, point.theta, step, objective.passes)
+            return unfinished(guide, found, point.theta, step, objective.passes)
         if trial is point and may_restart and objective.passes < limit:
-            flat, may_restart = objective(_flat_theta(theta, guide, found), True), False
+            flat, may_restart = objective(flat_theta(theta, guide, found), True), False
             if flat.is_valid:
                 point, previous_size = flat, np.inf
                 continue
         if trial is point:
-            return _unfinished(guide, found, point.theta, step, objective.passes, take_step=False)
+            return unfinished(guide, found, point.theta, step, objective.passes, take_step=False)
         moved = found.span.coordinates(trial.theta - point.theta)
         if moved @ moved < 0.25 * (step @ step):
             stalls = 2
         elif trial.inverse_hessian is not None:
             stalls = 0
         if is_steered and not stalls:
-            inverse = _carried(inverse, guide, found, trial.theta)
+            inverse = carried(inverse, guide, found, trial.theta)
         else:
             inverse = _bfgs(inverse, moved, point.gradient - trial.gradient)
         point, previous_size = trial, size
@@ -155,75 +161,7 @@ def _bfgs(inverse: Array, moved: Array, change: Array) -> Array:
     return inverse + (factor * np.outer(moved, moved) - cross - cross.T) / curvature
 
 
-def _safe_thinning(design: Design, leverage: Array, run: Run) -> int:
-    """A Hessian from part of the rows saves two passes, unless a few rows carry a direction."""
-    thinning = design.census(run).n_usable // (_HESSIAN_ROWS_FOR_EACH_COLUMN * design.width)
-    return thinning if thinning >= 3 and leverage.max() * thinning < 0.02 else 0
-
-
 def _agree(inverse: Array, other: Array) -> bool:
     root = inverse_root(other)
     values = np.linalg.eigvalsh(root.T @ inverse @ root)
     return bool(values[0] > 0.4 and values[-1] < 2.5)
-
-
-def _is_wild(point: Point, guide: Weighted, found: Curvature) -> bool:
-    """Whether rows that the subsample never saw make the loss invalid, or far above a flat fit's.
-
-    From there, Newton's method would take a pass for each unit of their η.
-    """
-
-    def is_above(theta: Array) -> bool:
-        values = found.loss.value(guide.y, guide.block.linear_predictor(theta))
-        return not point.value <= guide.mass @ (values + 0.5 * np.abs(values))
-
-    if found.loss.is_least_squares or not point.is_valid:
-        return not point.is_valid
-    return is_above(point.theta) and is_above(_flat_theta(point.theta, guide, found))
-
-
-def _flat_theta(theta: Array, guide: Weighted, found: Curvature) -> Array:
-    """Coefficients that give about the same valid mean in every row that is not separated."""
-    block, span = guide.block, found.span
-    gap = found.loss.central_eta(guide.y, guide.mass) - block.x @ theta
-    gap -= np.average(block.full(guide.offset), weights=guide.mass)
-    mass = guide.mass * (np.abs(block.x @ span.null) <= span.slack).all(axis=1)
-    pull = block.x.transpose_dot(mass * gap) @ span.whitener
-    return theta + span.whitener @ np.linalg.lstsq(gram(block.x, mass, span), pull, rcond=None)[0]
-
-
-def _bend_correction(guide: Weighted, found: Curvature, inverse: Array, step: Array) -> Array:
-    """The curvature changes along a step, and the subsample can tell by how much."""
-    x, whitener = guide.block.x, found.span.whitener
-    bend = found.loss.bend(guide.y, guide.eta)
-    drift = x.transpose_dot(0.5 * guide.mass * bend * (x @ (whitener @ step)) ** 2)
-    correction = inverse @ (drift @ whitener)
-    return correction if correction @ correction < 0.25 * (step @ step) else np.zeros_like(step)
-
-
-def _carried(inverse: Array, guide: Weighted, found: Curvature, theta: Array) -> Array:
-    """The start's inverse Hessian, moved to `theta` by the change in the subsample's."""
-    slopes = found.loss.slope(guide.y, guide.block.linear_predictor(theta))
-    change = gram(guide.block.x, -guide.mass * slopes, found.span) - found.observed
-    root = inverse_root(np.linalg.inv(inverse) + np.nan_to_num(change))
-    return root @ root.T
-
-
-def _unfinished(
-    guide: Weighted,
-    found: Curvature,
-    theta: Array,
-    step: Array,
-    passes: int,
-    take_step: bool = True,
-) -> Outcome:
-    """A step d errs by the subsample's error in A·d, whose variance is Σ v̂·(u′·xᵀd)²·xxᵀ."""
-    direction = found.span.whitener @ step
-    if not take_step:
-        missing = found.observed @ step
-        return Outcome(theta, False, passes, np.outer(missing, missing))
-    block = guide.block
-    change = block.mass * found.loss.slope(guide.y, guide.eta) * (block.x @ direction)
-    meat = gram(block.x, guide.weights.variance * change**2, found.span)
-    correction = _bend_correction(guide, found, found.bread, step)
-    return Outcome(theta + direction + found.span.whitener @ correction, False, passes, meat)

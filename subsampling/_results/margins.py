@@ -12,6 +12,7 @@ from subsampling._data.block import Block
 from subsampling._data.design import Design
 from subsampling._data.runner import Run
 from subsampling._fitting.state import FitState
+from subsampling._linalg import is_determined
 from subsampling._losses.base import Loss
 from subsampling._typing import Array, PerRow
 
@@ -116,7 +117,7 @@ def _medians(design: Design, run: Run) -> Array:
 def _is_unpredictable(design: Design, state: FitState, run: Run) -> bool:
     null, slack = state.null, state.slack
     return design.reduce(
-        "checking the rank", lambda b: bool((np.abs(b.x @ null) > slack).any()), max, run
+        "checking the rank", lambda b: not is_determined(b.x, null, slack).all(), max, run
     )
 
 

@@ -11,6 +11,7 @@ from subsampling._data.design import Design
 from subsampling._data.matrix import BlockMatrix
 from subsampling._data.runner import Run
 from subsampling._fitting.state import FitState
+from subsampling._linalg import is_determined
 from subsampling._results.new_data import NewData
 from subsampling._typing import Array, PerRow
 from subsampling.exceptions import DataError
@@ -36,7 +37,7 @@ def _evaluate(x: BlockMatrix, state: FitState, with_variance: bool) -> Array:
         columns.append(np.einsum("ij,ij->i", x @ state.cov_total, x.dense()))
     found = np.column_stack(columns)
     if state.null.size:
-        found[(np.abs(x @ state.null) > state.slack).any(axis=1)] = np.nan
+        found[~is_determined(x, state.null, state.slack)] = np.nan
     return found
 
 

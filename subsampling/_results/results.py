@@ -11,11 +11,10 @@ import pandas as pd
 from subsampling import _storage
 from subsampling._checks import choose, listed, number_in, whole_number
 from subsampling._data.formula.saved import save_encoder
-from subsampling._data.runner import Run
+from subsampling._data.runner import Run, blas_for
 from subsampling._fitting.analysis import Analysis
 from subsampling._fitting.refined import refine_fit
 from subsampling._fitting.state import Description, FitState
-from subsampling._fitting.subsample import blas_for
 from subsampling._inference.bound import ErrorBound, error_bound
 from subsampling._inference.covariance_type import resolve_covariance
 from subsampling._inference.precision import PrecisionCurve
@@ -26,7 +25,7 @@ from subsampling._results.elemental import ElementalDiagnostics, diagnose
 from subsampling._results.margins import marginal_effects
 from subsampling._results.tables import Summary, Summary2, Table
 from subsampling._sampling.sample import Sample
-from subsampling._sampling.targets import resolve_terms
+from subsampling._sampling.targets import chosen_columns
 from subsampling._typing import Array, Progress, Seed
 
 _CURVES_SHOWN = 6
@@ -161,7 +160,7 @@ class SubsampleResults(StatsmodelsInterface):
                 cov_type or self.cov_type, cov_kwds, analysis.design, run
             )
             analysis = analysis.with_covariance(kind, design, run)
-        with blas_for(analysis.design):
+        with blas_for(analysis.design.width):
             state = refine_fit(self._state, analysis, tol, passes, exact_cov, keeps_kind, run)
         return self._of(self.model, state, analysis)
 
@@ -191,7 +190,7 @@ class SubsampleResults(StatsmodelsInterface):
             )
 
         draws = whole_number("draws", draws, 2)
-        with blas_for(analysis.design):
+        with blas_for(analysis.design.width):
             self._elemental, found = diagnose(analysis, draws, rng, Run(n_jobs, progress), finish)
         return found
 
@@ -339,9 +338,9 @@ class SubsampleResults(StatsmodelsInterface):
         parts[1] = Table(rows, headers)
         return Summary2(parts, notes, numbers)
 
-    def _columns(self, terms: Any) -> Array | None:
+    def _columns(self, terms: Any) -> Array:
         description = self._state.description
-        return resolve_terms(terms, description.names, description.terms)
+        return chosen_columns(terms, description.names, description.terms)
 
     def plot_sample(self, ax: Any = None) -> Any:
         """The drawn rows by leverage and residual, against a thinned background of all rows."""
@@ -350,7 +349,6 @@ class SubsampleResults(StatsmodelsInterface):
     def plot_coefficients(self, ax: Any = None, *, terms: Any = None, alpha: float = 0.05) -> Any:
         """Each coefficient, or those in `terms`, with both of its intervals."""
         columns, names = self._columns(terms), self._state.description.names
-        columns = np.arange(len(names)) if columns is None else columns
         intervals = [
             np.asarray(self.conf_int(alpha, estimand=estimand))[columns]
             for estimand in ("population", "full_data")
@@ -365,7 +363,7 @@ class SubsampleResults(StatsmodelsInterface):
         """
         state, columns, origin = self._state, self._columns(terms), self.sample._origin
         floor = state.variances(state.cov_full_data)
-        if columns is None:
+        if terms is None:
             known = np.flatnonzero(floor > 0)
             ranked = known[np.argsort(self._precision.variances[0, known] / floor[known])]
             picks = np.linspace(0, len(ranked) - 1, min(len(ranked), _CURVES_SHOWN))

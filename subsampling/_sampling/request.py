@@ -86,6 +86,11 @@ def make_request(
     )
 
 
+def steering_terms(terms: Any, method: Any, design: Design) -> Any:
+    """Where `terms` says what to report, it also steers the methods that can aim at it."""
+    return None if resolve_method(method, design)[0]._default_target is None else terms
+
+
 def _resolve_size(argument: str, size: Any, design: Design, run: Run) -> int:
     if is_number(size) and 0 < size < 1:
         rows = round(size * design.census(run).n_usable)

@@ -1,4 +1,4 @@
-"""The rows that were drawn, and the rules for using them again."""
+"""The rows that were drawn."""
 
 import copy
 from dataclasses import asdict, dataclass
@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 
 from subsampling import _storage
-from subsampling._data.block import Block
 from subsampling._data.design import Design
 from subsampling._data.runner import Run
 from subsampling._sampling.request import Request
 from subsampling._sampling.schemes import SCHEMES
 from subsampling._sampling.selection import Selection
 from subsampling._typing import Array, Progress
-from subsampling.exceptions import DataError
 
 
 @dataclass(frozen=True)
@@ -103,11 +101,6 @@ class Sample:
         sample = copy.copy(self)
         arrays = self.rows, self.probabilities, self.counts, self.weights
         sample._fill(*(each[usable] for each in arrays))
-        return sample
-
-    def _detached(self) -> "Sample":
-        sample = copy.copy(self)
-        sample._labels, sample._design = self._plain_labels(), None
         return sample
 
     def __copy__(self) -> "Sample":
@@ -209,44 +202,3 @@ def _label_values(level: dict[str, Any]) -> pd.Index:
         return pd.Index(level["values"], dtype=level["dtype"], tupleize_cols=False)
     except (TypeError, ValueError):
         return pd.Index(level["values"])
-
-
-def rows_of(sample: Sample, design: Design, run: Run) -> tuple[Design, Block, Array]:
-    """The design that counts for an earlier sample, its usable rows, and a mask of those."""
-    if not isinstance(sample, Sample):
-        raise TypeError(f"sample must be a Sample; got {type(sample).__name__}.")
-    origin = sample._origin
-    if origin.n_rows != design.n_rows:
-        raise DataError(
-            f"The sample was drawn from {origin.n_rows:,} rows, but the model's data has "
-            f"{design.n_rows:,}. Fit it on the same rows, in the same order."
-        )
-    if origin.predictors_only:
-        design = design.with_unmeasured_rows()
-    _require_coverage(sample, design, run)
-    rows = design.take(sample.rows, run)
-    if rows is None:
-        raise DataError("None of the sample's rows is usable in this model.")
-    if (unmeasured := np.isnan(rows.y)).any():
-        raise DataError(
-            f"The response is missing in {unmeasured.sum():,} of the drawn rows, first in row "
-            f"{rows.positions[unmeasured][0]} (from 0). Every drawn row must be measured."
-        )
-    return design, rows, np.isin(sample.rows, rows.positions)
-
-
-def _require_coverage(sample: Sample, design: Design, run: Run) -> None:
-    """Every row that counts now must have had a chance of being drawn."""
-    origin, census = sample._origin, design.census(run)
-    is_same = (census.n_usable, census.checksum) == (origin.n_usable, origin.checksum)
-    if is_same or origin.n_usable == origin.n_rows:
-        return
-    if sample._design is not None and census.n_usable < origin.n_usable:
-        earlier = sample._design.usable_positions(run)
-        if np.isin(design.usable_positions(run), earlier).all():
-            return
-    raise DataError(
-        f"The sample was drawn from {origin.n_usable:,} usable rows, which do not cover the "
-        f"{census.n_usable:,} that this model can use, so its fit would be biased. Leave out the "
-        "same rows with subset=, or draw a new sample."
-    )

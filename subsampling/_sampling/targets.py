@@ -39,6 +39,12 @@ def resolve_terms(
     return np.array(list(dict.fromkeys(columns)))
 
 
+def chosen_columns(terms: Any, names: Sequence[Any], spans: Mapping[str, tuple[int, ...]]) -> Array:
+    """As `resolve_terms`, where no terms mean all columns."""
+    columns = resolve_terms(terms, names, spans)
+    return np.arange(len(names)) if columns is None else columns
+
+
 def target_matrix(
     target: str,
     terms: Array | None,

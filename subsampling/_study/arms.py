@@ -9,19 +9,20 @@ import numpy as np
 from subsampling._checks import choose, listed
 from subsampling._data.design import Design
 from subsampling._data.runner import Run
-from subsampling._fitting.projection import project
-from subsampling._fitting.subsample import Drawn, fit_drawn
+from subsampling._fitting.drawn import Drawn
+from subsampling._fitting.projection import project, projection_request
+from subsampling._fitting.subsample import fit_drawn
 from subsampling._inference.covariance_type import CovarianceType, resolve_covariance
 from subsampling._losses.base import Loss
-from subsampling._models.linear import OLS, projection_request
+from subsampling._models.linear import OLS
 from subsampling._models.subsampled import SubsampledModel
 from subsampling._results.others import ProjectionResults
 from subsampling._results.results import SubsampleResults
 from subsampling._sampling.drawing import first_pilot, make_plan
-from subsampling._sampling.methods import GivenScores, resolve_method
-from subsampling._sampling.request import Request, make_request
+from subsampling._sampling.methods import GivenScores
+from subsampling._sampling.request import Request, make_request, steering_terms
 from subsampling._sampling.streams import Stream
-from subsampling._sampling.targets import resolve_terms
+from subsampling._sampling.targets import chosen_columns
 from subsampling._sampling.weighting import check_weighting
 from subsampling._typing import Array
 
@@ -80,8 +81,7 @@ def make_arm(
         )
     method = arguments.get("method", "noise_optimal" if is_projection else "influence")
     terms = arguments.get("terms")
-    columns = resolve_terms(terms, design.names, design.maker.predictors.terms)
-    columns = np.arange(design.width) if columns is None else columns
+    columns = chosen_columns(terms, design.names, design.maker.predictors.terms)
     if is_projection:
         if not isinstance(model, OLS):
             raise ValueError("The projection estimator is for OLS only.")
@@ -91,8 +91,8 @@ def make_arm(
         arguments.get("cov_type", "HC3"), arguments.get("cov_kwds"), design, run
     )
     how = {key: arguments[key] for key in ("target", "scheme", "pilot") if key in arguments}
-    can_aim = resolve_method(method, design)[0]._default_target is not None
-    request = make_request(design, loss, run, size, method, terms=terms if can_aim else None, **how)
+    terms = steering_terms(terms, method, design)
+    request = make_request(design, loss, run, size, method, terms=terms, **how)
     weighting = arguments.get("weighting", "inverse")
     check_weighting(weighting, loss, request.method._uses_response, request.method._name)
     return Arm(model, request, columns, kind, weighting, arguments.get("use_t"))

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from subsampling._checks import choose, listed, whole_number
-from subsampling._data.runner import Run
-from subsampling._fitting.subsample import blas_for
+from subsampling._data.runner import Run, blas_for
 from subsampling._models.subsampled import SubsampledModel
 from subsampling._results.plots import plot_study
 from subsampling._results.tables import Summary, Table, number
@@ -148,7 +147,7 @@ def compare(
         raise TypeError(f"The projection estimator does not take {listed(unused)}.")
     arms: dict[tuple[str, int], Arm] = {}
     shared_scores: dict[Any, Array] = {}
-    with blas_for(model._design):
+    with blas_for(model._design.width):
         for label, own in labelled.items():
             for size in [sizes] if np.ndim(sizes) == 0 else sizes:
                 arm = make_arm(model, loss, size, arguments, own, run)

@@ -12,7 +12,7 @@ from subsampling._data.design import Design
 from subsampling._data.runner import Run
 from subsampling._estimation.full_factor import full_triangle
 from subsampling._estimation.identify import unidentified
-from subsampling._fitting.subsample import Drawn
+from subsampling._fitting.drawn import Drawn
 from subsampling._fitting.taylor import full_fit
 from subsampling._inference.weighted import over_all_rows
 from subsampling._linalg import row_squares

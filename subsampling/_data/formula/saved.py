@@ -11,8 +11,9 @@ import numpy as np
 
 from subsampling._data.formula import transforms
 from subsampling._data.formula.encoder import Encoder, Subterm
-from subsampling._data.formula.expression import Expression, MissingNameError, is_builtin, resolve
+from subsampling._data.formula.expression import Expression
 from subsampling._data.formula.factors import Factor, level_key
+from subsampling._data.formula.resolve import MissingNameError, is_builtin, resolve
 from subsampling._storage import is_plain
 from subsampling.exceptions import DataError
 

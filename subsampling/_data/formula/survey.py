@@ -10,9 +10,10 @@ import patsy
 from subsampling._data.columns import Chunk, Labels
 from subsampling._data.formula.coding import code_terms
 from subsampling._data.formula.encoder import Encoder
-from subsampling._data.formula.expression import Expression, TransformCall, Value, resolve
+from subsampling._data.formula.expression import Expression, TransformCall, Value
 from subsampling._data.formula.factors import Factor
 from subsampling._data.formula.levels import LevelSurvey, may_be_categorical
+from subsampling._data.formula.resolve import resolve
 from subsampling._data.formula.rowwise import require_rowwise
 from subsampling._data.formula.transforms import learn
 from subsampling._data.runner import Run

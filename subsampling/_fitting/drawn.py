@@ -1,0 +1,58 @@
+"""The sample that a fit starts from, whether drawn now or earlier."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from subsampling._data.block import Block
+from subsampling._data.design import Design
+from subsampling._data.runner import Run
+from subsampling._sampling.drawing import draw_rows
+from subsampling._sampling.request import Request
+from subsampling._sampling.reuse import rows_of
+from subsampling._sampling.sample import Sample
+from subsampling._sampling.schemes import SCHEMES
+from subsampling._sampling.selection import Plan, Selection
+from subsampling._sampling.streams import Stream
+from subsampling._sampling.weighting import Weighting
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """A sample, and its rows as the model encodes them."""
+
+    design: Design
+    sample: Sample
+    rows: Block
+    selection: Selection | None = None
+
+    @classmethod
+    def anew(cls, request: Request, stream: Stream, run: Run) -> "Drawn":
+        selection = draw_rows(request, stream, run)
+        sample = Sample._drawn(request, selection, run)
+        return cls(request.design, sample, selection.rows, selection)
+
+    @classmethod
+    def earlier(cls, sample: Sample, design: Design, run: Run) -> "Drawn":
+        design, rows, usable = rows_of(sample, design, run)
+        return cls(design, sample._restricted(usable), rows)
+
+    def weighting(self, kind: Any, run: Run) -> Weighting:
+        origin = self.sample._origin
+        return Weighting(
+            kind, SCHEMES[origin.scheme], origin.size, self.design.census(run).n_usable
+        )
+
+
+def with_conditional_offset(plan: Plan) -> Callable[[Block], Block]:
+    """Adds log p(x, 1)/p(x, 0), which is what sampling adds to the log odds of a drawn row."""
+
+    def adjust(block: Block) -> Block:
+        if np.ndim(block.mass) or not ((block.y == 0) | (block.y == 1)).all():
+            raise ValueError("weighting='conditional' needs a 0/1 response without weights.")
+        zero, one = (plan.expected(replace(block, y=np.full(len(block), y))) for y in (0.0, 1.0))
+        return replace(block, offset=block.offset + np.log(one / zero))
+
+    return adjust

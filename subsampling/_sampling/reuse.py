@@ -1,0 +1,49 @@
+"""The rules for fitting a sample that was drawn earlier."""
+
+import numpy as np
+
+from subsampling._data.block import Block
+from subsampling._data.design import Design
+from subsampling._data.runner import Run
+from subsampling._sampling.sample import Sample
+from subsampling._typing import Array
+from subsampling.exceptions import DataError
+
+
+def rows_of(sample: Sample, design: Design, run: Run) -> tuple[Design, Block, Array]:
+    """The design that counts for an earlier sample, its usable rows, and a mask of those."""
+    origin = sample._origin
+    if origin.n_rows != design.n_rows:
+        raise DataError(
+            f"The sample was drawn from {origin.n_rows:,} rows, but the model's data has "
+            f"{design.n_rows:,}. Fit it on the same rows, in the same order."
+        )
+    if origin.predictors_only:
+        design = design.with_unmeasured_rows()
+    _require_coverage(sample, design, run)
+    rows = design.take(sample.rows, run)
+    if rows is None:
+        raise DataError("None of the sample's rows is usable in this model.")
+    if (unmeasured := np.isnan(rows.y)).any():
+        raise DataError(
+            f"The response is missing in {unmeasured.sum():,} of the drawn rows, first in row "
+            f"{rows.positions[unmeasured][0]} (from 0). Every drawn row must be measured."
+        )
+    return design, rows, np.isin(sample.rows, rows.positions)
+
+
+def _require_coverage(sample: Sample, design: Design, run: Run) -> None:
+    """Every row that counts now must have had a chance of being drawn."""
+    origin, census = sample._origin, design.census(run)
+    is_same = (census.n_usable, census.checksum) == (origin.n_usable, origin.checksum)
+    if is_same or origin.n_usable == origin.n_rows:
+        return
+    if sample._design is not None and census.n_usable < origin.n_usable:
+        earlier = sample._design.usable_positions(run)
+        if np.isin(design.usable_positions(run), earlier).all():
+            return
+    raise DataError(
+        f"The sample was drawn from {origin.n_usable:,} usable rows, which do not cover the "
+        f"{census.n_usable:,} that this model can use, so its fit would be biased. Leave out the "
+        "same rows with subset=, or draw a new sample."
+    )
