@@ -55,7 +55,7 @@ def from_formula(
     drop_cols: Collection[Any] | None = None,
 ) -> tuple[Design, dict[str, Any], list[Hashable]]:
     """The design, the caller's names that the formula uses, and the columns that it reads."""
-    source, description = as_source(data), parse(formula)
+    description, source = parse(formula), as_source(data)
     if needs.response_columns and not description.lhs_termlist:
         raise DataError("The formula has no response: write it as 'y ~ x'.")
     if not needs.response_columns and description.lhs_termlist:
@@ -78,6 +78,9 @@ def from_formula(
         predictors, portable = predictors.without(drop_cols), portable.without(drop_cols)
     predictors, view = fuse_columns(predictors, found.view)
     design = _assemble(source, view, predictors, found.response, portable, needs, run)
+    responses = [factor.name() for term in description.lhs_termlist for factor in term.factors]
+    measurements = tuple(name for code in responses for name in expressions[code].inputs)
+    design = replace(design, maker=replace(design.maker, measurements=measurements))
     used = {k: v for expression in expressions.values() for k, v in expression.namespace.items()}
     return design, used, names
 
@@ -88,6 +91,8 @@ def from_arrays(endog: Any, exog: Any, needs: Requirements, run: Run) -> Design:
     for argument, value in needs.extras.items():
         if isinstance(value, str):
             raise DataError(f"{argument} can be a column's name only with a formula and data.")
+    if isinstance(endog, str):
+        raise DataError("endog must be an array. For a formula, use from_formula or ss.ols.")
     source = MappingSource({"endog": endog, "exog": exog})
     if len(source._names) < 2:
         raise DataError("endog and exog must be arrays, with one row for each observation.")

@@ -56,6 +56,12 @@ class Labels:
 Column: TypeAlias = Array | Labels
 
 
+def is_missing(column: Column) -> Array:
+    if isinstance(column, Labels):
+        return column.codes < 0
+    return pd.isna(column).reshape(len(column), -1).any(axis=1)
+
+
 def narrow_codes(codes: Array, n_levels: int) -> Array:
     return codes.astype(np.min_scalar_type(-n_levels - 1), copy=False)
 

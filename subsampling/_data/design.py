@@ -26,6 +26,7 @@ T = TypeVar("T")
 # Each call into NumPy hands the interpreter's lock over, so large blocks suit threads best.
 _BLOCK_VALUES = 3 * 2**20
 _BLOCK_ROWS = (4_096, 65_536)
+_ONE_WAY = "groups must be one column: two-way clusters are not supported."
 
 
 class Census(NamedTuple):
@@ -168,6 +169,8 @@ class Design:
     def with_groups(self, groups: Any, run: Run) -> "Design":
         """Cluster groups: a column's name, or a value for each row as given or each usable row."""
         key, view = Key("groups"), self.view
+        if isinstance(groups, list | tuple) and len(groups) == 2 != self.n_rows:
+            raise ValueError(_ONE_WAY)
         if isinstance(groups, str):
             check_column("groups", groups, self.source)
             if not view.in_memory:
@@ -182,7 +185,7 @@ class Design:
             column = view.in_data_order(column, labels_of(groups), self.source._index())
         if not isinstance(column, Labels) and column.ndim > 1:
             if column.shape[1] > 1:
-                raise ValueError("groups must be one column: two-way clusters are not supported.")
+                raise ValueError(_ONE_WAY)
             column = column[:, 0]
         ids: Any = group_ids(column)
         if len(ids) != self.n_rows and len(ids) == self.census(run).n_usable:

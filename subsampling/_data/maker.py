@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from subsampling._data.block import Block
-from subsampling._data.columns import Chunk, Column, Labels, take_rows
+from subsampling._data.columns import Chunk, Column, Labels, is_missing, take_rows
 from subsampling._data.formula.encoder import Encoder
 from subsampling._data.formula.factors import Factor, RowError, row_error
 from subsampling._data.matrix import NotFiniteError
@@ -42,13 +42,16 @@ class BlockMaker:
     drop_missing: bool = True
     # Rows whose response is still to be measured count as usable, and get NaN.
     response_optional: bool = False
+    # The columns that the response is computed from.
+    measurements: tuple[Hashable, ...] = ()
     shift: Array | None = None
 
     @property
     def inputs(self) -> list[Hashable]:
         response = self.response.inputs if self.response else []
         extras = [name for factor in self.extras.values() for name in factor.inputs]
-        return [*self.predictors.inputs, *response, *extras]
+        measurements = self.measurements if self.response_optional else ()
+        return [*self.predictors.inputs, *response, *extras, *measurements]
 
     def apply(self, function: Callable[[Block], T], chunk: Chunk, hopeful: bool) -> T | None:
         """The function's value on the chunk's block. If `hopeful`, first try it as a clean one."""
@@ -70,13 +73,19 @@ class BlockMaker:
         values = {name: side.values(chunk) for name, side in sides.items()}
         gaps = {k: side.missing(values[k], on_trust and k == "x") for k, side in sides.items()}
         positions, kept = chunk.positions, None
-        unmeasured = gaps.pop("y", {}) if self.response_optional else {}
+        unmeasured = None
+        if self.response_optional:
+            # A comparison such as y > 0 would turn a missing measurement into a zero.
+            masks = [is_missing(chunk.columns[name]) for name in self.measurements]
+            masks += gaps.pop("y", {}).values()
+            unmeasured = np.logical_or.reduce([np.zeros(len(chunk), dtype=bool), *masks])
         if on_trust and any(gaps.values()):
             gaps["x"], on_trust = self.predictors.missing(values["x"]), False
         if any(gaps.values()):
             kept = self._complete_rows(gaps, positions)
             values = {k: [take_rows(each, kept) for each in v] for k, v in values.items()}
             positions = positions[kept]
+            unmeasured = None if unmeasured is None else unmeasured[kept]
             if not len(kept):
                 return None
         faults = [
@@ -91,7 +100,7 @@ class BlockMaker:
         per_row = self._extras(columns, positions)
         per_row |= self._late_extras(chunk, kept, positions)
         if self.response:
-            y, trials = self._response(values["y"], positions, bool(unmeasured))
+            y, trials = self._response(values["y"], positions, unmeasured)
             per_row |= {"y": y, "trials": trials, "weight": per_row.get("weight", 1.0) * trials}
         x = self.predictors.matrix(values["x"], len(positions), self.shift)
         x.on_trust = on_trust
@@ -140,14 +149,15 @@ class BlockMaker:
             per_row["scores"] = self.extras["scores"].values(chunk)[index, 0].astype(float)
         return per_row
 
-    def _response(self, values: list[Array], positions: Array, has_gaps: bool) -> tuple[Any, Any]:
+    def _response(
+        self, values: list[Array], positions: Array, unmeasured: Array | None
+    ) -> tuple[Any, Any]:
         assert self.response is not None
         names = [repr(name) for name in self.response.names]
         y = self.response.matrix(values, len(positions), None).dense()
         known: Any = True
-        if has_gaps:
-            masks = self.response.missing(values).values()
-            known = ~np.logical_or.reduce([np.zeros(len(y), dtype=bool), *masks])
+        if unmeasured is not None:
+            known = ~unmeasured
             y = np.where(known[:, None], y, np.nan)
             for name, column in zip(names, y.T, strict=True):
                 _require(name, "must be finite", column, ~np.isinf(column), positions)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.families import Family
 
 from subsampling._checks import listed
 from subsampling._data.build import Requirements
@@ -93,6 +94,8 @@ class LazyModel:
         >>> ss.ols("y ~ x + g", {"y": [1, 2, 4], "x": [0, 1, 3], "g": list("aba")}).exog_names
         ['Intercept', 'g[T.b]', 'x']
         """
+        if isinstance(subset, Family):
+            raise TypeError("The third argument is subset. Give the family by name: family=...")
         arguments = {**keywords_of(cls.__init__, args), **kwargs}
         scope = caller_scope(eval_env, 1)
         recipe = Recipe(arguments, None, None, formula, data, subset, drop_cols, scope)

@@ -20,6 +20,9 @@ from subsampling._sampling.streams import Stream
 from subsampling._sampling.weighting import check_weighting
 from subsampling._typing import Array, Progress, Seed
 
+# What other packages call our arguments.
+_ELSEWHERE = {"random_state": "rng", "seed": "rng", "tau": "q", "quantile": "q"}
+
 
 def refuse_beside_sample(sample: Any, defaults: Mapping[str, str], **given: Any) -> None:
     """A sample is already drawn, so nothing may say how to draw one."""
@@ -48,9 +51,10 @@ class SubsampledModel(LazyModel):
                 *code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount],
                 *self._loss_options,
             ]
+            meant = [_ELSEWHERE[name] for name in unknown if _ELSEWHERE.get(name) in valid]
             raise TypeError(
                 f"{call.__name__} got the unknown argument {listed(sorted(unknown))}. "
-                f"It takes {listed(valid, len(valid))}."
+                + (f"Use {listed(meant)}." if meant else f"It takes {listed(valid, len(valid))}.")
             )
         return self._loss(**options)
 
@@ -222,7 +226,7 @@ class SubsampledModel(LazyModel):
             ("Method:", request.label),
             ("Size:", f"{request.size:,} rows"),
             ("Sampling:", request.scheme.label),
-            ("Weights:", str(weighting)),
+            ("Weighting:", str(weighting)),
             ("Expansion:", "given the data" if conditional else "unconditional"),
         ]
         return taylor_results(self._description, design, *moments)

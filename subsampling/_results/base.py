@@ -24,7 +24,9 @@ from subsampling._results import summary
 from subsampling._results.detached import AbsentError
 from subsampling._results.hypotheses import Hypotheses
 from subsampling._results.new_data import NewData
+from subsampling._results.pairwise import pairwise_tests
 from subsampling._results.prediction import Linear, on_new_data, on_own_data
+from subsampling._results.refusals import absent, refuse_in_comparison
 from subsampling._typing import Array, Progress
 from subsampling.exceptions import DataError, DataUnavailableError
 
@@ -58,12 +60,14 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
     def __getattr__(self, name: str) -> Any:
         state = vars(self).get("_state")
         if state is not None and name in state.statistics:
+            if not state.is_exact:
+                refuse_in_comparison(name)
             return state.statistics[name]
         # Python also comes here when a property says that it is absent.
         descriptor = getattr(type(self), name, None)
         if state is not None and hasattr(descriptor, "__get__"):
             return descriptor.__get__(self, type(self))  # type: ignore[union-attr]
-        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        raise absent(type(self).__name__, name)
 
     def __dir__(self) -> list[str]:
         return sorted({*object.__dir__(self), *self._state.statistics})
@@ -142,6 +146,8 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
     @property
     def llf(self) -> float:
         """The full data's log-likelihood; NaN for quantile regression."""
+        if not self._state.is_exact:
+            refuse_in_comparison("llf")
         return self._state.statistics.get("llf", np.nan)
 
     @property
@@ -242,6 +248,12 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
         return self._hypotheses.wald_test_terms(
             skip_single, extra_constraints, combine_terms, scalar
         )
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> Any:
+        """Test all pairs of a categorical term's levels, with p-values corrected for that."""
+        return pairwise_tests(self, self._encoder, term_name, method, alpha, factor_labels)
 
     @functools.cached_property
     def _encoder(self) -> Encoder | None:

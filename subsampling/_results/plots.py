@@ -21,10 +21,12 @@ _MARKERS = "osD^vPX*"
 _DASHES = ("-", "--", "-.", ":")
 
 
-def _axes(ax: Any, height: float = 4.4) -> Any:
+def _axes(ax: Any, height: float = 4.4, width: float = 7.0) -> Any:
     if ax is None:
         pyplot = optional_import("matplotlib.pyplot", "plot")
-        ax = pyplot.subplots(figsize=(7, height), layout="constrained")[1]
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+    if not hasattr(ax, "figure"):
+        raise TypeError(f"ax must be a matplotlib Axes; got {ax!r}. Give other arguments by name.")
     return ax
 
 
@@ -60,7 +62,13 @@ def plot_sample(analysis: Analysis, ax: Any, run: Run) -> Any:
 def plot_coefficients(
     names: Sequence[Any], params: Array, intervals: Any, alpha: float, ax: Any
 ) -> Any:
-    ax = _axes(ax, min(1.6 + 0.27 * len(names), 16))
+    names = [
+        _literal(name) + " (not identified)" * bool(np.isnan(value))
+        for name, value in zip(names, params, strict=True)
+    ]
+    # Long names widen the figure, and leave the intervals their room.
+    width = np.clip(5.8 + 0.085 * max(map(len, names)), 7, 18)
+    ax = _axes(ax, min(1.6 + 0.27 * len(names), 16), width)
     places, (population, full_data) = np.arange(len(names)), intervals
     level = f"{100 * (1 - alpha):g}%"
     ax.axvline(0, color="0.8", linewidth=0.8)
@@ -80,9 +88,9 @@ def plot_coefficients(
     )
     ax.plot(params, places, "o", color="black", markersize=4)
     every = -(-len(names) // 60)
-    ax.set_yticks(places[::every], [_literal(name) for name in names[::every]])
+    ax.set_yticks(places[::every], names[::every])
     ax.set(xlabel="Estimate", ylabel="Coefficient", ylim=(len(names) - 0.4, -0.6))
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     return ax.figure
 
 
@@ -119,6 +127,16 @@ def plot_study(table: pd.DataFrame, column: str, ax: Any) -> Any:
     for number, (method, rows) in enumerate(table.groupby("method", sort=False)):
         rows, marker = rows.sort_values("size"), _MARKERS[number % len(_MARKERS)]
         ax.plot(rows["size"], rows[column], marker=marker, label=_literal(method), **_style(number))
+    failed = table[table.failures > 0]
+    if len(failed) and column != "failures":
+        ring = {
+            "marker": "o",
+            "markersize": 14,
+            "fillstyle": "none",
+            "linestyle": "",
+            "color": "0.3",
+        }
+        ax.plot(failed["size"], failed[column], label="failed repeats left out", **ring)
     labels = {"mse": "Mean squared error", "time": "Time (seconds)"}
     ax.set(xscale="log", xlabel="Subsample size (rows)")
     ax.set_ylabel(labels.get(column, column.replace("_", " ").capitalize()))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from subsampling import _storage
-from subsampling._checks import choose, listed, number_in, whole_number
+from subsampling._checks import choose, number_in, whole_number
 from subsampling._data.formula.saved import save_encoder
 from subsampling._data.runner import Run, blas_for
 from subsampling._fitting.analysis import Analysis
@@ -71,7 +71,7 @@ class SubsampleResults(StatsmodelsInterface):
         state, origin = self._state, self.sample._origin
         stage = "" if state.passes is None else "refined from "
         return (
-            f"<SubsampleResults: {state.description.model}, {len(state.theta)} coefficients, "
+            f"<SubsampleResults: {summary.model_name(state)}, {len(state.theta)} coefficients, "
             f"{stage}{len(self.sample):,} of {origin.n_usable:,} rows by {origin.method}>"
         )
 
@@ -213,13 +213,16 @@ class SubsampleResults(StatsmodelsInterface):
         Parameters
         ----------
         bse : number, array or mapping
-            One value for all coefficients, one for each, or one for each of some names.
+            One value for all coefficients, one for each, or one for each of some names of
+            coefficients or terms.
         """
         names, unknown = self._state.description.names, self._state.unidentified
         if isinstance(bse, Mapping | pd.Series):
-            if strangers := [name for name in dict(bse) if name not in names]:
-                raise ValueError(f"bse names {listed(strangers)}; the model has {listed(names)}.")
-            wanted = {names.index(name): value for name, value in dict(bse).items()}
+            wanted = {
+                int(column): value
+                for name, value in dict(bse).items()
+                for column in self._columns([name], "bse")
+            }
         elif np.shape(bse) in ((), (len(names),)):
             wanted = dict(enumerate(np.broadcast_to(bse, len(names)).tolist()))
             wanted = {column: value for column, value in wanted.items() if not unknown[column]}
@@ -338,9 +341,9 @@ class SubsampleResults(StatsmodelsInterface):
         parts[1] = Table(rows, headers)
         return Summary2(parts, notes, numbers)
 
-    def _columns(self, terms: Any) -> Array:
+    def _columns(self, terms: Any, argument: str = "terms") -> Array:
         description = self._state.description
-        return chosen_columns(terms, description.names, description.terms)
+        return chosen_columns(terms, description.names, description.terms, argument)
 
     def plot_sample(self, ax: Any = None) -> Any:
         """The drawn rows by leverage and residual, against a thinned background of all rows."""

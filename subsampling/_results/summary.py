@@ -41,14 +41,13 @@ def head(
     state: FitState, sample: Sample, statistics: Mapping[str, float], yname: Any, title: str | None
 ) -> Table:
     description, origin, loss = state.description, sample._origin, state.loss
-    model = description.model + (f", q = {loss['q']:g}" if "q" in loss else "")
-    left = [("Dep. Variable:", str(yname or _outcome(state))), ("Model:", model)]
+    left = [("Dep. Variable:", str(yname or _outcome(state))), ("Model:", model_name(state))]
     if loss["kind"] == "glm":
         left += [("Model Family:", loss["family"]), ("Link Function:", loss["link"])]
     left += [
         ("Method:", origin.method),
         ("Sampling:", SCHEMES[origin.scheme].label),
-        ("Weights:", state.weighting),
+        ("Weighting:", state.weighting),
         ("Subsample:", f"{len(sample):,} of {origin.n_usable:,} rows"),
     ]
     if state.passes is not None:
@@ -71,10 +70,16 @@ def head(
     return Table.of_pairs(left, right, title or f"{kind} {description.model} Regression Results")
 
 
+def model_name(state: FitState) -> str:
+    return state.description.model + (f", q = {state.loss['q']:g}" if "q" in state.loss else "")
+
+
 def _statistic(name: str, value: float) -> str:
     if name in _SHARES:
         return f"{value:.3f}"
-    return f"{value:#.{3 if name == 'f_pvalue' else 4 if 'rsquared' in name else 5}g}".rstrip(".")
+    if "rsquared" in name:
+        return f"{round(value, 4) + 0.0:.4f}"
+    return f"{value:#.{3 if name == 'f_pvalue' else 5}g}".rstrip(".")
 
 
 def df_model(state: FitState) -> float:
@@ -169,15 +174,15 @@ def _about_the_fit(state: FitState, frame: pd.DataFrame) -> list[str]:
             )
         if not state.is_exact:
             found.append(
-                "Standard errors and statistics marked (est.) are estimated from the subsample. "
-                "refine(exact_cov=True) makes them exact."
+                "Standard errors and statistics marked (est.) are estimated from the subsample, "
+                "and too rough to compare models by. refine(exact_cov=True) makes them exact."
             )
         return found
     if state.is_exact:
         return ["Every usable row was drawn, so this is the full-data fit."]
     found = [
         "Standard errors include the subsampling error. Statistics marked (est.) are weighted "
-        "estimates for the full data; refine() gives the full-data fit."
+        "estimates, too rough to compare models by; refine() gives the full-data fit."
     ]
     if state.weighting == "conditional":
         found.append("Conditional weights track the full-data fit only if the model is right.")

@@ -56,7 +56,7 @@ class Table:
     def natural_width(self) -> int:
         first, *others = self._widths()
         if self.headers is None:
-            return first + sum(others) + 6
+            return first + sum(others) + 7
         return first + sum(max(width + 2, 11) for width in others)
 
     def as_simple_table(self, width: int) -> SimpleTable:
@@ -107,7 +107,9 @@ class Table:
 def _wrapped(rows: Sequence[Sequence[str]], column: int, width: int) -> list[Sequence[str]]:
     lines: list[Sequence[str]] = []
     for row in rows:
-        first, *rest = textwrap.wrap(row[column], width, subsequent_indent=" ") or [""]
+        first, *rest = textwrap.wrap(
+            row[column], width, subsequent_indent=" ", break_on_hyphens=False
+        ) or [""]
         lines.append([*row[:column], first, *row[column + 1 :]])
         lines += [[""] * column + [piece] + [""] * (len(row) - column - 1) for piece in rest]
     return lines

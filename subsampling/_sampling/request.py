@@ -103,7 +103,8 @@ def _resolve_size(argument: str, size: Any, design: Design, run: Run) -> int:
     if rows < design.width:
         raise ValueError(
             f"{argument}={size!r} gives {rows} rows, fewer than the model's {design.width} "
-            f"coefficients. The default size for this model is {default_size(design.width):,}."
+            f"coefficients. A fraction must be below 1. The default size for this model is "
+            f"{default_size(design.width):,}."
         )
     return rows
 

@@ -1,6 +1,7 @@
 """The rules for fitting a sample that was drawn earlier."""
 
 import numpy as np
+import pandas as pd
 
 from subsampling._data.block import Block
 from subsampling._data.design import Design
@@ -18,6 +19,7 @@ def rows_of(sample: Sample, design: Design, run: Run) -> tuple[Design, Block, Ar
             f"The sample was drawn from {origin.n_rows:,} rows, but the model's data has "
             f"{design.n_rows:,}. Fit it on the same rows, in the same order."
         )
+    _require_same_order(sample, design)
     if origin.predictors_only:
         design = design.with_unmeasured_rows()
     _require_coverage(sample, design, run)
@@ -27,9 +29,25 @@ def rows_of(sample: Sample, design: Design, run: Run) -> tuple[Design, Block, Ar
     if (unmeasured := np.isnan(rows.y)).any():
         raise DataError(
             f"The response is missing in {unmeasured.sum():,} of the drawn rows, first in row "
-            f"{rows.positions[unmeasured][0]} (from 0). Every drawn row must be measured."
+            f"{rows.positions[unmeasured][0]} (from 0). Every drawn row must be measured, "
+            "and the data must keep the order that it had at the draw."
         )
     return design, rows, np.isin(sample.rows, rows.positions)
+
+
+def _require_same_order(sample: Sample, design: Design) -> None:
+    """Labels that are all still there, but in other places, show that the rows were moved."""
+    index, drawn = design.source._index(), sample._index()
+    # Plain positions, as after reset_index(), say nothing about the order.
+    if index is None or drawn is None or index.equals(pd.RangeIndex(len(index))):
+        return
+    if index.nlevels != drawn.nlevels or (index[sample.rows] == drawn).all():
+        return
+    if not drawn.to_frame().isna().any(axis=None) and drawn.isin(index).all():
+        raise DataError(
+            "The data's index shows that its rows are in another order than when the sample was "
+            "drawn. Restore that order, for instance with sort_index()."
+        )
 
 
 def _require_coverage(sample: Sample, design: Design, run: Run) -> None:
@@ -43,7 +61,8 @@ def _require_coverage(sample: Sample, design: Design, run: Run) -> None:
         if np.isin(design.usable_positions(run), earlier).all():
             return
     raise DataError(
-        f"The sample was drawn from {origin.n_usable:,} usable rows, which do not cover the "
-        f"{census.n_usable:,} that this model can use, so its fit would be biased. Leave out the "
-        "same rows with subset=, or draw a new sample."
+        f"This model can use rows that had no chance of being drawn, so its fit would be biased: "
+        f"the sample came from {origin.n_usable:,} usable rows, which do not cover the "
+        f"{census.n_usable:,} usable here. Keep the data's order, leave out the same rows with "
+        "subset=, or draw a new sample."
     )

@@ -130,12 +130,9 @@ class Sample:
         """
         if self._design is not None:
             frame = self._design.source._rows_as_frame(self.rows, Run(n_jobs, progress)).copy()
-        elif self._labels is None:
-            frame = pd.DataFrame(index=self.rows)
         else:
-            levels, names = self._labels["levels"], self._labels["names"]
-            index = pd.MultiIndex.from_arrays([_label_values(each) for each in levels], names=names)
-            frame = pd.DataFrame(index=index if len(levels) > 1 else index.get_level_values(0))
+            index = self._index()
+            frame = pd.DataFrame(index=self.rows if index is None else index)
         added = {"weight": self.weights, "probability": self.probabilities, "count": self.counts}
         for name, values in added.items():
             while name in frame.columns:
@@ -151,6 +148,15 @@ class Sample:
     def load(cls, fname: _storage.File) -> "Sample":
         """Read a saved sample. The file is a pickle, so load only files that you trust."""
         return _storage.load(cls, fname)
+
+    def _index(self) -> pd.Index | None:
+        """The drawn rows' labels, if their source had any."""
+        labels = self._plain_labels()
+        if labels is None:
+            return None
+        levels = [_label_values(each) for each in labels["levels"]]
+        index = pd.MultiIndex.from_arrays(levels, names=labels["names"])
+        return index if len(levels) > 1 else index.get_level_values(0)
 
     def _plain_labels(self) -> dict[str, Any] | None:
         if self._design is None:

@@ -14,7 +14,7 @@ TARGETS = ("loss", "prediction", "params")
 
 
 def resolve_terms(
-    terms: Any, names: Sequence[Any], spans: Mapping[str, tuple[int, ...]]
+    terms: Any, names: Sequence[Any], spans: Mapping[str, tuple[int, ...]], argument: str = "terms"
 ) -> Array | None:
     """The columns that `terms` names: coefficients, formula terms or positions."""
     if terms is None:
@@ -31,7 +31,7 @@ def resolve_terms(
             columns.append(int(term))
         else:
             raise ValueError(
-                f"terms names {term!r}, which is not a coefficient or a term of the model. "
+                f"{argument} names {term!r}, which is not a coefficient or a term of the model. "
                 f"{suggestion(str(term), known)}"
             )
     if not columns:
@@ -39,9 +39,11 @@ def resolve_terms(
     return np.array(list(dict.fromkeys(columns)))
 
 
-def chosen_columns(terms: Any, names: Sequence[Any], spans: Mapping[str, tuple[int, ...]]) -> Array:
+def chosen_columns(
+    terms: Any, names: Sequence[Any], spans: Mapping[str, tuple[int, ...]], argument: str = "terms"
+) -> Array:
     """As `resolve_terms`, where no terms mean all columns."""
-    columns = resolve_terms(terms, names, spans)
+    columns = resolve_terms(terms, names, spans, argument)
     return np.arange(len(names)) if columns is None else columns
 
 

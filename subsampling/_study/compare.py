@@ -66,7 +66,12 @@ class Study:
             for row in self.table.itertuples()
         ]
         headers = ["size", "sq. bias", "variance", "mse", "exc. loss", "coverage", "failures"]
-        return Summary([Table(rows, headers, "Monte Carlo Comparison")], [f"{self._scope}."])
+        notes = [f"{self._scope}."]
+        if self.table.failures.any():
+            notes.append(
+                "The other columns leave failed repeats out, which flatters a method that has many."
+            )
+        return Summary([Table(rows, headers, "Monte Carlo Comparison")], notes)
 
     def plot(self, measure: str = "mse", *, ax: Any = None) -> Any:
         """Plot a column of the table against the size, and return the figure."""

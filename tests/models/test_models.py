@@ -154,3 +154,27 @@ def test_later_changes_do_not_reach_a_model_or_its_copies(frame):
     model.fit().remove_data()
     with pytest.raises(ValueError, match="Build it again"):
         model.fit_subsample()
+
+
+@pytest.mark.parametrize(
+    ("mistake", "advice"),
+    [
+        (lambda d: ss.ols("y ~ log(w)", d), "np.log"),
+        (lambda d: ss.ols("y ~ x + offset(w)", d), "offset="),
+        (lambda d: ss.ols("y ~ z.10", d.rename(columns={"z": "z.10"})), r"Q\('z.10'\)"),
+        (lambda d: ss.ols(d, "y ~ x"), "before the data"),
+        (lambda d: ss.OLS("y ~ x", d), "ss.ols"),
+        (lambda d: ss.glm("event ~ x", d, sm.families.Binomial()), "family="),
+        (lambda d: ss.ols("y ~ x", d).fit_subsample(random_state=0), "Use 'rng'"),
+        (lambda d: ss.quantreg("y ~ x", d).fit_subsample(tau=0.2), "Use 'q'"),
+        (
+            lambda d: ss.ols("y ~ x", d).fit_subsample(
+                cov_type="cluster", cov_kwds={"groups": ["g", "h"]}
+            ),
+            "two-way",
+        ),
+    ],
+)
+def test_a_habit_from_elsewhere_gets_advice(frame, mistake, advice):
+    with pytest.raises((TypeError, ValueError), match=advice):
+        mistake(frame)

@@ -1,6 +1,7 @@
 """Tests, predictions and marginal effects, against statsmodels."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -134,3 +135,39 @@ def test_marginal_effects_carry_the_subsampling_error(frame):
     quick = build("logit", "x", frame).fit_subsample(300, rng=0)
     ratio = quick.get_margeff().margeff_se / quick.refine().get_margeff().margeff_se
     assert_allclose(ratio, quick.bse["x"] / quick.refine().bse["x"], rtol=0.15)
+
+
+@pytest.mark.parametrize("term", ["g", "C(f, Sum)"])
+def test_pairwise_tests_are_those_of_statsmodels_and_need_no_data(frame, term):
+    ours = exactly(build("ols", f"x + {term}", frame), cov_type="nonrobust")
+    theirs = build("ols", f"x + {term}", frame, smf).fit()
+    ours.remove_data()
+    found, expected = (
+        each.t_test_pairwise(term, ["hs", "fdr_bh"]).result_frame for each in (ours, theirs)
+    )
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
+    with pytest.raises(ValueError, match="term_name must be one of"):
+        ours.t_test_pairwise("x")
+
+
+def test_estimated_statistics_are_not_used_to_compare_models(frame):
+    fits = [build("ols", terms, frame).fit_subsample(500, rng=0) for terms in ("x", "x + w")]
+    small, large = (build("ols", terms, frame, smf).fit() for terms in ("x", "x + w"))
+    for attempt in (
+        lambda: sm.stats.anova_lm(*fits),
+        lambda: sm.stats.anova_lm(*(fit.refine(exact_cov=False) for fit in fits)),
+        lambda: large.compare_f_test(fits[0]),
+        lambda: large.compare_lr_test(fits[0]),
+    ):
+        with pytest.raises(ValueError, match="too rough an estimate"):
+            attempt()
+    with pytest.raises(AttributeError, match="f_test or wald_test_terms"):
+        fits[1].compare_f_test(fits[0])
+    refined = sm.stats.anova_lm(*(fit.refine() for fit in fits))
+    assert_allclose(refined.F[1], sm.stats.anova_lm(small, large).F[1], rtol=1e-6)
+
+
+def test_required_size_takes_a_term_for_all_its_coefficients(frame):
+    fit = build("ols", "x + g", frame).fit_subsample(500, rng=0)
+    sizes = [fit.required_size({name: 0.03}) for name in ("g[T.b]", "g[T.c]")]
+    assert fit.required_size({"g": 0.03}) == max(sizes) > min(sizes)

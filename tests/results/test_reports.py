@@ -140,3 +140,25 @@ def test_reprs_say_what_an_object_holds(frame):
         results.sample
     )
     assert "effective size" in repr(results.elemental(10))
+
+
+def test_long_names_leave_the_intervals_their_room(frame):
+    data = frame.assign(g=frame.g + ", a level with a very long name" * 2, twice=2 * frame.x)
+    with pytest.warns(ss.exceptions.AliasedWarning):
+        figure = ss.ols("y ~ g + x + twice", data).fit_subsample(500, rng=0).plot_coefficients()
+    figure.canvas.draw()
+    (ax,) = figure.axes
+    assert ax.get_window_extent().width > 4 * figure.dpi
+    assert ax.get_legend().get_window_extent().x1 <= figure.bbox.x1
+    assert ax.get_yticklabels()[-1].get_text() == "twice (not identified)"
+    plt.close(figure)
+
+
+def test_a_study_says_when_it_left_failures_out(frame):
+    model = ss.ols("y ~ x + rare", frame.assign(rare=frame.index < 20))
+    study = ss.compare(model, [200], ["uniform", "influence"], replications=12, rng=0)
+    assert 0 < study.table.failures[0] < 12
+    assert "leave failed repeats out" in str(study.summary())
+    figure = study.plot()
+    assert "failed repeats left out" in figure.axes[0].get_legend_handles_labels()[1]
+    plt.close(figure)

@@ -16,7 +16,7 @@ from subsampling._sampling.schemes import Replacement
 from subsampling._sampling.streams import Stream
 from subsampling.exceptions import DataError
 from subsampling.methods import Influence, NoiseOptimal
-from tests.support import THREE_MODELS, build, capped, make_frame
+from tests.support import BINOMIAL, THREE_MODELS, build, capped, make_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::subsampling.exceptions.SmallSampleWarning")
 
@@ -138,6 +138,40 @@ def test_rows_are_drawn_first_and_measured_afterwards(frame, tmp_path, kind):
     measured.loc[sample.rows[3], ["y", "event"]] = np.nan
     with pytest.raises(DataError, match=f"response is missing in 1 .* row {sample.rows[3]} "):
         build(kind, "x + g", measured).fit_subsample(sample=sample)
+
+
+@pytest.mark.parametrize("source", ["frame", "parquet"])
+@pytest.mark.parametrize(
+    "response", ["I(1 * (y > 0))", "I(1 * (h == 'u'))", "I(1 * h.isin(['u']))"]
+)
+def test_a_comparison_does_not_hide_a_missing_measurement(frame, tmp_path, response, source):
+    def fit(data):
+        if source == "parquet":
+            data.to_parquet(data := tmp_path / "data.parquet")
+        return ss.glm(f"{response} ~ x", data, family=BINOMIAL).fit_subsample(sample=sample)
+
+    frame = frame.assign(x=frame.x.mask(frame.index < 10))
+    sample, measured = ss.draw("~ x", frame, 400, rng=0), frame.copy()
+    measured.loc[~frame.index.isin(sample.rows), ["y", "h"]] = np.nan
+    expected, results = fit(frame).params, fit(measured)
+    assert_allclose(results.params, expected)
+    with pytest.raises(DataError, match=f"{5_990 - len(sample):,} rows have none"):
+        results.refine()
+    measured.loc[sample.rows[3], ["y", "h"]] = np.nan
+    with pytest.raises(DataError, match="response is missing in 1 "):
+        fit(measured)
+
+
+@pytest.mark.parametrize("labels", [np.arange(6_000), [f"id{k}" for k in range(6_000)]])
+def test_a_sample_refuses_rows_that_were_moved(frame, tmp_path, labels):
+    frame = frame.set_axis(labels)
+    ss.draw("~ x", frame, 400, rng=0).save(tmp_path / "sample")
+    sample = ss.Sample.load(tmp_path / "sample")
+    with pytest.raises(DataError, match="in another order"):
+        ss.ols("y ~ x", frame.sort_values("x")).fit_subsample(sample=sample)
+    expected = ss.ols("y ~ x", frame).fit_subsample(sample=sample).params
+    for relabelled in (frame.reset_index(drop=True), frame.set_index("z")):
+        assert_allclose(ss.ols("y ~ x", relabelled).fit_subsample(sample=sample).params, expected)
 
 
 def test_a_sample_serves_another_formula_only_if_it_covers_its_rows(frame):

@@ -21,7 +21,9 @@ def parse(formula: Any) -> patsy.ModelDesc:
     if isinstance(formula, patsy.ModelDesc):
         return formula
     if not isinstance(formula, str):
-        raise TypeError(f"formula must be a string; got {type(formula).__name__}.")
+        raise TypeError(
+            f"formula must be a string, and comes before the data; got {type(formula).__name__}."
+        )
     bare = _QUOTED.sub("", formula)
     depths = itertools.accumulate((c in "([{") - (c in ")]}") for c in bare)
     if max(depths, default=0) > MAX_FORMULA_NESTING:

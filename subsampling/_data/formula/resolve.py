@@ -18,6 +18,12 @@ from subsampling.exceptions import DataError
 
 _BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
+_HABITS_FROM_R = {
+    **{name: f"For the function, write np.{name}." for name in ("log", "log10", "exp", "sqrt")},
+    "factor": "For a categorical term, write C(...).",
+    "offset": "A GLM takes its offset as the argument offset=.",
+    "np": "Import NumPy as np first.",
+}
 _ELEMENTWISE = (patsy.builtins.I, np.clip, np.round)
 
 
@@ -49,7 +55,9 @@ def resolve(code: str, columns: Collection[Hashable], scope: Mapping[str, Any]) 
             bool(resolver.columns) and resolver.is_rowwise(tree),
         )
     except (SyntaxError, RecursionError) as error:
-        raise DataError(f"Cannot parse {code[:200]!r} in the formula: {error}") from error
+        spelt = [each for each in columns if str(each).replace(" ", "") == code.replace(" ", "")]
+        advice = f". For that column, write Q({spelt[0]!r})." if spelt else ""
+        raise DataError(f"Cannot parse {code[:200]!r} in the formula: {error}{advice}") from error
 
 
 class MissingNameError(DataError):
@@ -111,9 +119,10 @@ class _Resolver(ast.NodeTransformer):
 
     def _from_scope(self, name: Any) -> Any:
         if name not in self._scope:
+            advice = _HABITS_FROM_R.get(name) or suggestion(str(name), self._available)
             error = MissingNameError(
                 f"The formula uses {name!r}, which is neither a column of the data nor a name "
-                f"in scope. {suggestion(str(name), self._available)}"
+                f"in scope. {advice}"
             )
             error.name = name
             raise error
