@@ -18,7 +18,7 @@ def replace_empty_baselines(design: Design, run: Run) -> tuple[Array, list[str]]
     encoder = design.maker.predictors
     counts = _level_counts(design, run)
     replaced = np.zeros(design.width, dtype=bool)
-    baselines = {}
+    baselines, without_baseline = {}, set()
     for subterm, span in encoder.spans:
         widths = [
             encoder.factors[k].width if contrast is None else contrast.shape[1]
@@ -28,6 +28,8 @@ def replace_empty_baselines(design: Design, run: Run) -> tuple[Array, list[str]]
             if contrast is None:
                 continue
             baseline = np.flatnonzero(~contrast.any(axis=1))
+            if not len(baseline) and contrast.shape[1] < len(contrast):
+                without_baseline.add(k)
             if len(baseline) == 1 and not counts[k][baseline[0]]:
                 baselines[k] = int(baseline[0]), int(np.argmax(counts[k] > 0))
                 masks: list[Array] = [np.ones(width) for width in widths]
@@ -40,6 +42,11 @@ def replace_empty_baselines(design: Design, run: Run) -> tuple[Array, list[str]]
         if not count.all():
             empty = listed(levels[code] for code in np.flatnonzero(count == 0))
             sentences.append(f"{name!r} has no usable rows at {empty}.")
+        if k in without_baseline and not count.all():
+            sentences.append(
+                "Its coding needs every level, so its other coefficients and the intercept do not "
+                "have their usual meaning. Remove the empty levels."
+            )
         if k in baselines:
             old, new = (levels[code] for code in baselines[k])
             sentences.append(f"{new!r} takes the place of {old!r} as its baseline.")

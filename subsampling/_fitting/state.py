@@ -65,6 +65,11 @@ class FitState:
     def basis(self) -> Basis:
         return Basis(self.shift, self.constant)
 
+    @property
+    def dropped(self) -> Array:
+        """The unidentified coefficients that the fit holds at zero. The others are arbitrary."""
+        return self.unidentified & (self.theta == 0)
+
     def vector(self, values: Array) -> Array:
         """For the user's coefficients, with NaN for those that are not identified."""
         return np.where(self.unidentified, np.nan, self.basis.to_params @ values)

@@ -12,6 +12,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from subsampling._checks import listed
 from subsampling._fitting.state import FitState
+from subsampling._results.rounding import is_lost, warn_of_lost
 from subsampling._typing import Array
 
 
@@ -58,7 +59,10 @@ class Hypotheses:
         if cov_p is not None:
             return matrix @ np.nan_to_num(np.asarray(cov_p)) @ matrix.T
         centred = matrix @ self._state.basis.to_params
-        return centred @ self._state.cov_total @ centred.T
+        covariance = centred @ self._state.cov_total @ centred.T
+        lost = is_lost(centred, self._state.cov_total, np.diag(covariance))
+        warn_of_lost(lost)
+        return np.where(lost | lost[:, None], np.nan, covariance)
 
     def wald_test(
         self, hypothesis: Any, cov_p: Any = None, invcov: Any = None, **options: Any
@@ -111,7 +115,7 @@ class Hypotheses:
         identity = np.eye(len(self._names))
         if state.description.k_constant and state.constant is not None:
             # Differences from the constant's own direction, which may be spread over dummies.
-            first = np.flatnonzero(state.constant)[0]
+            first = np.argmax((state.constant != 0) & ~state.unidentified)
             identity = identity - np.outer(state.constant / state.constant[first], identity[first])
         matrix = identity[identity.any(axis=1) & ~state.unidentified]
         if (

@@ -14,6 +14,8 @@ from subsampling._data.runner import Run
 from subsampling._fitting.state import FitState
 from subsampling._linalg import is_determined
 from subsampling._losses.base import Loss
+from subsampling._results import summary
+from subsampling._results.tables import Summary, Table
 from subsampling._typing import Array, PerRow
 
 
@@ -54,6 +56,7 @@ def marginal_effects(
             x[:, column] = value - shift[column]
         return _effects(loss, x, offset, weights, theta, basis.to_params, shift, method, steps)
 
+    blank = np.where(state.unidentified, np.nan, 0)
     if at == "overall":
         values, jacobian = design.sum(
             "marginal effects",
@@ -65,13 +68,16 @@ def marginal_effects(
         if at == "median":
             point = _medians(design, run)
         values, jacobian = effects(point[None], offsets / state.nobs, np.ones(1))
+        # Over the rows, diverging coefficients reach a limit; at a point between them they do not.
+        raw = np.array([fixed.get(column, value) for column, value in enumerate(point + shift)])
+        if raw[state.unidentified & ~state.dropped].any():
+            blank[:] = np.nan
 
-    blank = np.where(state.unidentified, np.nan, 0)
     # Unless the full data shares the gap, an average over its rows is not identified either.
     if state.null.size and _is_unpredictable(design, state, run):
         blank[:] = np.nan
     covariance = jacobian @ state.cov_total @ jacobian.T + blank + blank[:, None]
-    return _margins(
+    return Margins(
         state, (values + blank)[varies], covariance[np.ix_(varies, varies)], varies, at, method
     )
 
@@ -162,21 +168,30 @@ def _effects(
     return values, jacobian
 
 
-def _margins(
-    state: FitState, values: Array, covariance: Array, varies: Array, at: str, method: str
-) -> DiscreteMargins:
-    """statsmodels' own result class. It reads the design only to see which columns vary."""
-    model = type(state.description.model, (SimpleNamespace,), {})(
-        exog=np.array([np.zeros(len(varies) - (~varies).sum() + 1), np.arange(varies.sum() + 1)]),
-        exog_names=[
-            "const",
-            *(str(n) for n, kept in zip(state.description.names, varies, strict=True) if kept),
-        ],
-        endog_names=state.description.response,
-    )
-    margins = DiscreteMargins.__new__(DiscreteMargins)
-    margins._cache, margins.results = {}, SimpleNamespace(model=model)
-    margins.margeff_options = {"method": method, "at": at}
-    margins.margeff, margins.margeff_cov = values, covariance
-    margins.margeff_se = np.sqrt(np.diag(covariance))
-    return margins
+class Margins(DiscreteMargins):
+    """statsmodels' result class, with a summary in which names stay text."""
+
+    def __init__(
+        self, state: FitState, values: Array, covariance: Array, varies: Array, at: str, method: str
+    ) -> None:
+        self._description = description = state.description
+        names = [str(name) for name, kept in zip(description.names, varies, strict=True) if kept]
+        # statsmodels reads the design only to see which columns vary.
+        exog = np.array([np.zeros(len(names) + 1), np.arange(len(names) + 1)])
+        model = SimpleNamespace(exog=exog, exog_names=["const", *names])
+        self._cache: dict[str, Any] = {}
+        self.results = SimpleNamespace(model=model)
+        self.margeff_options = {"method": method, "at": at}
+        self.margeff, self.margeff_cov = values, covariance
+        self.margeff_se = np.sqrt(np.diag(covariance))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        frame, options = self.summary_frame(alpha), self.margeff_options
+        columns = ["coef", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
+        table = summary.coefficients(
+            frame.set_axis(columns, axis=1), False, alpha, frame.columns[0]
+        )
+        left = [("Dep. Variable:", str(summary.outcome(self._description)))]
+        right = [("Method:", options["method"]), ("At:", options["at"])]
+        title = f"{self._description.model} Marginal Effects"
+        return Summary([Table.of_pairs(left, right, title), table])

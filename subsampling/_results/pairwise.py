@@ -9,6 +9,8 @@ from statsmodels.stats.multitest import multipletests
 
 from subsampling._checks import choose
 from subsampling._data.formula.encoder import Encoder
+from subsampling._fitting.state import FitState
+from subsampling._typing import Array
 
 
 def pairwise_tests(
@@ -33,7 +35,10 @@ def pairwise_tests(
     contrasts = np.zeros((len(pairs), len(encoder.names)))
     contrasts[:, columns] = [coding[later] - coding[earlier] for earlier, later in pairs]
     names = [f"{labels[later]}-{labels[earlier]}" for earlier, later in pairs]
-    frame = results.t_test(contrasts).summary_frame(alpha=alpha).set_axis(names)
+    state = results._state
+    frame = results.t_test(np.where(state.dropped, 0, contrasts)).summary_frame(alpha=alpha)
+    frame = frame.set_axis(names)
+    frame.loc[_involve_empty_levels(state, columns, contrasts)] = np.nan
     # A pair that is not identified has no p-value, and must not spoil the others' corrections.
     pvalues = frame.iloc[:, 3].to_numpy()
     known = np.isfinite(pvalues)
@@ -49,3 +54,10 @@ def pairwise_tests(
         contrast_labels=names,
         term_encoding_matrix=coding,
     )
+
+
+def _involve_empty_levels(state: FitState, columns: tuple[int, ...], contrasts: Array) -> Array:
+    """An empty level leaves a direction open, and changes what the term's other columns mean."""
+    null = state.basis.to_params @ state.null
+    null = null[:, null[[j for j in columns if state.dropped[j]]].any(axis=0)]
+    return (np.abs(contrasts @ null) > 1e-7 * np.abs(null[list(columns)]).max(axis=0)).any(axis=1)

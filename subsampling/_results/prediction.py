@@ -13,8 +13,12 @@ from subsampling._data.runner import Run
 from subsampling._fitting.state import FitState
 from subsampling._linalg import is_determined
 from subsampling._results.new_data import NewData
+from subsampling._results.rounding import is_lost, warn_of_lost
 from subsampling._typing import Array, PerRow
 from subsampling.exceptions import DataError
+
+# Marks a variance inside a pass, which cannot warn: it may run on another machine.
+_LOST = -1.0
 
 
 @dataclass(frozen=True)
@@ -34,11 +38,18 @@ class Linear:
 def _evaluate(x: BlockMatrix, state: FitState, with_variance: bool) -> Array:
     columns = [x @ state.theta]
     if with_variance:
-        columns.append(np.einsum("ij,ij->i", x @ state.cov_total, x.dense()))
+        dense = x.dense()
+        variances = np.einsum("ij,ij->i", x @ state.cov_total, dense)
+        columns.append(np.where(is_lost(dense, state.cov_total, variances), _LOST, variances))
     found = np.column_stack(columns)
     if state.null.size:
         found[~is_determined(x, state.null, state.slack)] = np.nan
     return found
+
+
+def _reported(variances: Array) -> Array:
+    warn_of_lost(variances == _LOST)
+    return np.where(variances == _LOST, np.nan, variances)
 
 
 def on_new_data(
@@ -57,7 +68,7 @@ def on_new_data(
         if np.any(exposure <= 0):
             raise DataError("exposure must be positive.")
         eta = eta + np.log(exposure)
-    variance = found[:, 1] if with_variance else None
+    variance = _reported(found[:, 1]) if with_variance else None
     return Linear(eta, variance, data.index, 1.0 if weights is None else weights)
 
 
@@ -72,7 +83,9 @@ def on_own_data(state: FitState, design: Design, with_variance: bool, run: Run) 
     if subset is not None:
         ordered = subset[np.isin(subset, positions)]
         positions, found = ordered, found[np.searchsorted(positions, ordered)]
-    linear = Linear(found[:, 0], found[:, 1] if with_variance else None, None, *found[:, -2:].T)
+    linear = Linear(
+        found[:, 0], _reported(found[:, 1]) if with_variance else None, None, *found[:, -2:].T
+    )
     if not state.description.labelled:
         return linear
     index = design.source._index()

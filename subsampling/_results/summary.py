@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsampling._fitting.state import FitState
+from subsampling._fitting.state import Description, FitState
 from subsampling._results.tables import Table, number
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.schemes import SCHEMES
@@ -41,7 +41,7 @@ def head(
     state: FitState, sample: Sample, statistics: Mapping[str, float], yname: Any, title: str | None
 ) -> Table:
     description, origin, loss = state.description, sample._origin, state.loss
-    left = [("Dep. Variable:", str(yname or _outcome(state))), ("Model:", model_name(state))]
+    left = [("Dep. Variable:", str(yname or outcome(description))), ("Model:", model_name(state))]
     if loss["kind"] == "glm":
         left += [("Model Family:", loss["family"]), ("Link Function:", loss["link"])]
     left += [
@@ -87,15 +87,22 @@ def df_model(state: FitState) -> float:
     return float(state.rank - (1 if state.loss["kind"] == "glm" else state.description.k_constant))
 
 
-def _outcome(state: FitState) -> Any:
-    response = state.description.response
+def outcome(description: Description) -> Any:
+    response = description.response
     return response[0] if isinstance(response, list) else response
 
 
-def coefficients(frame: pd.DataFrame, use_t: bool, alpha: float) -> Table:
+def coefficients(frame: pd.DataFrame, use_t: bool, alpha: float, heading: str = "coef") -> Table:
     """The columns of statsmodels' own table."""
     letter = "t" if use_t else "z"
-    headers = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    headers = [
+        heading,
+        "std err",
+        letter,
+        f"P>|{letter}|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
     rows = [
         [
             str(name),

@@ -291,3 +291,32 @@ def test_a_categorical_of_numbers_stays_one_in_parquet(frame, tmp_path):
     data = frame.astype({"f": "category"})
     data.to_parquet(tmp_path / "a.parquet", row_group_size=1_000)
     assert_same_params(exactly(ss.ols("y ~ f", tmp_path)), full_params("ols", "f", data))
+
+
+@pytest.mark.parametrize(
+    "code", ["x.groupby(key).transform('mean')", "key.duplicated()", "key.map(key.value_counts())"]
+)
+def test_code_that_joins_rows_of_different_partitions_is_refused(frame, tmp_path, code):
+    for wave in range(2):
+        part = frame.assign(key=frame.index, x=frame.x + wave).iloc[: 6_000 - 37 * wave]
+        part.to_parquet(tmp_path / f"wave{wave}.parquet")
+    with pytest.raises(DataError, match="depends on other rows"):
+        ss.ols(f"y ~ {code}", tmp_path)
+
+
+def test_a_function_may_refuse_combinations_that_the_data_does_not_have(frame, tmp_path):
+    def length(start, stop):
+        assert (stop > start).all()
+        return stop - start
+
+    frame.assign(stop=frame.x + frame.w).to_parquet(tmp_path / "data.parquet")
+    found = ss.ols("y ~ length(x, stop)", tmp_path).fit_subsample(500, rng=0).refine()
+    assert_allclose(found.params, ss.ols("y ~ w", frame).fit().params)
+
+
+def test_numbers_that_dask_made_text_do_not_become_levels(frame):
+    data = frame.assign(f=frame.f.astype(object), code=frame.f.astype(str).astype(object))
+    parts = dd.from_pandas(data, npartitions=2)
+    with pytest.raises(DataError, match="object column 'f'"):
+        ss.ols("y ~ f", parts)
+    assert ss.ols("y ~ code", parts).fit_subsample(500, rng=0).params.size == 3

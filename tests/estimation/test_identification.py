@@ -196,3 +196,9 @@ def nist_digits(folder, name):
 @pytest.mark.parametrize("name", NIST)
 def test_certified_least_squares_problems(public_data, name):
     assert nist_digits(public_data, name) >= {"Filip": 6, "Longley": 9}.get(name, 5)
+
+
+def test_a_coding_that_needs_every_level_is_said_to_change_its_meaning(frame):
+    data = frame.assign(g=pd.Categorical(frame.g, list("abcd")))
+    with pytest.warns(AliasedWarning, match="no usable rows at 'd'.*usual meaning"):
+        ss.ols("y ~ C(g, Sum)", data).fit_subsample(500, rng=0)

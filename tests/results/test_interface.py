@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import subsampling as ss
-from subsampling.exceptions import DataError
+from subsampling.exceptions import AliasedWarning, DataError, SeparationWarning
 from tests.support import POISSON, build, exactly
 
 TERMS = "g + center(x) + bs(z, df=4) + f"
@@ -171,3 +171,46 @@ def test_required_size_takes_a_term_for_all_its_coefficients(frame):
     fit = build("ols", "x + g", frame).fit_subsample(500, rng=0)
     sizes = [fit.required_size({name: 0.03}) for name in ("g[T.b]", "g[T.c]")]
     assert fit.required_size({"g": 0.03}) == max(sizes) > min(sizes)
+
+
+@pytest.mark.parametrize("empty", ["a", "b", "c"])
+def test_pairwise_tests_leave_out_a_level_without_rows(frame, empty):
+    data = frame.assign(x=frame.x.mask(frame.g == empty))
+    with pytest.warns(AliasedWarning):
+        ours = exactly(build("ols", "x + g", data), cov_type="nonrobust")
+    found = ours.t_test_pairwise("g").result_frame.dropna()
+    expected = build("ols", "x + g", data.dropna(), smf).fit().t_test_pairwise("g").result_frame
+    assert list(found.index) == list(expected.index)
+    assert_allclose(found.astype(float), expected.astype(float), rtol=1e-6)
+
+
+@pytest.mark.parametrize("empty", ["a", "c"])
+def test_the_overall_f_test_survives_an_empty_level_without_an_intercept(frame, empty):
+    data = frame.assign(x=frame.x.mask(frame.g == empty))
+    with pytest.warns(AliasedWarning):
+        ours = exactly(build("ols", "g + x - 1", data))
+    assert_allclose(
+        ours.fvalue, build("ols", "g + x", data.dropna(), smf).fit(cov_type="HC3").fvalue
+    )
+
+
+def test_marginal_effects_at_a_point_between_separated_rows_are_unknown(frame):
+    data = frame.assign(event=frame.event * (frame.g != "c"))
+    with pytest.warns(SeparationWarning):
+        ours = exactly(build("logit", "g + x", data), cov_type="nonrobust")
+    assert np.isnan(ours.get_margeff(at="mean").margeff).all()
+    theirs = smf.logit("event ~ g + x", data[data.g != "c"]).fit(disp=0).get_margeff(at="zero")
+    assert_allclose(ours.get_margeff(at="zero").margeff[[0, 2]], theirs.margeff, rtol=1e-5)
+
+
+def test_errors_that_rounding_spoils_are_not_reported(frame):
+    data = frame.assign(time=1.7e9 + 60 * frame.z)
+    raw, centred = (exactly(build("ols", f"h * {each}", data)) for each in ("time", "center(time)"))
+    for rows in (data, None):
+        with pytest.warns(AliasedWarning, match="lost to rounding"):
+            found = raw.get_prediction(rows).se_mean
+        known = ~np.isnan(found)
+        assert known[data.h == "u"].all()
+        assert_allclose(found[known], centred.get_prediction(data).se_mean[known], rtol=0.01)
+    with pytest.warns(AliasedWarning, match="lost to rounding"):
+        assert np.isnan(raw.t_test([0, 1, 0, 1.7e9]).sd)

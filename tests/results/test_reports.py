@@ -162,3 +162,12 @@ def test_a_study_says_when_it_left_failures_out(frame):
     figure = study.plot()
     assert "failed repeats left out" in figure.axes[0].get_legend_handles_labels()[1]
     plt.close(figure)
+
+
+def test_names_stay_text_among_marginal_effects(frame):
+    model = build("logit", "x + g", frame.replace({"g": {"b": "z<i>R&D"}}))
+    effects = model.fit_subsample(500, rng=0).get_margeff()
+    report = effects.summary()
+    assert "g[T.z&lt;i&gt;R&amp;D]" in report.as_html()
+    assert r"R\&D" in report.as_latex()
+    assert "dy/dx" in str(report) and f"{effects.margeff[-1]:.4f}" in str(report)

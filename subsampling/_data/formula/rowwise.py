@@ -29,8 +29,29 @@ def require_rowwise(expression: Expression, view: View, run: Run) -> None:
     parts = view.reduce(Pass("checking the formula", names, on_chunk, list.__add__), run) or []
     # A column can be constant in each partition, so rows from all of them are tried together.
     frame, values = pd.concat([each for each, _ in parts]), np.concatenate([v for _, v in parts])
-    probe = Chunk(range(len(frame)), {name: to_column(frame[name]) for name in names})
-    _require_same(expression, _compare_with_parts(expression, probe, rows[:0]), values)
+    _require_same(
+        expression, _compare_with_parts(expression, _as_chunk(frame[names]), rows[:0]), values
+    )
+    _compare_among_twins(expression, frame[names], values)
+
+
+def _as_chunk(frame: pd.DataFrame) -> Chunk:
+    return Chunk(range(len(frame)), {name: to_column(frame[name]) for name in frame})
+
+
+def _compare_among_twins(expression: Expression, frame: pd.DataFrame, values: Array) -> None:
+    """Rows that share a key may all lie in different partitions, so such rows are made up."""
+    count = len(frame)
+    for changed in [None, *frame]:
+        twins = frame.copy()
+        if changed is not None:
+            twins[changed] = frame[changed].array[np.roll(np.arange(count), 1)]
+        try:
+            found = expression.evaluate(_as_chunk(pd.concat([twins, frame, twins]))).column
+        except DataError:
+            # The code need not accept a combination of values that the data does not have.
+            continue
+        _require_same(expression, _comparable(found)[count : 2 * count], values)
 
 
 def _compare_with_parts(expression: Expression, chunk: Chunk, suspects: Array) -> Array:

@@ -1,6 +1,7 @@
 """Dask frames. Blocks are encoded and summarised on the workers, and merged in a tree."""
 
 import contextlib
+import itertools
 import sys
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -13,11 +14,11 @@ import numpy as np
 import pandas as pd
 from dask.callbacks import Callback
 
-from subsampling._data.columns import Chunk, named_column
+from subsampling._data.columns import Chunk, is_numeric_level, named_column
 from subsampling._data.runner import Run, merge_all, single_threaded_blas
 from subsampling._data.sources.base import Pass, Source, Table
 from subsampling._data.sources.files import FileWatch, find_files
-from subsampling.exceptions import SourceError
+from subsampling.exceptions import DataError, SourceError
 
 T = TypeVar("T")
 
@@ -35,6 +36,7 @@ class DaskSource(Source):
         return list(self._frame.columns)
 
     def _open(self, names: Sequence[Hashable], run: Run) -> Table:
+        _refuse_numbers_made_text(self._frame, names)
         return _DaskTable(self._frame, list(names or self._names[:1]), run)
 
 
@@ -88,6 +90,20 @@ def _parquet_files(frame: Any) -> list[Path]:
             with contextlib.suppress(SourceError, OSError, TypeError, AttributeError):
                 files += find_files(step.path)
     return files
+
+
+def _refuse_numbers_made_text(frame: Any, names: Sequence[Hashable]) -> None:
+    """`from_pandas` turns every object column into text, and each number would become a level."""
+    text = [name for name in names if isinstance(frame.dtypes[name], pd.StringDtype)]
+    originals = [step.frame for step in frame.expr.walk() if type(step).__name__ == "FromPandas"]
+    for original, name in itertools.product(originals, text):
+        if original.ndim == 2 and name in original.columns and original.dtypes[name] == np.object_:
+            known = original.loc[:, name].dropna()
+            if len(known) and all(map(is_numeric_level, known.iloc[:1_000])):
+                raise DataError(
+                    f"Dask has turned the numbers in the object column {name!r} into text. "
+                    "Convert it with astype(float) before from_pandas."
+                )
 
 
 def _fingerprint(part: pd.DataFrame, names: list[Hashable]) -> tuple[int, int]:
