@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
+from subsampling._blas import single_threaded_blas
 from subsampling._typing import Array
 
 EPS = float(np.finfo(float).eps)
@@ -38,10 +39,14 @@ def cross_product(matrix: Array) -> Array:
     return matrix.T @ matrix if matrix.shape[1] ** 2 > _GIL_THRESHOLD else np.dot(matrix.T, matrix)
 
 
+# SciPy and NumPy each bring a BLAS, whose idle threads spin. Once both sets are awake, a small
+# factorisation takes ten times as long.
+@single_threaded_blas()
 def invert_triangle(triangle: Array) -> Array:
     return lapack.dtrtri(triangle)[0] if len(triangle) else triangle
 
 
+@single_threaded_blas()
 def safe_cholesky(gram: Array) -> Array | None:
     """R with RᵀR = gram, or `None` if the column-scaled matrix is ill-conditioned."""
     scale = np.sqrt(np.diag(gram))
@@ -70,6 +75,7 @@ def triangle_of(matrix: Array) -> Array:
     return qr_triangle(matrix) if triangle is None else triangle
 
 
+@single_threaded_blas()
 def inverse_root(matrix: Array) -> Array:
     """M with MMᵀ = matrix⁻¹. Eigenvalues that rounding has wiped out are raised to that level."""
     if not len(matrix):

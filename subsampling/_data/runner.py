@@ -8,11 +8,12 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
-
+from subsampling._blas import (
+    single_threaded_blas,
+)
 from subsampling._checks import choose, whole_number
 from subsampling._typing import Progress
 
@@ -20,32 +21,6 @@ T = TypeVar("T")
 Item = TypeVar("Item")
 
 _QUIET_SECONDS = 2.0
-_COLUMNS_WORTH_THREADS = 128
-_blas_lock = threading.Lock()
-_blas_holders = 0
-_blas_limiter: Any = None
-
-
-@functools.cache
-def _blas_controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. Holders are counted, as the setting belongs to the process."""
-    global _blas_holders, _blas_limiter
-    with _blas_lock:
-        if not _blas_holders:
-            _blas_limiter = _blas_controller().limit(limits=1, user_api="blas")
-        _blas_holders += 1
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _blas_holders -= 1
-            if not _blas_holders:
-                _blas_limiter.restore_original_limits()
 
 
 def _usable_cores() -> int:
@@ -163,8 +138,3 @@ def _bar_class() -> Any:
 
     # tqdm's monitor thread would outlive the call.
     return type("Bar", (tqdm,), {"monitor_interval": 0})
-
-
-def blas_for(width: int) -> Any:
-    """BLAS threads slow small products down, and then spin while a pass needs the cores."""
-    return single_threaded_blas() if width < _COLUMNS_WORTH_THREADS else nullcontext()

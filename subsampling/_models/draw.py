@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from subsampling._blas import blas_for
 from subsampling._data.build import Requirements, from_formula
-from subsampling._data.runner import Run, blas_for
+from subsampling._data.runner import Run
 from subsampling._fitting.drawn import Drawn
 from subsampling._losses.squared import SquaredLoss
 from subsampling._models.recipe import caller_scope

@@ -4,8 +4,9 @@ from typing import Any
 
 from statsmodels.regression import linear_model, quantile_regression
 
+from subsampling._blas import blas_for
 from subsampling._checks import number_in
-from subsampling._data.runner import Run, blas_for
+from subsampling._data.runner import Run
 from subsampling._fitting.drawn import Drawn
 from subsampling._fitting.projection import project, projection_request
 from subsampling._losses.base import Loss

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from subsampling._blas import blas_for
 from subsampling._checks import choose, listed
-from subsampling._data.runner import Run, blas_for
+from subsampling._data.runner import Run
 from subsampling._fitting.drawn import Drawn
 from subsampling._fitting.subsample import fit_drawn
 from subsampling._fitting.taylor import expand

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from subsampling import _storage
+from subsampling._blas import blas_for
 from subsampling._checks import choose, number_in, whole_number
 from subsampling._data.formula.saved import save_encoder
-from subsampling._data.runner import Run, blas_for
+from subsampling._data.runner import Run
 from subsampling._fitting.analysis import Analysis
 from subsampling._fitting.refined import refine_fit
 from subsampling._fitting.state import Description, FitState

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from subsampling._blas import blas_for
 from subsampling._checks import choose, listed, whole_number
-from subsampling._data.runner import Run, blas_for
+from subsampling._data.runner import Run
 from subsampling._models.subsampled import SubsampledModel
 from subsampling._results.plots import plot_study
 from subsampling._results.tables import Summary, Table, number

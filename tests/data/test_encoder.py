@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import subsampling as ss
 from subsampling._data import design as design_module
+from subsampling._data.formula.parse import parse
 from subsampling._data.order_statistics import exact_quantiles, value_range
 from subsampling._data.runner import Run, merge_all
 
@@ -132,3 +133,17 @@ def test_stateful_transforms_skip_missing_values(frame):
     formula = "y ~ center(z) + standardize(z):x + bs(z, df=5):w + cr(z, df=3):f"
     expected = patsy.dmatrices(formula, holed.dropna())[1]
     assert_allclose(encoded(ss.ols(formula, holed))[1], expected, atol=1e-9)
+
+
+@given(
+    st.lists(
+        st.tuples(
+            st.sampled_from("+++-"),
+            st.sampled_from([*"abcdef", "0", "1", "a:b", "(c + d + a)**2", "(0 + e + f)"]),
+        ),
+        max_size=14,
+    )
+)
+def test_regrouping_a_sum_keeps_patsys_terms_and_their_order(parts):
+    formula = "y ~ z " + " ".join(f"{sign} {term}" for sign, term in parts)
+    assert parse(formula).describe() == patsy.ModelDesc.from_formula(formula).describe()

@@ -36,9 +36,30 @@ def parse(formula: Any) -> patsy.ModelDesc:
         with _room_to_recurse(3 * operators):
             tree = parse_formula(formula)
             _count_terms(tree)
-            return patsy.ModelDesc.from_formula(tree)
+            return patsy.ModelDesc.from_formula(_balanced(tree))
     except patsy.PatsyError as error:
         raise DataError(f"Cannot parse the formula: {error}") from error
+
+
+def _balanced(node: Any) -> Any:
+    """The same formula, with long sums of plain factors nested evenly.
+
+    patsy checks all terms so far for repeats at each +, which takes seconds for a wide model.
+    """
+    factors = []
+    while node.type == "+" and len(node.args) == 2 and node.args[1].type == "PYTHON_EXPR":
+        plus, (node, last) = node, node.args
+        factors.append(last)
+    node.args = [_balanced(argument) for argument in node.args]
+
+    def total(parts: list[Any]) -> Any:
+        half = len(parts) // 2
+        return add(total(parts[:half]), total(parts[half:])) if half else parts[0]
+
+    def add(left: Any, right: Any) -> Any:
+        return type(plus)("+", plus.token, [left, right], plus.origin)
+
+    return add(node, total(factors[::-1])) if factors else node
 
 
 def _count_terms(node: Any) -> int:

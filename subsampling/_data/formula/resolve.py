@@ -17,7 +17,6 @@ from subsampling._data.formula.expression import GATHER, Expression, TransformCa
 from subsampling.exceptions import DataError
 
 _BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-
 _HABITS_FROM_R = {
     **{name: f"For the function, write np.{name}." for name in ("log", "log10", "exp", "sqrt")},
     "factor": "For a categorical term, write C(...).",

@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 from dask.callbacks import Callback
 
+from subsampling._blas import single_threaded_blas
 from subsampling._data.columns import Chunk, is_numeric_level, named_column
-from subsampling._data.runner import Run, merge_all, single_threaded_blas
+from subsampling._data.runner import Run, merge_all
 from subsampling._data.sources.base import Pass, Source, Table
 from subsampling._data.sources.files import FileWatch, find_files
 from subsampling.exceptions import DataError, SourceError
