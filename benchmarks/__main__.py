@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import logging
 import os
 import platform
 from importlib.metadata import version
@@ -26,6 +27,8 @@ if __name__ == "__main__":
     names = parser.parse_args().names or list(MODULES)
     if unknown := set(names) - set(MODULES):
         parser.error(f"unknown benchmark {sorted(unknown)}; choose from {', '.join(MODULES)}")
+    # Some peers turn on the log of every library.
+    logging.disable(logging.INFO)
     packages = ("numpy", "pandas", "statsmodels", "glum", "scikit-learn", "pyfixest", "pyarrow")
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     print(", ".join(f"{name} {version(name)}" for name in packages))

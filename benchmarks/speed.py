@@ -26,7 +26,8 @@ def compare(title, job, with_statsmodels=True):
     if job.frame[job.names[0]].dtype.kind == "f":
         x = job.frame[job.names].to_numpy()
         runners["one bare read"] = lambda _: x @ np.ones(x.shape[1])
-    times, results = race(runners, rounds=7, patience=5.0)
+    # A peer that needs much fresh memory can be several times slower on its first turn.
+    times, results = race(runners, rounds=7, patience=30.0)
     if job.kind == "quantile" and (found := job.r_quantreg()):
         times["R quantreg, pfn"], results["R quantreg, pfn"] = found
 
