@@ -124,11 +124,15 @@ def _ratio(value: float) -> str:
 
 def subsampling_error(frame: pd.DataFrame) -> Table:
     rows = [
-        [str(name), number(row.std_err_subsampling), number(row.bias), f"{row.variance_share:.1%}"]
+        [str(name), number(row.std_err_subsampling), number(row.bias), _percent(row.variance_share)]
         for name, row in zip(frame.index, frame.itertuples(), strict=True)
     ]
     headers = ["subsampling std err", "Taylor bias", "share of variance"]
     return Table(rows, headers, "Distance from the full-data fit")
+
+
+def _percent(share: float) -> str:
+    return "nan" if np.isnan(share) else f"{share:.1%}"
 
 
 def elemental(found: Mapping[str, Any]) -> Table:
