@@ -233,8 +233,16 @@ def test_a_missing_extra_names_the_install_command(monkeypatch):
         ss.scan_parquet("any.parquet")
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
 @pytest.mark.parametrize("source", [*PARTITIONED, "arrow"])
-def test_ctrl_c_stops_the_work_and_leaves_no_threads(tmp_path, source):
+def test_ctrl_c_stops_the_work_and_leaves_no_threads(tmp_path, source, interruptible):
     data = as_source(source, split(make_frame(1_500), list(range(50, 1_500, 50))), tmp_path)
     model, calls = ss.ols("y ~ x", data), []
     design, first = model._design, threading.Lock()
