@@ -22,6 +22,11 @@ def row_squares(matrix: Array) -> Array:
     return np.einsum("ij,ij->i", matrix, matrix)
 
 
+def quadratic_forms(rows: Array, matrix: Array) -> Array:
+    """zᵀ·matrix·z for each row z."""
+    return np.einsum("ij,ij->i", rows @ matrix, rows)
+
+
 def weighted_rows(weights: Array, matrix: Array) -> Array:
     """weights @ matrix, in a form that lets other threads run meanwhile."""
     count, width = matrix.shape

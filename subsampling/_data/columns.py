@@ -2,7 +2,7 @@
 
 import decimal
 import numbers
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -60,6 +60,11 @@ def is_missing(column: Column) -> Array:
     if isinstance(column, Labels):
         return column.codes < 0
     return pd.isna(column).reshape(len(column), -1).any(axis=1)
+
+
+def in_any(masks: Iterable[Array], n_rows: int) -> Array:
+    """The rows that some mask holds. There may be no masks."""
+    return np.logical_or.reduce([np.zeros(n_rows, dtype=bool), *masks])
 
 
 def narrow_codes(codes: Array, n_levels: int) -> Array:

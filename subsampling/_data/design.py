@@ -189,9 +189,7 @@ class Design:
             column = column[:, 0]
         ids: Any = group_ids(column)
         if len(ids) != self.n_rows and len(ids) == self.census(run).n_usable:
-            usable = self.usable_positions(run)
-            order = usable if view.subset is None else view.subset[np.isin(view.subset, usable)]
-            ids = spread(ids, order, self.n_rows)
+            ids = spread(ids, view.in_subset_order(self.usable_positions(run)), self.n_rows)
         return self._with_extra("groups", key, view.attach(key, ids))
 
     def _with_extra(self, role: str, stored: Hashable, view: View) -> "Design":

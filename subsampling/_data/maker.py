@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from subsampling._data.block import Block
-from subsampling._data.columns import Chunk, Column, Labels, is_missing, take_rows
+from subsampling._data.columns import Chunk, Column, Labels, in_any, is_missing, take_rows
 from subsampling._data.formula.encoder import Encoder
 from subsampling._data.formula.factors import Factor, RowError, row_error
 from subsampling._data.matrix import NotFiniteError
@@ -78,7 +78,7 @@ class BlockMaker:
             # A comparison such as y > 0 would turn a missing measurement into a zero.
             masks = [is_missing(chunk.columns[name]) for name in self.measurements]
             masks += gaps.pop("y", {}).values()
-            unmeasured = np.logical_or.reduce([np.zeros(len(chunk), dtype=bool), *masks])
+            unmeasured = in_any(masks, len(chunk))
         if on_trust and any(gaps.values()):
             gaps["x"], on_trust = self.predictors.missing(values["x"]), False
         if any(gaps.values()):
@@ -111,7 +111,7 @@ class BlockMaker:
 
     def _complete_rows(self, gaps: Mapping[str, Mapping[str, Array]], positions: Array) -> Array:
         masks = [pair for side in gaps.values() for pair in side.items()]
-        missing = np.logical_or.reduce([mask for _, mask in masks])
+        missing = in_any((mask for _, mask in masks), len(positions))
         if not self.drop_missing and missing.any():
             first = np.argmax(missing)
             name, row = next(name for name, mask in masks if mask[first]), int(positions[first])

@@ -109,6 +109,10 @@ class View:
         names = [name for name in dict.fromkeys(work.names) if name not in arrays]
         return self.table.reduce(replace(work, names=names, function=on_chunk), run)
 
+    def in_subset_order(self, positions: Array) -> Array:
+        """Some sorted positions, as the subset lists them."""
+        return positions if self.subset is None else self.subset[np.isin(self.subset, positions)]
+
     def first_rows(self, count: int) -> Array:
         if self.subset is None:
             return np.arange(min(count, self.n_rows))

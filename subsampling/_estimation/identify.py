@@ -13,7 +13,7 @@ from subsampling._data.empty_levels import replace_empty_baselines
 from subsampling._data.runner import Run
 from subsampling._estimation.estimate import Estimate, fit_rows, span_of_rows
 from subsampling._linalg import Span
-from subsampling._losses.base import Loss
+from subsampling._losses.base import Counts, Loss
 from subsampling._typing import Array
 from subsampling.exceptions import (
     AliasedWarning,
@@ -40,6 +40,9 @@ class Completed:
     level_notes: tuple[str, ...] = ()
     # Whether any rows had to be added.
     is_patched: bool = False
+
+    def counts(self, design: Design, run: Run, has_constant: bool = False) -> Counts:
+        return Counts(design.census(run).nobs, len(self.order), has_constant)
 
 
 def identify(

@@ -26,7 +26,7 @@ from subsampling._inference.support import (
     effective_rows,
 )
 from subsampling._inference.weighted import Weighted
-from subsampling._losses.base import Counts, Loss
+from subsampling._losses.base import Loss
 from subsampling._steps import run_together
 
 
@@ -45,7 +45,7 @@ def fit_drawn(
     inverse = replace(weighting, kind="inverse").of_sample(expected, draws)
     start = None if drawn.selection is None else drawn.selection.pilot_theta
     plain, completed = identify(design, loss, rows, inverse.value, start, run)
-    counts = Counts(design.census(run).nobs, len(completed.order), bool(description.k_constant))
+    counts = completed.counts(design, run, bool(description.k_constant))
     n_clusters = count_clusters(design, run) if kind.is_cluster else None
 
     def infer(fitted: Weighted, estimate: Estimate) -> Sandwich:

@@ -16,7 +16,7 @@ from subsampling._fitting.refined import guide_at, solve_full
 from subsampling._inference.covariance_type import CovarianceType
 from subsampling._inference.sandwich import Curvature, sandwich, taylor_bias
 from subsampling._inference.weighted import Weighted, over_all_rows
-from subsampling._linalg import row_squares
+from subsampling._linalg import quadratic_forms, row_squares
 from subsampling._losses.base import Counts, Loss
 from subsampling._sampling.request import Request
 from subsampling._sampling.streams import Stream
@@ -34,7 +34,7 @@ def full_fit(
     """The full-data coefficients, from any subsample."""
     completed = identify(design, loss, rows, weights, None, run)[1]
     start = completed.estimate.theta
-    counts = Counts(design.census(run).nobs, len(completed.order), False)
+    counts = completed.counts(design, run)
     guide = guide_at(completed, start)
     outcome, _ = solve_full(design, loss, completed, guide, start, counts, run, tol=_TOLERANCE)
     if not outcome.converged:
@@ -78,7 +78,7 @@ def expand(
 
         return over_all_rows(design, centre, "expanding", run, moments)(on_rows)
 
-    counts = Counts(design.census(run).nobs, len(completed.order), False)
+    counts = completed.counts(design, run)
     guide = Weighted.at(guide_rows, centre, Weights(completed.weights))
     steps = sandwich(loss, guide, completed.estimate.finite, counts, CovarianceType("HC0"))
     (found,) = run_together(total, steps)
@@ -116,7 +116,7 @@ def _under_the_model(found: Curvature, total: Total) -> Array:
     def sums(rows: Weighted) -> tuple[Any, ...]:
         z = rows.block.x @ span.whitener
         leverage = rows.weights.mean * row_squares(z @ found.root)
-        residual = 1 + rows.weight * (np.einsum("ij,ij->i", z @ of_centre, z) - 2 * leverage)
+        residual = 1 + rows.weight * (quadratic_forms(z, of_centre) - 2 * leverage)
         spread = rows.weights.variance * rows.block.frequency**2 * rows.weight * residual
         return (gram(rows.block.x, spread, span),)
 

@@ -13,7 +13,7 @@ from subsampling._estimation.estimate import gram
 from subsampling._inference.clusters import ClusterSums
 from subsampling._inference.covariance_type import CovarianceType
 from subsampling._inference.weighted import Weighted
-from subsampling._linalg import Span, inverse_root, positive_part, row_squares
+from subsampling._linalg import Span, inverse_root, positive_part, quadratic_forms, row_squares
 from subsampling._losses.base import Counts, Loss
 from subsampling._steps import Steps
 from subsampling._typing import Array, PerRow
@@ -184,9 +184,9 @@ def taylor_bias(found: Sandwich) -> Steps[Array]:
         z = rows.block.x @ whitener
         u, bend = loss.score(rows.y, rows.eta)[0], loss.bend(rows.y, rows.eta)
         first = rows.weights.variance * rows.block.mass**2 * loss.slope(rows.y, rows.eta) * u
-        terms = first * np.einsum("ij,ij->i", z @ bread, z)
+        terms = first * quadratic_forms(z, bread)
         if np.ndim(bend):
-            terms += 0.5 * rows.mass * bend * np.einsum("ij,ij->i", z @ found.subsampling, z)
+            terms += 0.5 * rows.mass * bend * quadratic_forms(z, found.subsampling)
         return (terms @ z,)
 
     (total,) = yield sums

@@ -14,6 +14,7 @@ from scipy import special
 from subsampling._data.basis import Basis
 from subsampling._inference.sandwich import Sandwich
 from subsampling._inference.weighted import Weighted
+from subsampling._linalg import quadratic_forms
 from subsampling._losses.check import CheckLoss
 from subsampling._typing import Array, PerRow
 
@@ -31,7 +32,7 @@ def widened(found: Sandwich, rows: Weighted, basis: Basis) -> Sandwich:
     z = rows.block.x @ curvature.span.whitener
     density = -rows.mass * loss.slope(rows.y, rows.eta)
     # A row pulls the fit towards itself, and so overstates the density there, as HC2 assumes.
-    leverage = density * np.einsum("ij,ij->i", z @ curvature.bread, z)
+    leverage = density * quadratic_forms(z, curvature.bread)
     discount = np.sqrt(np.clip(1 - leverage, 0.05, 1))
     information = curvature.observed
     bread = np.linalg.pinv((z.T * (density * discount)) @ z, hermitian=True)

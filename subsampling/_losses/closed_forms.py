@@ -108,16 +108,21 @@ class _LogLog(_CLogLog):
         return log_success, log_failure, a, b, -a_slope, -b_slope
 
 
-class _PowerVariance(_ClosedForm):
+class _LogLink(_ClosedForm):
+    def mean(self, eta: Array) -> Array:
+        return _exp(eta)
+
+    def _least_value(self, y: Array) -> Array:
+        return np.where(y > 0, self.value(y, np.log(np.where(y > 0, y, 1))), 0)
+
+
+class _PowerVariance(_LogLink):
     """A log link with V = μᵖ, for which u = y·μ^(1 − p) − μ^(2 − p)."""
 
     def __init__(self, family: Any, scale: float | str | None) -> None:
         super().__init__(family, scale)
         self._power = getattr(family.variance, "power", 0)
         self.is_canonical = self._power == 1
-
-    def mean(self, eta: Array) -> Array:
-        return _exp(eta)
 
     def _powers(self, eta: Array) -> list[PerRow]:
         return [_exp(k * eta) if k else 1.0 for k in (1 - self._power, 2 - self._power)]
@@ -129,9 +134,7 @@ class _PowerVariance(_ClosedForm):
         return y * first - second, np.broadcast_to(second, eta.shape), cost - y * gain
 
     def _least_value(self, y: Array) -> Array:
-        if self._power == 0:
-            return -0.5 * y**2
-        return np.where(y > 0, self.value(y, np.log(np.where(y > 0, y, 1))), 0)
+        return -0.5 * y**2 if self._power == 0 else super()._least_value(y)
 
     def _derivative(self, y: Array, eta: Array, order: int) -> Array:
         first, second = self._powers(eta)
@@ -144,20 +147,14 @@ class _PowerVariance(_ClosedForm):
         return self._derivative(y, eta, 2)
 
 
-class _NegativeBinomial(_ClosedForm):
+class _NegativeBinomial(_LogLink):
     """A log link. With s = αμ/(1 + αμ), u = y − (y + 1/α)·s."""
-
-    def mean(self, eta: Array) -> Array:
-        return _exp(eta)
 
     def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
         size = 1 / self.family.alpha
         share = special.expit(eta - np.log(size))
         value = (y + size) * np.logaddexp(0, eta - np.log(size)) - y * eta
         return y - (y + size) * share, size * share, value
-
-    def _least_value(self, y: Array) -> Array:
-        return np.where(y > 0, self.value(y, np.log(np.where(y > 0, y, 1))), 0)
 
     def slope(self, y: Array, eta: Array) -> PerRow:
         size = 1 / self.family.alpha

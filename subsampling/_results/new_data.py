@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from subsampling._checks import suggestion
-from subsampling._data.columns import Chunk, named_column, take_rows
+from subsampling._data.columns import Chunk, in_any, named_column, take_rows
 from subsampling._data.formula.encoder import Encoder
 from subsampling._data.formula.factors import Factor
 from subsampling._data.matrix import BlockMatrix
@@ -90,9 +90,7 @@ class NewData:
         if not self.n_rows:
             return
         masks = self.encoder.missing(self.values).values()
-        complete = np.flatnonzero(
-            ~np.logical_or.reduce([np.zeros(self.n_rows, dtype=bool), *masks])
-        )
+        complete = np.flatnonzero(~in_any(masks, self.n_rows))
         for start in range(0, len(complete), BLOCK_ROWS):
             rows = complete[start : start + BLOCK_ROWS]
             values = [take_rows(each, rows) for each in self.values]

@@ -79,9 +79,8 @@ def on_own_data(state: FitState, design: Design, with_variance: bool, run: Run) 
         return np.column_stack([found, block.full(block.weight), block.y])
 
     positions, found = design.per_row("predicting", values, run)
-    subset = design.view.subset
-    if subset is not None:
-        ordered = subset[np.isin(subset, positions)]
+    if design.view.subset is not None:
+        ordered = design.view.in_subset_order(positions)
         positions, found = ordered, found[np.searchsorted(positions, ordered)]
     linear = Linear(
         found[:, 0], _reported(found[:, 1]) if with_variance else None, None, *found[:, -2:].T

@@ -37,11 +37,12 @@ def rows_of(sample: Sample, design: Design, run: Run) -> tuple[Design, Block, Ar
 
 def _require_same_order(sample: Sample, design: Design) -> None:
     """Labels that are all still there, but in other places, show that the rows were moved."""
-    index, drawn = design.source._index(), sample._index()
+    index = design.source._index()
     # Plain positions, as after reset_index(), say nothing about the order.
-    if index is None or drawn is None or index.equals(pd.RangeIndex(len(index))):
+    if index is None or index.equals(pd.RangeIndex(len(index))):
         return
-    if index.nlevels != drawn.nlevels or (index[sample.rows] == drawn).all():
+    drawn = sample._index()
+    if drawn is None or index.nlevels != drawn.nlevels or (index[sample.rows] == drawn).all():
         return
     if not drawn.to_frame().isna().any(axis=None) and drawn.isin(index).all():
         raise DataError(

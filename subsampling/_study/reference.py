@@ -16,7 +16,7 @@ from subsampling._fitting.drawn import Drawn
 from subsampling._fitting.taylor import full_fit
 from subsampling._inference.weighted import over_all_rows
 from subsampling._linalg import row_squares
-from subsampling._losses.base import Counts, Loss
+from subsampling._losses.base import Loss
 from subsampling._sampling.request import as_theta, make_request
 from subsampling._sampling.streams import Stream
 from subsampling._typing import Array
@@ -72,7 +72,7 @@ def make_reference(
             design, loss, as_theta("params", params, design), known, _checked(simulate, design, run)
         )
     if sigma is None:
-        counts = Counts(design.census(run).nobs, len(completed.order), False)
+        counts = completed.counts(design, run)
         dispersion = over_all_rows(design, theta, "dispersion", run)
         scale = loss.scale_from(dispersion(loss.dispersion), counts) if loss.is_smooth else np.nan
     else:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from subsampling._data.columns import Chunk, Column, Labels, to_column
+from subsampling._data.columns import Chunk, Column, Labels, in_any, is_missing, to_column
 from subsampling._data.formula.expression import Expression
 from subsampling._data.runner import Run
 from subsampling._data.sources.base import Pass
@@ -21,7 +21,8 @@ def require_rowwise(expression: Expression, view: View, run: Run) -> None:
 
     def on_chunk(chunk: Chunk) -> list[tuple[pd.DataFrame, Array]]:
         # Code that fills in missing values looks across rows in those rows alone.
-        gaps = np.flatnonzero(chunk.to_frame()[names].isna().any(axis=1))[:2]
+        missing = in_any((is_missing(chunk.columns[name]) for name in names), len(chunk))
+        gaps = np.flatnonzero(missing)[:2]
         whole = _compare_with_parts(expression, chunk, gaps)
         picked = np.union1d(np.flatnonzero(np.isin(chunk.positions, rows)), gaps)
         return [(chunk.select(picked).to_frame(), whole[picked])] if len(picked) else []

@@ -42,16 +42,10 @@ class CsvSource(Source):
 
     def _open(self, names: Sequence[Hashable], run: Run, *, strict: bool = True) -> Table:
         watch = FileWatch(self._files)
-        try:
-            with long_cells():
-                layouts = [detect_layout(file, self._options) for file in self._files]
-                _check_columns(layouts, [*names, *self._options.dtype], names if strict else [])
-                partitions = _load(layouts, list(dict.fromkeys(names)), self._options, run, strict)
-        except Exception:
-            # A file that changed under the parse is the cause of whatever else went wrong.
-            watch.check()
-            raise
-        watch.check()
+        with watch.guard(), long_cells():
+            layouts = [detect_layout(file, self._options) for file in self._files]
+            _check_columns(layouts, [*names, *self._options.dtype], names if strict else [])
+            partitions = _load(layouts, list(dict.fromkeys(names)), self._options, run, strict)
         return PartitionedTable(partitions, watch)
 
     def _rows_as_frame(self, rows: Array, run: Run) -> pd.DataFrame:
