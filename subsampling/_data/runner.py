@@ -11,9 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from subsampling._blas import (
-    single_threaded_blas,
-)
+from subsampling._blas import single_threaded_blas
 from subsampling._checks import choose, whole_number
 from subsampling._typing import Progress
 

@@ -15,10 +15,7 @@ from subsampling._estimation.estimate import Estimate, fit_rows, span_of_rows
 from subsampling._linalg import Span
 from subsampling._losses.base import Counts, Loss
 from subsampling._typing import Array
-from subsampling.exceptions import (
-    AliasedWarning,
-    SeparationWarning,
-)
+from subsampling.exceptions import AliasedWarning, SeparationWarning
 
 _MAX_ROUNDS = 25
 _WITNESSES = 4

@@ -53,9 +53,13 @@ def fits_only_the_subsample(
     return design.reduce("checking a perfect fit", misses, max, run)
 
 
-def announced(state: FitState, notes: list[Note]) -> FitState:
+def warn_of(notes: list[Note]) -> None:
     for text, category in notes:
         warn(text, category)
+
+
+def announced(state: FitState, notes: list[Note]) -> FitState:
+    warn_of(notes)
     return replace(state, notes=[text for text, _ in notes])
 
 

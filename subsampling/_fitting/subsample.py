@@ -22,9 +22,7 @@ from subsampling._inference.clusters import count_clusters
 from subsampling._inference.covariance_type import CovarianceType, default_use_t, inference_df
 from subsampling._inference.sandwich import Sandwich, sandwich, with_kernel
 from subsampling._inference.secant import widened
-from subsampling._inference.support import (
-    effective_rows,
-)
+from subsampling._inference.support import effective_rows
 from subsampling._inference.weighted import Weighted
 from subsampling._losses.base import Loss
 from subsampling._steps import run_together

@@ -11,6 +11,7 @@ from subsampling._data.design import Design
 from subsampling._data.runner import Run
 from subsampling._estimation.estimate import gram
 from subsampling._estimation.identify import Completed, identify, unidentified
+from subsampling._fitting.doubts import warn_of
 from subsampling._fitting.drawn import Drawn, with_conditional_offset
 from subsampling._fitting.refined import guide_at, solve_full
 from subsampling._inference.covariance_type import CovarianceType
@@ -90,8 +91,7 @@ def expand(
         covariance = found.subsampling + (0 if conditional else found.remainder)
 
     unknown, notes = unidentified(design, completed.estimate, completed)
-    for text, category in notes:
-        warn(text, category)
+    warn_of(notes)
     blank, basis = np.where(unknown, np.nan, 0), design.basis
     return (
         basis.to_params @ (centre if conditional else plain) + blank,

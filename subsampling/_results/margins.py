@@ -74,7 +74,7 @@ def marginal_effects(
             blank[:] = np.nan
 
     # Unless the full data shares the gap, an average over its rows is not identified either.
-    if state.null.size and _is_unpredictable(design, state, run):
+    if state.null.size and not np.isnan(blank).all() and _is_unpredictable(design, state, run):
         blank[:] = np.nan
     covariance = jacobian @ state.cov_total @ jacobian.T + blank + blank[:, None]
     return Margins(
