@@ -1,8 +1,6 @@
 """OLS, GLM and quantile regression from the few thousand rows that matter."""
 
 from subsampling import datasets, exceptions, methods
-from subsampling._data.sources import scan_parquet
-from subsampling._data.sources.csv import scan_csv
 from subsampling._inference.bound import ErrorBound
 from subsampling._models.draw import draw
 from subsampling._models.glm import GLM
@@ -11,6 +9,8 @@ from subsampling._results.elemental import ElementalDiagnostics
 from subsampling._results.others import ProjectionResults, TaylorResults
 from subsampling._results.results import SubsampleResults
 from subsampling._sampling.sample import Sample
+from subsampling._sources import scan_parquet
+from subsampling._sources.csv import scan_csv
 from subsampling._study.compare import Study, compare
 
 __version__ = "0.1.0"

@@ -14,7 +14,7 @@ from subsampling.exceptions import FormatVersionError
 T = TypeVar("T")
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
-FORMAT = 1
+FORMAT = 2
 _ARRAY = "__array__"
 
 
@@ -57,13 +57,21 @@ def pack(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def unpack(packed: dict[str, Any]) -> dict[str, Any]:
-    """A migration from an older format would go here."""
-    if packed.get("format") != FORMAT:
+    """The saved dictionary, in the present format."""
+    if packed.get("format") not in range(1, FORMAT + 1):
         raise FormatVersionError(
             f"This was saved in format {packed.get('format')!r} by a newer release of subsampling; "
-            f"this release reads format {FORMAT}. Upgrade the package."
+            f"this release reads formats up to {FORMAT}. Upgrade the package."
         )
-    return from_plain(packed)
+    saved = from_plain(packed)
+    return _from_format_1(saved) if saved["format"] == 1 else saved
+
+
+def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 only adds fields. Those that are not set here have defaults."""
+    if "fit" in saved:
+        saved["fit"]["call"] = "fit_subsample" if saved["fit"]["passes"] is None else "refine"
+    return saved
 
 
 def save(value: Any, file: File) -> None:

@@ -5,12 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
-from subsampling._estimation.estimate import Estimate, span_of_rows
-from subsampling._estimation.full_factor import full_span
-from subsampling._estimation.identify import Completed
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
 from subsampling._inference.bound import bound_constants
 from subsampling._inference.covariance_type import CovarianceType
 from subsampling._inference.elemental import coverage
@@ -19,10 +15,14 @@ from subsampling._inference.sandwich import Sandwich, taylor_bias
 from subsampling._inference.support import squared_loadings
 from subsampling._inference.weighted import Weighted
 from subsampling._losses.base import Loss
+from subsampling._run import Run
 from subsampling._sampling.leverage import curvature_at
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.selection import Selection
 from subsampling._sampling.weighting import Weighting
+from subsampling._solvers.estimate import Estimate, span_of_rows
+from subsampling._solvers.full_factor import full_span
+from subsampling._solvers.identify import Completed
 from subsampling._steps import run_together
 from subsampling._typing import Array
 

@@ -4,12 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
 from subsampling._checks import warn
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
-from subsampling._estimation.estimate import Estimate
-from subsampling._estimation.identify import Note
 from subsampling._fitting.state import FitState
 from subsampling._inference.sandwich import Curvature
 from subsampling._inference.support import (
@@ -19,7 +16,10 @@ from subsampling._inference.support import (
     small_sample_note,
 )
 from subsampling._inference.weighted import Weighted
+from subsampling._run import Run
 from subsampling._sampling.sample import Sample
+from subsampling._solvers.estimate import Estimate
+from subsampling._solvers.identify import Note
 from subsampling.exceptions import ConvergenceWarning, SmallSampleWarning
 
 NOT_CONVERGED = (

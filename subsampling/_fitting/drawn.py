@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
+from subsampling._run import Run
 from subsampling._sampling.drawing import draw_rows
 from subsampling._sampling.request import Request
 from subsampling._sampling.reuse import rows_of

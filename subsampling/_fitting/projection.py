@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
 from subsampling._checks import listed, warn
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
-from subsampling._estimation.estimate import fit_rows
-from subsampling._estimation.full_factor import full_span, full_triangle
 from subsampling._fitting.drawn import Drawn
 from subsampling._linalg import qr_triangle, row_squares
 from subsampling._losses.squared import SquaredLoss
+from subsampling._run import Run
 from subsampling._sampling.methods import squared_norms
 from subsampling._sampling.request import Request, make_request, steering_terms
+from subsampling._solvers.estimate import fit_rows
+from subsampling._solvers.full_factor import full_span, full_triangle
 from subsampling._typing import Array
 from subsampling.exceptions import AliasedWarning
 

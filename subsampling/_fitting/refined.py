@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
-from subsampling._estimation.identify import Completed, open_directions, unidentified
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
 from subsampling._fitting.analysis import Analysis
 from subsampling._fitting.doubts import announced, doubts
+from subsampling._fitting.outcome import Outcome
+from subsampling._fitting.quantile import refine_quantile
+from subsampling._fitting.smooth import refine_smooth
 from subsampling._fitting.state import FitState
 from subsampling._inference.clusters import count_clusters
 from subsampling._inference.covariance_type import default_use_t, inference_df
@@ -20,10 +21,9 @@ from subsampling._inference.weighted import Weighted, over_all_rows
 from subsampling._linalg import Span, is_determined
 from subsampling._losses.base import Counts, Loss
 from subsampling._losses.check import CheckLoss
-from subsampling._refine.outcome import Outcome
-from subsampling._refine.quantile import refine_quantile
-from subsampling._refine.smooth import refine_smooth
+from subsampling._run import Run
 from subsampling._sampling.weighting import Weights
+from subsampling._solvers.identify import Completed, open_directions, unidentified
 from subsampling._steps import run_together
 from subsampling._typing import Array
 from subsampling.exceptions import ConvergenceWarning, DataError
@@ -160,6 +160,7 @@ def refine_fit(
         is_exact=is_exact,
         converged=outcome.converged,
         passes=outcome.passes,
+        call="refine",
     )
     if not outcome.converged and outcome.passes != cap:
         notes.append(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from subsampling._data.basis import Basis
+from subsampling._blocks.basis import Basis
 from subsampling._typing import Array
 
 
@@ -29,7 +29,8 @@ class Description:
 class FitState:
     """Vectors and matrices are in the centred coordinates of `shift` and `constant`.
 
-    These fields are the saved format. A change to them needs a new format and a migration.
+    These fields are the saved format. A change to them needs a new format and a migration; a new
+    field's default is what older files get.
     """
 
     description: Description
@@ -57,9 +58,13 @@ class FitState:
     # Whether the covariance and the statistics come from all rows.
     is_exact: bool
     converged: bool
-    # `None` for a fit that has not been refined.
+    # `None` for a fit that one draw gave, with no further pass for its coefficients.
     passes: int | None
     notes: list[str]
+    # The method that gave the fit: "fit_subsample", "fit_fast", "fit_exact" or "refine".
+    call: str = "fit_subsample"
+    # All passes over the data, those for the pilot and the covariance included; 0 if unknown.
+    reads: int = 0
 
     @property
     def basis(self) -> Basis:

@@ -5,9 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from subsampling._data.runner import Run
-from subsampling._estimation.estimate import Estimate, fit_rows
-from subsampling._estimation.identify import identify, open_directions, unidentified
 from subsampling._fitting.analysis import Analysis
 from subsampling._fitting.doubts import (
     NO_RESIDUALS,
@@ -25,6 +22,9 @@ from subsampling._inference.secant import widened
 from subsampling._inference.support import effective_rows
 from subsampling._inference.weighted import Weighted
 from subsampling._losses.base import Loss
+from subsampling._run import Run
+from subsampling._solvers.estimate import Estimate, fit_rows
+from subsampling._solvers.identify import identify, open_directions, unidentified
 from subsampling._steps import run_together
 
 

@@ -5,12 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
 from subsampling._checks import warn
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
-from subsampling._estimation.estimate import gram
-from subsampling._estimation.identify import Completed, identify, unidentified
 from subsampling._fitting.doubts import warn_of
 from subsampling._fitting.drawn import Drawn, with_conditional_offset
 from subsampling._fitting.refined import guide_at, solve_full
@@ -19,9 +16,12 @@ from subsampling._inference.sandwich import Curvature, sandwich, taylor_bias
 from subsampling._inference.weighted import Weighted, over_all_rows
 from subsampling._linalg import quadratic_forms, row_squares
 from subsampling._losses.base import Counts, Loss
+from subsampling._run import Run
 from subsampling._sampling.request import Request
 from subsampling._sampling.streams import Stream
 from subsampling._sampling.weighting import Weights
+from subsampling._solvers.estimate import gram
+from subsampling._solvers.identify import Completed, identify, unidentified
 from subsampling._steps import Total, run_together
 from subsampling._typing import Array
 from subsampling.exceptions import ConvergenceWarning

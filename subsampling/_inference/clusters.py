@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subsampling._data.design import Design
-from subsampling._data.order_statistics import sum_by_key
-from subsampling._data.runner import Run
+from subsampling._blocks.design import Design
+from subsampling._formula.order_statistics import sum_by_key
+from subsampling._run import Run
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 

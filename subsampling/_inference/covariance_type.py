@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+from subsampling._blocks.design import Design
 from subsampling._checks import choose, listed
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
 from subsampling._losses.base import Loss
+from subsampling._run import Run
 
 _NAMES = ("HC0", "HC1", "HC2", "HC3", "nonrobust", "cluster")
 _CLUSTER_KEYS = ("groups", "use_correction", "df_correction")

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from subsampling._estimation.estimate import gram
 from subsampling._inference.clusters import ClusterSums
 from subsampling._inference.covariance_type import CovarianceType
 from subsampling._inference.weighted import Weighted
 from subsampling._linalg import Span, inverse_root, positive_part, quadratic_forms, row_squares
 from subsampling._losses.base import Counts, Loss
+from subsampling._solvers.estimate import gram
 from subsampling._steps import Steps
 from subsampling._typing import Array, PerRow
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from subsampling._data.basis import Basis
+from subsampling._blocks.basis import Basis
 from subsampling._inference.sandwich import Sandwich
 from subsampling._inference.weighted import Weighted
 from subsampling._linalg import quadratic_forms

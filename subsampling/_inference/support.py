@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from subsampling._blocks.basis import Basis
 from subsampling._checks import listed
-from subsampling._data.basis import Basis
 from subsampling._inference.sandwich import Curvature
 from subsampling._inference.weighted import Weighted
 from subsampling._typing import Array

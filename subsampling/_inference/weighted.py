@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
 from subsampling._losses.base import Fitted
+from subsampling._run import Run
 from subsampling._sampling.weighting import Weights
 from subsampling._steps import Total
 from subsampling._typing import Array

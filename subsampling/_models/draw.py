@@ -3,11 +3,11 @@
 from typing import Any
 
 from subsampling._blas import blas_for
-from subsampling._data.build import Requirements, from_formula
-from subsampling._data.runner import Run
+from subsampling._blocks.build import Requirements, from_formula
 from subsampling._fitting.drawn import Drawn
 from subsampling._losses.squared import SquaredLoss
 from subsampling._models.recipe import caller_scope
+from subsampling._run import Run
 from subsampling._sampling.request import make_request
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.streams import Stream

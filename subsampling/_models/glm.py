@@ -5,13 +5,13 @@ from typing import Any
 
 from statsmodels.genmod import families, generalized_linear_model
 
-from subsampling._data.build import Requirements
-from subsampling._data.maker import ResponseRule
-from subsampling._data.runner import Run
+from subsampling._blocks.build import Requirements
+from subsampling._blocks.maker import ResponseRule
 from subsampling._losses.closed_forms import glm_loss
 from subsampling._losses.glm import GlmLoss
 from subsampling._models.recipe import Recipe
 from subsampling._models.subsampled import SubsampledModel
+from subsampling._run import Run
 
 
 class GLM(SubsampledModel, generalized_linear_model.GLM):

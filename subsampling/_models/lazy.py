@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import Family
 
+from subsampling._blocks.build import Requirements
+from subsampling._blocks.design import Design
 from subsampling._checks import listed
-from subsampling._data.build import Requirements
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
 from subsampling._fitting.state import Description
 from subsampling._models.recipe import Recipe, caller_scope, keywords_of
 from subsampling._results.detached import NamesOnly
+from subsampling._run import Run
 from subsampling._typing import Progress
 from subsampling.exceptions import DataUnavailableError
 

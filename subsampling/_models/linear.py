@@ -6,7 +6,6 @@ from statsmodels.regression import linear_model, quantile_regression
 
 from subsampling._blas import blas_for
 from subsampling._checks import number_in
-from subsampling._data.runner import Run
 from subsampling._fitting.drawn import Drawn
 from subsampling._fitting.projection import project, projection_request
 from subsampling._losses.base import Loss
@@ -15,6 +14,7 @@ from subsampling._losses.squared import SquaredLoss
 from subsampling._models.recipe import Recipe
 from subsampling._models.subsampled import SubsampledModel, refuse_beside_sample
 from subsampling._results.others import ProjectionResults
+from subsampling._run import Run
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.streams import Stream
 from subsampling._sampling.targets import chosen_columns

@@ -13,13 +13,13 @@ import pandas as pd
 import patsy
 from statsmodels.base.model import Model
 
-from subsampling._data import build
-from subsampling._data.columns import to_pandas
-from subsampling._data.design import Design
-from subsampling._data.formula.resolve import is_builtin
-from subsampling._data.formula.saved import restore_name, save_name
-from subsampling._data.runner import Run
-from subsampling._data.view import Key
+from subsampling._blocks import build
+from subsampling._blocks.design import Design
+from subsampling._formula.resolve import is_builtin
+from subsampling._formula.saved import restore_name, save_name
+from subsampling._run import Run
+from subsampling._sources.columns import to_pandas
+from subsampling._sources.view import Key
 from subsampling.exceptions import LimitError
 
 # statsmodels holds about this many copies of the design matrix while it fits.

@@ -5,7 +5,6 @@ from typing import Any
 
 from subsampling._blas import blas_for
 from subsampling._checks import choose, listed
-from subsampling._data.runner import Run
 from subsampling._fitting.drawn import Drawn
 from subsampling._fitting.subsample import fit_drawn
 from subsampling._fitting.taylor import expand
@@ -14,6 +13,7 @@ from subsampling._losses.base import Loss
 from subsampling._models.lazy import LazyModel
 from subsampling._results.others import TaylorResults, taylor_results
 from subsampling._results.results import SubsampleResults
+from subsampling._run import Run
 from subsampling._sampling.drawing import all_probabilities
 from subsampling._sampling.request import make_request
 from subsampling._sampling.sample import Sample

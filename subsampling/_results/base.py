@@ -14,11 +14,10 @@ from statsmodels.genmod.families import links
 from statsmodels.regression._prediction import PredictionResults
 
 from subsampling._checks import choose, number_in
-from subsampling._data.formula.encoder import Encoder
-from subsampling._data.formula.saved import restore_encoder
-from subsampling._data.runner import Run
 from subsampling._fitting.analysis import Analysis
 from subsampling._fitting.state import FitState
+from subsampling._formula.encoder import Encoder
+from subsampling._formula.saved import restore_encoder
 from subsampling._losses.families import restore_family
 from subsampling._results import summary
 from subsampling._results.detached import AbsentError
@@ -27,6 +26,7 @@ from subsampling._results.new_data import NewData
 from subsampling._results.pairwise import pairwise_tests
 from subsampling._results.prediction import Linear, on_new_data, on_own_data
 from subsampling._results.refusals import absent, refuse_in_comparison
+from subsampling._run import Run
 from subsampling._typing import Array, Progress
 from subsampling.exceptions import DataError, DataUnavailableError
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from subsampling._checks import whole_number
-from subsampling._data.runner import Run
 from subsampling._fitting.analysis import Analysis
 from subsampling._inference.elemental import distances
 from subsampling._inference.volume import volume_sample
 from subsampling._results import summary
 from subsampling._results.tables import Summary, Table, number
+from subsampling._run import Run
 from subsampling._typing import Array, Seed
 
 

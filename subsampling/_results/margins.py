@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from statsmodels.discrete.discrete_margins import DiscreteMargins
 
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
 from subsampling._checks import choose
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
 from subsampling._fitting.state import FitState
 from subsampling._linalg import is_determined
 from subsampling._losses.base import Loss
 from subsampling._results import summary
 from subsampling._results.tables import Summary, Table
+from subsampling._run import Run
 from subsampling._typing import Array, PerRow
 
 

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from subsampling._blocks.encode import block_matrix
+from subsampling._blocks.matrix import BlockMatrix
 from subsampling._checks import suggestion
-from subsampling._data.columns import Chunk, in_any, named_column, take_rows
-from subsampling._data.formula.encoder import Encoder
-from subsampling._data.formula.factors import Factor
-from subsampling._data.matrix import BlockMatrix
-from subsampling._data.runner import Run
-from subsampling._data.sources import as_source
-from subsampling._data.sources.base import BLOCK_ROWS, Source
-from subsampling._data.sources.memory import FrameSource, MemoryTable
+from subsampling._formula.encoder import Encoder
+from subsampling._formula.factors import Factor
+from subsampling._run import Run
+from subsampling._sources import as_source
+from subsampling._sources.base import BLOCK_ROWS, Source
+from subsampling._sources.columns import Chunk, in_any, named_column, take_rows
+from subsampling._sources.memory import FrameSource, MemoryTable
 from subsampling._typing import Array, PerRow
 from subsampling.exceptions import DataError
 
@@ -94,7 +95,7 @@ class NewData:
         for start in range(0, len(complete), BLOCK_ROWS):
             rows = complete[start : start + BLOCK_ROWS]
             values = [take_rows(each, rows) for each in self.values]
-            yield rows, self.encoder.matrix(values, len(rows), shift)
+            yield rows, block_matrix(self.encoder, values, len(rows), shift)
 
 
 def _read(source: Source, names: list[Any]) -> Chunk:

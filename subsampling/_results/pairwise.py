@@ -8,8 +8,8 @@ from statsmodels.stats.contrast import MultiCompResult
 from statsmodels.stats.multitest import multipletests
 
 from subsampling._checks import choose
-from subsampling._data.formula.encoder import Encoder
 from subsampling._fitting.state import FitState
+from subsampling._formula.encoder import Encoder
 from subsampling._typing import Array
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from subsampling._blocks.block import Block
 from subsampling._checks import optional_import
-from subsampling._data.block import Block
-from subsampling._data.runner import Run
 from subsampling._fitting.analysis import Analysis
 from subsampling._inference.precision import PrecisionCurve
 from subsampling._inference.weighted import Weighted
+from subsampling._run import Run
 from subsampling._sampling.weighting import Weights
 from subsampling._typing import Array
 

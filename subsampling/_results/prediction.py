@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._data.matrix import BlockMatrix
-from subsampling._data.runner import Run
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
+from subsampling._blocks.matrix import BlockMatrix
 from subsampling._fitting.state import FitState
 from subsampling._linalg import is_determined
 from subsampling._results.new_data import NewData
 from subsampling._results.rounding import is_lost, warn_of_lost
+from subsampling._run import Run
 from subsampling._typing import Array, PerRow
 from subsampling.exceptions import DataError
 

@@ -11,11 +11,10 @@ import pandas as pd
 from subsampling import _storage
 from subsampling._blas import blas_for
 from subsampling._checks import choose, number_in, whole_number
-from subsampling._data.formula.saved import save_encoder
-from subsampling._data.runner import Run
 from subsampling._fitting.analysis import Analysis
 from subsampling._fitting.refined import refine_fit
 from subsampling._fitting.state import Description, FitState
+from subsampling._formula.saved import save_encoder
 from subsampling._inference.bound import ErrorBound, error_bound
 from subsampling._inference.covariance_type import resolve_covariance
 from subsampling._inference.precision import PrecisionCurve
@@ -25,6 +24,7 @@ from subsampling._results.detached import detached_model
 from subsampling._results.elemental import ElementalDiagnostics, diagnose
 from subsampling._results.margins import marginal_effects
 from subsampling._results.tables import Summary, Summary2, Table
+from subsampling._run import Run
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.targets import chosen_columns
 from subsampling._typing import Array, Progress, Seed

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from subsampling._data.block import Block
-from subsampling._data.runner import Run
+from subsampling._blocks.block import Block
+from subsampling._run import Run
 from subsampling._sampling.pilot import Pilot, uniform_pilot
 from subsampling._sampling.request import Request
 from subsampling._sampling.schemes import SCHEMES

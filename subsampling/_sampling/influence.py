@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from subsampling._blocks.block import Block
 from subsampling._checks import choose, number_in, whole_number
-from subsampling._data.block import Block
 from subsampling._linalg import inverse_root, row_squares
 from subsampling._sampling.scoring import Context, Method, Scorer, Scores
 from subsampling._sampling.targets import sketch_columns, target_matrix

@@ -7,13 +7,13 @@ from typing import Literal
 
 import numpy as np
 
+from subsampling._blocks.block import Block
 from subsampling._checks import choose, number_in, whole_number
-from subsampling._data.block import Block
-from subsampling._estimation.full_factor import Curvature, full_span
 from subsampling._linalg import row_squares
 from subsampling._losses.base import Loss
 from subsampling._sampling.scoring import Context, Method, Scorer, Scores
 from subsampling._sampling.sketches import SKETCHES, sketched_whitener
+from subsampling._solvers.full_factor import Curvature, full_span
 from subsampling._typing import Array, PerRow
 
 

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
 from subsampling._checks import choose, number_in
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._estimation.full_factor import full_span, full_triangle
 from subsampling._linalg import row_squares
 from subsampling._losses.base import Loss
 from subsampling._sampling.influence import Influence
 from subsampling._sampling.leverage import Leverage, RootLeverage, Shrinkage
 from subsampling._sampling.scoring import Context, Method, Scorer, Scores
 from subsampling._sampling.targets import target_matrix
+from subsampling._solvers.full_factor import full_span, full_triangle
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
-from subsampling._estimation.estimate import fit_rows
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
 from subsampling._linalg import inverse_root, row_squares
 from subsampling._losses.base import Loss
+from subsampling._run import Run
 from subsampling._sampling.streams import Stream
+from subsampling._solvers.estimate import fit_rows
 from subsampling._typing import Array, PerRow
 
 # Relative to the columns' scale. It is so light that a direction which the pilot never saw gets

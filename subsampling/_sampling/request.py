@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from subsampling._blocks.design import Design
 from subsampling._checks import choose, is_number, listed, whole_number
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
 from subsampling._losses.base import Loss
+from subsampling._run import Run
 from subsampling._sampling.methods import resolve_method
 from subsampling._sampling.schemes import SCHEMES, Scheme
 from subsampling._sampling.scoring import Method

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
+from subsampling._run import Run
 from subsampling._sampling.sample import Sample
 from subsampling._typing import Array
 from subsampling.exceptions import DataError

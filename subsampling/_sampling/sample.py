@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from subsampling import _storage
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
+from subsampling._blocks.design import Design
+from subsampling._run import Run
 from subsampling._sampling.request import Request
 from subsampling._sampling.schemes import SCHEMES
 from subsampling._sampling.selection import Selection

@@ -7,10 +7,10 @@ from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
 from subsampling._losses.base import Loss
+from subsampling._run import Run
 from subsampling._sampling.pilot import Pilot
 from subsampling._sampling.streams import Stream
 from subsampling._typing import Array, PerRow

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
+from subsampling._run import Run
 from subsampling._sampling.pilot import Pilot
 from subsampling._sampling.schemes import Scheme
 from subsampling._sampling.scoring import Scorer, Scores

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
-from subsampling._estimation.full_factor import Curvature
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
+from subsampling._run import Run
 from subsampling._sampling.pilot import ridged_inverse_root
 from subsampling._sampling.streams import Stream
+from subsampling._solvers.full_factor import Curvature
 from subsampling._typing import Array
 
 _DENSE_SEGMENT = 1024

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from subsampling._blocks.design import Design
 from subsampling._checks import suggestion
-from subsampling._data.design import Design
 from subsampling._linalg import qr_triangle
 from subsampling._typing import Array
 

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from subsampling._blocks.design import Design
 from subsampling._checks import choose, listed
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
 from subsampling._fitting.drawn import Drawn
 from subsampling._fitting.projection import project, projection_request
 from subsampling._fitting.subsample import fit_drawn
@@ -18,6 +17,7 @@ from subsampling._models.linear import OLS
 from subsampling._models.subsampled import SubsampledModel
 from subsampling._results.others import ProjectionResults
 from subsampling._results.results import SubsampleResults
+from subsampling._run import Run
 from subsampling._sampling.drawing import first_pilot, make_plan
 from subsampling._sampling.methods import GivenScores
 from subsampling._sampling.request import Request, make_request, steering_terms

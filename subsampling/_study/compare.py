@@ -11,10 +11,10 @@ import pandas as pd
 
 from subsampling._blas import blas_for
 from subsampling._checks import choose, listed, whole_number
-from subsampling._data.runner import Run
 from subsampling._models.subsampled import SubsampledModel
 from subsampling._results.plots import plot_study
 from subsampling._results.tables import Summary, Table, number
+from subsampling._run import Run
 from subsampling._sampling.scoring import Method
 from subsampling._sampling.selection import EmptySampleError
 from subsampling._sampling.streams import Stream

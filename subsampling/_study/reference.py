@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
 from subsampling._checks import number_in
-from subsampling._data.block import Block
-from subsampling._data.design import Design
-from subsampling._data.runner import Run
-from subsampling._estimation.full_factor import full_triangle
-from subsampling._estimation.identify import unidentified
 from subsampling._fitting.drawn import Drawn
 from subsampling._fitting.taylor import full_fit
 from subsampling._inference.weighted import over_all_rows
 from subsampling._linalg import row_squares
 from subsampling._losses.base import Loss
+from subsampling._run import Run
 from subsampling._sampling.request import as_theta, make_request
 from subsampling._sampling.streams import Stream
+from subsampling._solvers.full_factor import full_triangle
+from subsampling._solvers.identify import unidentified
 from subsampling._typing import Array
 
 

@@ -22,10 +22,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from subsampling._data.limits import MAX_CSV_LINE_BYTES
-from subsampling._data.runner import Run
-from subsampling._data.sources.base import BLOCK_ROWS, Pass
-from subsampling._data.sources.csv import decoding, parsing, records, scan_csv
+from subsampling._limits import MAX_CSV_LINE_BYTES
+from subsampling._run import Run
+from subsampling._sources.base import BLOCK_ROWS, Pass
+from subsampling._sources.csv import decoding, parsing, records, scan_csv
 from subsampling.exceptions import LimitError, SourceError
 
 CLEAN = "y,n,city\n1.5,1200,Zürich\n-2.25,35,Málaga\n1234.5,1234567,Oslo\n"
@@ -307,7 +307,7 @@ def test_the_spool_works_without_pread(write, monkeypatch):
 def test_the_extra_is_needed_only_at_the_call():
     code = (
         "import sys; sys.modules['charset_normalizer'] = sys.modules['pyarrow.csv'] = None\n"
-        "from subsampling._data.sources.csv import scan_csv; scan_csv('a.csv')"
+        "from subsampling._sources.csv import scan_csv; scan_csv('a.csv')"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "subsampling[files]" in done.stderr

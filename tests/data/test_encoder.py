@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import subsampling as ss
-from subsampling._data import design as design_module
-from subsampling._data.formula.parse import parse
-from subsampling._data.order_statistics import exact_quantiles, value_range
-from subsampling._data.runner import Run, merge_all
+from subsampling._blocks import design as design_module
+from subsampling._formula.order_statistics import exact_quantiles, value_range
+from subsampling._formula.parse import parse
+from subsampling._run import Run, merge_all
 
 FACTORS = [
     "x",

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import subsampling as ss
-from subsampling._data import runner
+from subsampling import _run as runner
 from subsampling._models import recipe
 from subsampling.exceptions import AliasedWarning, DataError, SourceError
 from subsampling.methods import Leverage

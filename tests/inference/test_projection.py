@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import subsampling as ss
-from subsampling._data.runner import Run
+from subsampling._run import Run
 from subsampling.methods import NoiseOptimal
 
 

@@ -16,7 +16,7 @@ from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
 
 import subsampling as ss
-from subsampling._data.design import Design
+from subsampling._blocks.design import Design
 from tests.support import KINDS, THREE_MODELS, build, exactly
 
 AWKWARD = ["<b>&amp;", "a_b%$x$#{}", "=1+1", "[x]^~\\", "größe, α"]

@@ -118,9 +118,9 @@ def test_a_failed_save_leaves_the_file_whole(results, tmp_path, monkeypatch):
 
 def test_newer_or_damaged_files_get_a_clear_error(results, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(_storage, "FORMAT", 2)
+        patch.setattr(_storage, "FORMAT", 99)
         results.save(tmp_path / "newer")
-    with pytest.raises(FormatVersionError, match=r"format 2 .*Upgrade"):
+    with pytest.raises(FormatVersionError, match=r"format 99 .*Upgrade"):
         ss.SubsampleResults.load(tmp_path / "newer")
     (tmp_path / "short").write_bytes(pickle.dumps(results)[:-99])
     with pytest.raises(ValueError, match="cut short"):

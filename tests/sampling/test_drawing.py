@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import subsampling as ss
-from subsampling._data import design as design_module
+from subsampling._blocks import design as design_module
 from subsampling._sampling.schemes import Replacement
 from subsampling._sampling.streams import Stream
 from subsampling.exceptions import DataError

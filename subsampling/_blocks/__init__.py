@@ -1,0 +1,1 @@
+"""Encoded blocks of rows, their products, and passes over them."""

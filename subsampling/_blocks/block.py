@@ -1,0 +1,65 @@
+"""Encoded rows: the one thing that the statistics ever see of the data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from subsampling._blocks.matrix import BlockMatrix
+from subsampling._typing import Array, PerRow
+
+
+@dataclass(frozen=True)
+class Block:
+    """Usable rows. `weight` is the variance weight times the binomial `trials`."""
+
+    x: BlockMatrix
+    positions: Array
+    y: PerRow = np.nan
+    offset: PerRow = 0.0
+    weight: PerRow = 1.0
+    frequency: PerRow = 1.0
+    trials: PerRow = 1.0
+    groups: PerRow = 0
+    # The user's own sampling scores.
+    scores: PerRow = 1.0
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def mass(self) -> PerRow:
+        """What each row's loss is multiplied by."""
+        return self.weight * self.frequency
+
+    def full(self, values: PerRow) -> Array:
+        return np.broadcast_to(values, len(self))
+
+    def linear_predictor(self, theta: Array) -> Array:
+        eta = self.x @ theta
+        if np.ndim(self.offset):
+            eta += self.offset
+        return eta
+
+    def per_row(self) -> dict[str, PerRow]:
+        return {each.name: getattr(self, each.name) for each in fields(self)[1:]}
+
+    def __getitem__(self, rows: slice) -> "Block":
+        values = {k: v[rows] if np.ndim(v) else v for k, v in self.per_row().items()}
+        return Block(self.x.take(rows), **values)
+
+    def take(self, index: Array) -> "Block":
+        """A copy of some rows, which keeps nothing of a larger block alive."""
+        if index.dtype == bool:
+            index = np.flatnonzero(index)
+        values = {k: v[index] if np.ndim(v) else v for k, v in self.per_row().items()}
+        return Block(BlockMatrix.of(self.x.take(index).dense()), **values)
+
+    @staticmethod
+    def concatenate(blocks: Sequence["Block"]) -> "Block":
+        values = {
+            name: np.concatenate([getattr(each, name) for each in blocks]) if np.ndim(v) else v
+            for name, v in blocks[0].per_row().items()
+        }
+        dense = np.concatenate([each.x.dense().T for each in blocks], axis=1).T
+        return Block(BlockMatrix.of(dense), **values)

@@ -1,0 +1,205 @@
+"""A model's data, seen as encoded blocks."""
+
+import operator
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from subsampling._blocks.basis import Basis
+from subsampling._blocks.block import Block
+from subsampling._blocks.maker import BlockMaker, group_ids
+from subsampling._checks import suggestion
+from subsampling._formula.encoder import Encoder
+from subsampling._formula.factors import Factor, RowError
+from subsampling._formula.survey import NO_ROWS
+from subsampling._run import Run, add_each
+from subsampling._sources.base import Pass, Source
+from subsampling._sources.columns import Chunk, Labels, named_column
+from subsampling._sources.view import Key, View, labels_of, spread
+from subsampling._typing import Array
+from subsampling.exceptions import DataError
+
+T = TypeVar("T")
+
+# Each call into NumPy hands the interpreter's lock over, so large blocks suit threads best.
+_BLOCK_VALUES = 3 * 2**20
+_BLOCK_ROWS = (4_096, 65_536)
+_ONE_WAY = "groups must be one column: two-way clusters are not supported."
+
+
+class Census(NamedTuple):
+    """Counts that every full pass yields on the side."""
+
+    n_usable: int
+    # The sum of the frequency weights.
+    nobs: float
+    n_unmeasured: int
+    # The sum of the usable positions: it tells two sets of equal size apart.
+    checksum: int
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """`portable` encodes new data for predictions; it is `None` for a model built from arrays."""
+
+    source: Source
+    view: View
+    maker: BlockMaker
+    basis: Basis
+    portable: Encoder | None
+    # Applied to each block after it is made.
+    adjust: Callable[[Block], Block] | None = None
+    # What is known about these usable rows and predictors, whatever the response.
+    cache: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def names(self) -> tuple[Any, ...]:
+        return self.maker.predictors.names
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
+
+    @property
+    def n_rows(self) -> int:
+        return self.view.n_rows
+
+    def reduce(
+        self, label: str, function: Callable[[Block], T], merge: Callable[[T, T], T], run: Run
+    ) -> T:
+        """One pass over all usable rows."""
+        counts_gaps = self.maker.response_optional
+
+        def counted(block: Block) -> tuple[Census, T]:
+            nobs = float(block.frequency.sum()) if np.ndim(block.frequency) else len(block)
+            gaps = int(np.isnan(block.y).sum()) if counts_gaps else 0
+            return Census(len(block), nobs, gaps, int(block.positions.sum())), function(block)
+
+        found = self._run(
+            label, counted, lambda a, b: (add_each(a[0], b[0]), merge(a[1], b[1])), None, run
+        )
+        if found is None:
+            raise DataError(f"{NO_ROWS}: each has a missing value or a weight of zero.")
+        self.cache["census"] = Census(*found[0])
+        return found[1]
+
+    def sum(self, label: str, function: Callable[[Block], tuple[Any, ...]], run: Run) -> Any:
+        return self.reduce(label, function, add_each, run)
+
+    def take(self, positions: Array, run: Run, label: str = "fetching rows") -> Block | None:
+        """The usable rows among these sorted positions."""
+        blocks = self._run(label, lambda block: [block], operator.add, positions, run)
+        if sum(map(len, blocks or [])) < len(positions):
+            self.cache["has gaps"] = True
+        return Block.concatenate(blocks) if blocks else None
+
+    def census(self, run: Run) -> Census:
+        if "census" not in self.cache:
+            self.sum("counting rows", lambda block: (), run)
+        return self.cache["census"]
+
+    def per_row(self, label: str, function: Callable[[Block], Array], run: Run) -> Any:
+        """The usable rows' positions, and a value for each."""
+        parts = self.reduce(label, lambda b: [(b.positions, function(b))], operator.add, run)
+        return tuple(np.concatenate(each) for each in zip(*parts, strict=True))
+
+    def usable_positions(self, run: Run) -> Array:
+        return np.concatenate(
+            self.reduce("finding rows", lambda b: [b.positions], operator.add, run)
+        )
+
+    def _run(self, label: str, function: Any, merge: Any, rows: Array | None, run: Run) -> Any:
+        maker, adjust = self.maker, self.adjust
+        hopeful = rows is None and not self.cache.get("has gaps")
+
+        def on_block(block: Block) -> Any:
+            return function(adjust(block) if adjust else block)
+
+        def on_chunk(chunk: Chunk) -> Any:
+            return maker.apply(on_block, chunk, hopeful)
+
+        # Smaller data takes smaller blocks, to keep the working memory a small part of its size.
+        block_rows = min(_BLOCK_VALUES // self.width, max(self.n_rows // 32, 16_384))
+        block_rows = int(np.clip(block_rows, *_BLOCK_ROWS))
+        try:
+            return self.view.reduce(
+                Pass(label, maker.inputs, on_chunk, merge, rows, block_rows), run
+            )
+        except RowError as error:
+            raise DataError(str(self._first_fault(run) or error)) from None
+
+    def _first_fault(self, run: Run) -> RowError | None:
+        """A pilot, or a worker that is ahead, may meet a bad row that is not the first."""
+        maker = self.maker
+
+        def fault(chunk: Chunk) -> RowError | None:
+            found = None
+            while len(chunk):
+                try:
+                    maker(chunk)
+                    break
+                except RowError as error:
+                    # Another kind of fault may lie earlier in the chunk.
+                    found = error.with_traceback(None)
+                    chunk = chunk.select(np.flatnonzero(chunk.positions < error.row))
+            return found
+
+        return self.view.reduce(Pass("finding a bad row", maker.inputs, fault, lambda a, _: a), run)
+
+    def with_unmeasured_rows(self) -> "Design":
+        """The design in which the predictors alone decide which rows count."""
+        return replace(self, maker=replace(self.maker, response_optional=True), cache={})
+
+    def with_response(self, y: Array, run: Run) -> "Design":
+        """The same usable rows with another response, given for each of them."""
+        key = Key("response")
+        if "usable" not in self.cache:
+            self.cache["usable"] = self.usable_positions(run)
+        values = np.full(self.n_rows, np.nan)
+        values[self.cache["usable"]] = y
+        maker = replace(self.maker, response=Encoder.of_matrix(key, ["the simulated response"]))
+        return replace(self, view=self.view.attach(key, values), maker=maker)
+
+    def with_scores(self, scores: Array) -> "Design":
+        key = Key("method")
+        return self._with_extra("scores", key, self.view.attach(key, scores))
+
+    def with_groups(self, groups: Any, run: Run) -> "Design":
+        """Cluster groups: a column's name, or a value for each row as given or each usable row."""
+        key, view = Key("groups"), self.view
+        if isinstance(groups, list | tuple) and len(groups) == 2 != self.n_rows:
+            raise ValueError(_ONE_WAY)
+        if isinstance(groups, str):
+            check_column("groups", groups, self.source)
+            if not view.in_memory:
+                names = [name for name in self.maker.inputs if not isinstance(name, Key)]
+                table = self.source._open(list(dict.fromkeys([*names, groups])), run)
+                # The first table checks that the source is still what the model was built on.
+                view.reduce(Pass("checking", [], len, max, view.first_rows(1)), run)
+                return self._with_extra("groups", groups, replace(view, table=table))
+            column = View(self.source._open([groups], run)).whole([groups]).columns[groups]
+        else:
+            column = named_column("groups", groups)
+            column = view.in_data_order(column, labels_of(groups), self.source._index())
+        if not isinstance(column, Labels) and column.ndim > 1:
+            if column.shape[1] > 1:
+                raise ValueError(_ONE_WAY)
+            column = column[:, 0]
+        ids: Any = group_ids(column)
+        if len(ids) != self.n_rows and len(ids) == self.census(run).n_usable:
+            ids = spread(ids, view.in_subset_order(self.usable_positions(run)), self.n_rows)
+        return self._with_extra("groups", key, view.attach(key, ids))
+
+    def _with_extra(self, role: str, stored: Hashable, view: View) -> "Design":
+        extras = {**self.maker.extras, role: Factor(role, stored=stored)}
+        return replace(self, view=view, maker=replace(self.maker, extras=extras))
+
+
+def check_column(argument: str, name: str, source: Source) -> None:
+    if name not in source._names:
+        raise DataError(
+            f"{argument} names the column {name!r}, which the data does not have. "
+            f"{suggestion(name, source._names)}"
+        )

@@ -1,0 +1,200 @@
+"""From a chunk of the data to a block: encode it, drop unusable rows and check the rest."""
+
+import contextlib
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from subsampling._blocks.block import Block
+from subsampling._blocks.encode import block_matrix
+from subsampling._blocks.matrix import NotFiniteError
+from subsampling._formula.encoder import Encoder
+from subsampling._formula.factors import Factor, RowError, row_error
+from subsampling._sources.columns import Chunk, Column, Labels, in_any, is_missing, take_rows
+from subsampling._typing import Array, PerRow
+
+T = TypeVar("T")
+
+_NO_GROUP = np.iinfo(np.int64).min
+
+
+@dataclass(frozen=True)
+class ResponseRule:
+    """The values that a model's response may take."""
+
+    requirement: str = "may be any number"
+    is_valid: Callable[[Array], Array] | None = None
+
+
+@dataclass(frozen=True)
+class BlockMaker:
+    """Encodes a chunk, drops its unusable rows and checks the rest. It holds no data itself.
+
+    `extras` maps the roles offset, exposure, weight, frequency, groups and scores to columns.
+    """
+
+    predictors: Encoder
+    response: Encoder | None = None
+    extras: Mapping[str, Factor] = field(default_factory=dict)
+    rule: ResponseRule = ResponseRule()
+    drop_missing: bool = True
+    # Rows whose response is still to be measured count as usable, and get NaN.
+    response_optional: bool = False
+    # The columns that the response is computed from.
+    measurements: tuple[Hashable, ...] = ()
+    shift: Array | None = None
+
+    @property
+    def inputs(self) -> list[Hashable]:
+        response = self.response.inputs if self.response else []
+        extras = [name for factor in self.extras.values() for name in factor.inputs]
+        measurements = self.measurements if self.response_optional else ()
+        return [*self.predictors.inputs, *response, *extras, *measurements]
+
+    def apply(self, function: Callable[[Block], T], chunk: Chunk, hopeful: bool) -> T | None:
+        """The function's value on the chunk's block. If `hopeful`, first try it as a clean one."""
+        if hopeful and self.predictors.shows_every_factor:
+            with contextlib.suppress(NotFiniteError, RowError):
+                block = self(chunk, on_trust=True)
+                if block is not None:
+                    result = function(block)
+                    block.x.verify()
+                    return result
+        block = self(chunk)
+        return None if block is None else function(block)
+
+    def __call__(self, chunk: Chunk, on_trust: bool = False) -> Block | None:
+        extras = [each for role, each in self.extras.items() if role not in ("groups", "scores")]
+        sides = {"x": self.predictors, "extras": Encoder(tuple(extras), (), (), {})}
+        if self.response:
+            sides["y"] = self.response
+        values = {name: side.values(chunk) for name, side in sides.items()}
+        gaps = {k: side.missing(values[k], on_trust and k == "x") for k, side in sides.items()}
+        positions, kept = chunk.positions, None
+        unmeasured = None
+        if self.response_optional:
+            # A comparison such as y > 0 would turn a missing measurement into a zero.
+            masks = [is_missing(chunk.columns[name]) for name in self.measurements]
+            masks += gaps.pop("y", {}).values()
+            unmeasured = in_any(masks, len(chunk))
+        if on_trust and any(gaps.values()):
+            gaps["x"], on_trust = self.predictors.missing(values["x"]), False
+        if any(gaps.values()):
+            kept = self._complete_rows(gaps, positions)
+            values = {k: [take_rows(each, kept) for each in v] for k, v in values.items()}
+            positions = positions[kept]
+            unmeasured = None if unmeasured is None else unmeasured[kept]
+            if not len(kept):
+                return None
+        faults = [
+            fault
+            for name, masks in gaps.items()
+            if masks
+            for fault in sides[name].non_finite(values[name], positions)
+        ]
+        _raise_first(faults)
+
+        columns = {f.name: v[:, 0] for f, v in zip(extras, values["extras"], strict=True)}
+        per_row = self._extras(columns, positions)
+        per_row |= self._late_extras(chunk, kept, positions)
+        if self.response:
+            y, trials = self._response(values["y"], positions, unmeasured)
+            per_row |= {"y": y, "trials": trials, "weight": per_row.get("weight", 1.0) * trials}
+        x = block_matrix(self.predictors, values["x"], len(positions), self.shift)
+        x.on_trust = on_trust
+        block = Block(x, positions, **per_row)
+        if np.ndim(block.mass) and not block.mass.all():
+            return block.take(block.mass > 0) if block.mass.any() else None
+        return block
+
+    def _complete_rows(self, gaps: Mapping[str, Mapping[str, Array]], positions: Array) -> Array:
+        masks = [pair for side in gaps.values() for pair in side.items()]
+        missing = in_any((mask for _, mask in masks), len(positions))
+        if not self.drop_missing and missing.any():
+            first = np.argmax(missing)
+            name, row = next(name for name, mask in masks if mask[first]), int(positions[first])
+            raise RowError(
+                f"{name!r} has a missing value (NaN) in row {row} (from 0). "
+                "Pass missing='drop' to leave such rows out.",
+                row,
+            )
+        return np.flatnonzero(~missing)
+
+    def _extras(self, columns: Mapping[str, Array], positions: Array) -> dict[str, PerRow]:
+        per_row: dict[str, PerRow] = {}
+        for role, factor in self.extras.items():
+            if factor.name not in columns:
+                continue
+            values = columns[factor.name].astype(float, copy=False)
+            if role == "exposure":
+                _require(factor.name, "must be positive", values, values > 0, positions)
+                role, values = "offset", np.log(values)
+            elif role != "offset":
+                _require(factor.name, "must not be negative", values, values >= 0, positions)
+            per_row[role] = per_row[role] + values if role in per_row else values
+        return per_row
+
+    def _late_extras(self, chunk: Chunk, kept: Array | None, positions: Array) -> dict[str, Array]:
+        """Columns given to a fit. They cannot change which rows are usable."""
+        index = slice(None) if kept is None else kept
+        per_row = {}
+        if "groups" in self.extras:
+            ids = per_row["groups"] = group_ids(self.extras["groups"].column(chunk)[index])
+            if (missing := ids == _NO_GROUP).any():
+                row = int(positions[np.argmax(missing)])
+                raise RowError(f"The cluster group is missing in row {row} (from 0).", row)
+        if "scores" in self.extras:
+            per_row["scores"] = self.extras["scores"].values(chunk)[index, 0].astype(float)
+        return per_row
+
+    def _response(
+        self, values: list[Array], positions: Array, unmeasured: Array | None
+    ) -> tuple[Any, Any]:
+        assert self.response is not None
+        names = [repr(name) for name in self.response.names]
+        y = block_matrix(self.response, values, len(positions), None).dense()
+        known: Any = True
+        if unmeasured is not None:
+            known = ~unmeasured
+            y = np.where(known[:, None], y, np.nan)
+            for name, column in zip(names, y.T, strict=True):
+                _require(name, "must be finite", column, ~np.isinf(column), positions)
+        if y.shape[1] == 1:
+            if self.rule.is_valid is not None:
+                valid = self.rule.is_valid(y[:, 0]) | np.logical_not(known)
+                _require(names[0], self.rule.requirement, y[:, 0], valid, positions)
+            return y[:, 0], 1.0
+        for name, column in zip(names, y.T, strict=True):
+            _require(name, "must not be negative", column, ~(column < 0), positions)
+        trials = np.where(known, y[:, 0] + y[:, 1], 1.0)
+        return y[:, 0] / np.where(trials > 0, trials, 1.0), trials
+
+
+def _require(name: str, requirement: str, values: Array, valid: Array, positions: Array) -> None:
+    if not valid.all():
+        raise row_error(name, requirement, values, ~valid, positions)
+
+
+def _raise_first(faults: list[RowError]) -> None:
+    if faults:
+        raise min(faults, key=lambda fault: fault.row)
+
+
+def group_ids(column: Column) -> Array:
+    """Integers that are equal where the groups are, whichever chunk they come from."""
+    if isinstance(column, Labels):
+        if column.holds_numbers:
+            ids = group_ids(np.array(column.levels))
+        else:
+            text = np.array([str(level) for level in column.levels], dtype=object)
+            ids = pd.util.hash_array(text, categorize=False).view(np.int64)
+        return np.append(ids, _NO_GROUP)[column.codes]
+    if column.dtype.kind not in "fO":
+        return column.astype(np.int64, copy=False)
+    column = column.astype(float)
+    whole = (np.abs(column) < 2**62) & (column == np.rint(column))
+    ids = np.where(whole, np.where(whole, column, 0).astype(np.int64), column.view(np.int64))
+    return np.where(np.isnan(column), _NO_GROUP, ids)

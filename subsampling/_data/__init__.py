@@ -1,1 +1,0 @@
-"""Sources, the formula encoder and the block runner."""

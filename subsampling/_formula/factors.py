@@ -1,0 +1,115 @@
+"""A factor whose kind and levels are settled, and its numbers or codes on a chunk."""
+
+import functools
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from subsampling._checks import listed
+from subsampling._formula.expression import Expression
+from subsampling._sources.columns import Chunk, Column, Labels, factorize, is_numeric_level
+from subsampling._typing import Array
+from subsampling.exceptions import DataError
+
+
+class RowError(DataError):
+    """A fault in one row. Of several, the first is reported."""
+
+    def __init__(self, message: str, row: int) -> None:
+        super().__init__(message, row)
+        self.row = row
+
+    def __str__(self) -> str:
+        return self.args[0]
+
+
+def row_error(name: str, fault: str, values: Array, bad: Array, positions: Array) -> RowError:
+    first = int(np.argmax(bad))
+    row = int(positions[first])
+    return RowError(f"{name} {fault}, but it is {values[first]:g} in row {row} (from 0).", row)
+
+
+def as_labels(column: Column) -> Labels:
+    if isinstance(column, Labels):
+        return column
+    if column.ndim > 1:
+        if column.shape[1] > 1:
+            raise DataError("A categorical term must be a single column.")
+        column = column[:, 0]
+    if column.dtype == bool:
+        return Labels(column.view(np.int8), (False, True))
+    return factorize(column)
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """`levels` is `None` for a numeric factor. A `stored` column takes the expression's place."""
+
+    name: str
+    expression: Expression | None = None
+    stored: Hashable | None = None
+    levels: tuple[Any, ...] | None = None
+    width: int = 1
+    # For messages, where the factor stands for several columns with names of their own.
+    column_names: tuple[str, ...] = ()
+
+    @property
+    def inputs(self) -> list[Hashable]:
+        return [self.stored] if self.expression is None else self.expression.inputs
+
+    def column(self, chunk: Chunk) -> Column:
+        if self.expression is None:
+            return chunk.columns[self.stored]
+        return self.expression.evaluate(chunk).column
+
+    def values(self, chunk: Chunk) -> Array:
+        """Codes into `levels` with -1 for missing, or a matrix of numbers with NaN."""
+        column = self.column(chunk)
+        if self.levels is not None:
+            return self._codes(as_labels(column))
+        if isinstance(column, Labels):
+            words = [level for level in column.observed() if not is_numeric_level(level)]
+            if words:
+                raise DataError(f"{self.name!r} must hold numbers, but it holds {words[0]!r}.")
+            table = [each if is_numeric_level(each) else np.nan for each in column.levels]
+            column = np.array([*table, np.nan], dtype=float)[column.codes]
+        if column.dtype.kind in "mM":
+            raise DataError(f"{self.name!r} holds times. Convert them to numbers first.")
+        matrix = column[:, None] if column.ndim == 1 else column
+        if matrix.shape[1] != self.width:
+            raise DataError(f"{self.name!r} has {matrix.shape[1]} columns, not {self.width}.")
+        return matrix
+
+    @functools.cached_property
+    def _code_of(self) -> dict[Any, int]:
+        numbered = list(enumerate(self.levels or ()))
+        return {level_key(v): k for k, v in numbered} | {v: k for k, v in numbered}
+
+    def _codes(self, labels: Labels) -> Array:
+        table = np.array([*map(self._find, labels.levels), -1], dtype=np.intp)
+        codes = table.take(labels.codes)
+        if table.min() == -2 and codes.min(initial=0) == -2:
+            level = labels.levels[labels.codes[np.argmin(codes)]]
+            raise DataError(
+                f"{self.name!r} has the level {level!r}, which the model has not seen. "
+                f"Its levels are {listed(self.levels or ())}."
+            )
+        return codes
+
+    def _find(self, level: Any) -> int:
+        code = self._code_of.get(level)
+        return self._code_of.get(level_key(level), -2) if code is None else code
+
+
+def level_key(level: Any) -> Any:
+    """A plain value that stands for a level in saved results; dates and intervals need one."""
+    if isinstance(level, np.generic):
+        level = level.item()
+    if type(level) in (str, int, float, bool, bytes) or (
+        type(level) is tuple and level[:1] == ("text",)
+    ):
+        return level
+    # A date and its midnight are the same level.
+    return ("text", str(level).removesuffix(" 00:00:00"))

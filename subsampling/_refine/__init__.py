@@ -1,1 +1,0 @@
-"""From a subsample fit to the full-data fit."""

@@ -1,0 +1,54 @@
+"""Factor the full design, as exact leverage and the elemental diagnostics need."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
+from subsampling._linalg import Span, cross_product, qr_triangle, safe_cholesky, span_of
+from subsampling._run import Run
+from subsampling._typing import Array, PerRow
+
+Curvature = Callable[[Block], PerRow]
+
+
+def full_triangle(design: Design, curvature: Curvature | None, run: Run) -> tuple[Array, float]:
+    """R with RᵀR = Σ mass·curvature·xxᵀ, and the sum of those weights.
+
+    One pass sums the Gram matrix. If that proves ill-conditioned, a second merges QR factors.
+    Without a curvature the answer depends on the design alone, and is kept.
+    """
+    if curvature is None and "triangle" in design.cache:
+        return design.cache["triangle"]
+
+    def scaled(block: Block) -> tuple[Array, float]:
+        weights = block.mass * (1.0 if curvature is None else curvature(block))
+        dense = block.x.dense(np.sqrt(weights) if np.ndim(weights) else None)
+        return dense, float(block.full(weights).sum())
+
+    def gram(block: Block) -> tuple[Any, ...]:
+        dense, mass = scaled(block)
+        return cross_product(dense), mass
+
+    total, mass = design.sum("factoring the design", gram, run)
+    triangle = safe_cholesky(total)
+    if triangle is None:
+        triangle = design.reduce(
+            "factoring the design by QR",
+            lambda block: qr_triangle(scaled(block)[0]),
+            lambda left, right: qr_triangle(np.vstack([left, right])),
+            run,
+        )
+    if curvature is None:
+        design.cache["triangle"] = triangle, mass
+    return triangle, mass
+
+
+def full_span(
+    design: Design, curvature: Curvature | None, run: Run, order: Array | None = None
+) -> Span:
+    triangle, mass = full_triangle(design, curvature, run)
+    order = design.basis.priority if order is None else order
+    return span_of(triangle, order, mass, design.basis.shift)

@@ -1,0 +1,169 @@
+"""Tell what the full data cannot identify from what only the subsample cannot."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from subsampling._blocks.basis import Basis
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
+from subsampling._blocks.empty_levels import replace_empty_baselines
+from subsampling._checks import listed
+from subsampling._linalg import Span
+from subsampling._losses.base import Counts, Loss
+from subsampling._run import Run
+from subsampling._solvers.estimate import Estimate, fit_rows, span_of_rows
+from subsampling._typing import Array
+from subsampling.exceptions import AliasedWarning, SeparationWarning
+
+_MAX_ROUNDS = 25
+_WITNESSES = 4
+
+Note = tuple[str, type[Warning]]
+
+
+@dataclass(frozen=True)
+class Completed:
+    """The subsample, with the fewest further rows that identify all that the full data does."""
+
+    rows: Block
+    weights: Array
+    estimate: Estimate
+    # The columns that are not aliased in the full data, in order of priority.
+    order: Array
+    # The directions that the full data leaves open, with their slack.
+    aliases: Span
+    level_notes: tuple[str, ...] = ()
+    # Whether any rows had to be added.
+    is_patched: bool = False
+
+    def counts(self, design: Design, run: Run, has_constant: bool = False) -> Counts:
+        return Counts(design.census(run).nobs, len(self.order), has_constant)
+
+
+def identify(
+    design: Design, loss: Loss, rows: Block, weights: Array, start: Array | None, run: Run
+) -> tuple[Estimate, Completed]:
+    """The subsample's fit on the columns that the full data identifies, and its completion.
+
+    The full data is read only if the subsample leaves something open.
+    """
+    basis, order = design.basis, design.basis.priority
+    own = fit_rows(loss, rows, weights, basis, order, start)
+    if own.finite.rank == design.width:
+        return own, Completed(rows, weights, own, order, own.span)
+    more, more_weights, full = _complete(design, loss, rows, weights, own, run)
+    aliases = full.span
+    notes: list[str] = []
+    if len(aliases.dropped):
+        replaced, notes = replace_empty_baselines(design, run)
+        order = order[np.argsort(replaced[order], kind="stable")]
+        aliases = span_of_rows(more.x, more.full(more_weights * more.mass), basis, order)
+        order = aliases.kept
+        full = fit_rows(loss, more, more_weights, basis, order, full.theta)
+        own = full if more is rows else fit_rows(loss, rows, weights, basis, order, own.theta)
+    return own, Completed(more, more_weights, full, order, aliases, tuple(notes), more is not rows)
+
+
+def _complete(
+    design: Design, loss: Loss, rows: Block, weights: Array, estimate: Estimate, run: Run
+) -> tuple[Block, Array, Estimate]:
+    """Add rows that bear on the open directions, and refit, until no such row is left."""
+    for _ in range(_MAX_ROUNDS):
+        if not estimate.finite.null.size or len(rows) == design.census(run).n_usable:
+            break
+        witnesses = _find_witnesses(design, loss, estimate, rows.positions, run)
+        if witnesses is None:
+            break
+        rows, weights = (
+            Block.concatenate([rows, witnesses]),
+            np.append(weights, np.ones(len(witnesses))),
+        )
+        estimate = fit_rows(loss, rows, weights, design.basis, design.basis.priority)
+    return rows, weights, estimate
+
+
+def _find_witnesses(
+    design: Design, loss: Loss, estimate: Estimate, known: Array, run: Run
+) -> Block | None:
+    """For each open direction, the unsaturated rows that pull hardest along it, either way."""
+    theta, null, slack = estimate.theta, estimate.finite.null, estimate.finite.slack
+
+    def strongest(block: Block) -> Block | None:
+        along = block.x @ null
+        along[np.abs(along) <= slack] = 0
+        bearing = np.flatnonzero(along.any(axis=1))
+        bearing = bearing[~np.isin(block.positions[bearing], known)]
+        if not len(bearing):
+            return None
+        y, eta = block.y[bearing], block.linear_predictor(theta)[bearing]
+        is_open = ~loss.saturated(y, eta)
+        u = np.nan_to_num(loss.score(y, eta)[0], nan=1e100, posinf=1e100, neginf=-1e100)
+        pull = along[bearing] * (is_open * np.where(np.abs(u) > 1e-100, u, 1e-100))[:, None]
+        ranked = np.argsort(pull, axis=0, kind="stable")
+        ends = np.concatenate([ranked[:_WITNESSES], ranked[-_WITNESSES:]])
+        chosen = np.unique(ends[np.take_along_axis(pull, ends, axis=0) != 0])
+        return block.take(bearing[chosen]) if len(chosen) else None
+
+    def merge(left: Block | None, right: Block | None) -> Block | None:
+        if left is None or right is None:
+            return right if left is None else left
+        return strongest(Block.concatenate([left, right]))
+
+    return design.reduce("checking the rank", strongest, merge, run)
+
+
+def involved(span: Span, basis: Basis) -> Array:
+    """Which of the user's coefficients change along a span's open directions."""
+    moved = basis.to_params @ span.null
+    return (np.abs(moved) > 1e-7 * (np.abs(basis.to_params) @ np.abs(span.null))).any(axis=1)
+
+
+def unidentified(design: Design, own: Estimate, completed: Completed) -> tuple[Array, list[Note]]:
+    """Which coefficients must be NaN, and one note for each cause."""
+    basis = design.basis
+    aliased = np.isin(np.arange(design.width), completed.aliases.dropped)
+    separated = involved(completed.estimate.finite, basis) & ~aliased
+    unseen = involved(own.span, basis) & ~(aliased | separated)
+    diverging = involved(own.finite, basis) & ~(aliased | separated | unseen)
+    remedy = "Use refine(), a larger size, or the default method."
+    causes: list[tuple[Array, str, type[Warning]]] = [
+        (
+            aliased,
+            "Aliased in the full data, and so NaN: {}. The other coefficients are those of the "
+            "model without these columns.",
+            AliasedWarning,
+        ),
+        (
+            separated,
+            "The full data is separated: no finite estimate exists for {}, which are NaN. "
+            "Merge or drop the levels or terms concerned.",
+            SeparationWarning,
+        ),
+        (
+            unseen,
+            "The subsample cannot identify {}, which are NaN; the full data can. " + remedy,
+            AliasedWarning,
+        ),
+        (
+            diverging,
+            "Only the subsample is separated: it has no finite estimate for {}, which are NaN. "
+            + remedy,
+            SeparationWarning,
+        ),
+    ]
+    notes = []
+    for mask, text, category in causes:
+        if mask.any():
+            names = listed((design.names[j] for j in np.flatnonzero(mask)), 20)
+            extra = completed.level_notes if mask is aliased else ()
+            notes.append((" ".join([text.format(names), *extra]), category))
+    return aliased | separated | unseen | diverging, notes
+
+
+def open_directions(estimate: Estimate, completed: Completed) -> tuple[Any, Any]:
+    """Rows along these cannot be predicted. Separation in the full data predicts its own limit."""
+    is_shared = estimate.finite.rank == completed.estimate.finite.rank
+    spans = [completed.aliases, estimate.span if is_shared else estimate.finite]
+    return np.hstack([each.null for each in spans]), np.hstack([each.slack for each in spans])

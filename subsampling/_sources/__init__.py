@@ -1,0 +1,81 @@
+"""Sources of rows. `as_source` holds the one table that maps a kind of data to its source."""
+
+import importlib
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsampling._checks import optional_import
+from subsampling._sources.base import Source
+from subsampling._sources.files import Paths, find_files
+from subsampling._sources.memory import FrameSource, MappingSource
+
+# Keyed by the data's library and class, so that a library is imported only by those who use it.
+_LIBRARY_SOURCES = {
+    ("pyarrow", "Table"): ("arrow", "ArrowSource"),
+    ("pyarrow", "RecordBatch"): ("arrow", "ArrowSource"),
+    ("polars", "DataFrame"): ("arrow", "PolarsSource"),
+    ("dask", "DataFrame"): ("dask", "DaskSource"),
+}
+
+
+def as_source(data: Any) -> Source:
+    if isinstance(data, Source):
+        return data
+    if isinstance(data, pd.DataFrame):
+        return FrameSource(data)
+    if isinstance(data, Mapping):
+        return MappingSource(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return MappingSource({name: data[name] for name in data.dtype.names})
+    entries = data if isinstance(data, list | tuple) else [data]
+    if all(isinstance(entry, str | os.PathLike) for entry in entries):
+        return _scan(data)
+    kind = (type(data).__module__.partition(".")[0], type(data).__name__)
+    if kind not in _LIBRARY_SOURCES:
+        raise TypeError(
+            "data must be a pandas, Polars or Dask frame, an Arrow table, a mapping of columns, "
+            f"or a path, glob or list of Parquet or CSV files; got {'.'.join(kind)}."
+        )
+    optional_import("pyarrow", "files")
+    module, name = _LIBRARY_SOURCES[kind]
+    return getattr(importlib.import_module(f"{__name__}.{module}"), name)(data)
+
+
+def scan_parquet(path: Paths, *, partition_keys: bool = True) -> Source:
+    """Describe Parquet data, to be passed as a model's `data`.
+
+    Parameters
+    ----------
+    path : path or list of paths
+        Files, globs or folders. Their rows follow one another in the list's order; the matches
+        of a glob or folder are sorted by name, with ``part-2`` before ``part-10``.
+    partition_keys : bool
+        Whether folders named ``key=value`` supply a column ``key``.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, subsampling as ss
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ss.datasets.zhu("GA", n=500, p=2, rng=0).frame.to_parquet(pathlib.Path(folder, "a.pq"))
+    ...     ss.ols("y ~ x1 + x2", ss.scan_parquet(folder)).nobs
+    500.0
+    """
+    optional_import("pyarrow", "files")
+    from subsampling._sources.parquet import ParquetSource
+
+    return ParquetSource(path, partition_keys)
+
+
+def _scan(paths: Paths) -> Source:
+    first = find_files(paths)[0]
+    with first.open("rb") as file:
+        is_parquet = file.read(4) == b"PAR1" or first.suffix.lower() in (".parquet", ".pq")
+    if is_parquet:
+        return scan_parquet(paths)
+    from subsampling._sources.csv import scan_csv
+
+    return scan_csv(paths)

@@ -1,0 +1,171 @@
+"""Turn one block's cells of one column into numbers or labels, and tally what they were."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from subsampling._sources.columns import narrow_codes
+from subsampling._sources.csv.notation import (
+    MARKS,
+    NUMBER_LIKE,
+    Notation,
+    group_marks,
+    number_pattern,
+)
+from subsampling._sources.csv.options import Options
+from subsampling._typing import Array
+
+BOOLEANS = dict.fromkeys(["True", "TRUE", "true"], True) | dict.fromkeys(
+    ["False", "FALSE", "false"], False
+)
+# Enough distinct values to tell labels from a few markers, and to tell booleans from labels.
+_DISTINCT = len(BOOLEANS) + 2
+
+
+class Text(NamedTuple):
+    """Codes into distinct strings; -1 is missing."""
+
+    codes: Array
+    levels: pa.Array
+
+
+# `None` stands for cells that are all missing, and so fit a column of any type.
+Values: TypeAlias = Array | Text | None
+
+
+class Cell(NamedTuple):
+    """A value to quote in an error, and its place in its file."""
+
+    block: int
+    row: int
+    value: str
+
+
+@dataclass
+class Tally:
+    """What some cells of a column hold. Amounts, such as 5%, are words that look like numbers."""
+
+    numbers: int = 0
+    words: int = 0
+    amounts: int = 0
+    has_missing: bool = False
+    has_fractions: bool = False
+    # Whether a block was kept as numbers, so that its spelling is lost.
+    converted: bool = False
+    some_numbers: set[str] = field(default_factory=set)
+    some_words: set[str] = field(default_factory=set)
+    # The first "word", the first "ambiguous" number, and the first proof of each decimal mark.
+    examples: dict[str, Cell] = field(default_factory=dict)
+
+    def add(self, later: "Tally") -> None:
+        self.numbers += later.numbers
+        self.words += later.words
+        self.amounts += later.amounts
+        self.has_missing |= later.has_missing
+        self.has_fractions |= later.has_fractions
+        self.converted |= later.converted
+        self.some_numbers = set(sorted(self.some_numbers | later.some_numbers)[:_DISTINCT])
+        self.some_words = set(sorted(self.some_words | later.some_words)[:_DISTINCT])
+        self.examples = later.examples | self.examples
+
+
+def from_numbers(values: Array, options: Options) -> tuple[Values, Tally]:
+    """Integers, or floats with NaN where a cell is missing."""
+    if options.missing_numbers and (marked := np.isin(values, options.missing_numbers)).any():
+        values = np.where(marked, np.nan, values)
+    n_missing = int(np.count_nonzero(np.isnan(values))) if values.dtype.kind == "f" else 0
+    if n_missing == len(values):
+        return None, Tally(has_missing=n_missing > 0)
+    return values, Tally(numbers=len(values) - n_missing, has_missing=n_missing > 0, converted=True)
+
+
+def from_text(
+    cells: pa.DictionaryArray, notation: Notation | None, options: Options, block: int, keep: bool
+) -> tuple[Values, Tally]:
+    """Numbers if all the cells are numbers, unless `keep` asks for their text.
+
+    Without a notation, they are not examined. The work is done once for each distinct cell.
+    """
+    codes, levels = text = _trimmed(cells, options)
+    tally = Tally(has_missing=bool((codes < 0).any()))
+    if not len(levels):
+        return None, tally
+    if notation is None:
+        return text, tally
+
+    def note(kind: str, among: Array) -> None:
+        if among.any():
+            # Levels are in order of appearance.
+            level = int(among.argmax())
+            tally.examples[kind] = Cell(
+                block, int((codes == level).argmax()), levels[level].as_py()
+            )
+
+    # Most text is told by its first letter, which saves the costly patterns.
+    if not _matches(levels, "(?i)^(?:[^a-z]|inf|nan)").any():
+        note("word", np.ones(1, dtype=bool))
+        tally.words = int(np.count_nonzero(codes >= 0))
+        tally.some_words = set(levels[:_DISTINCT].to_pylist())
+        return text, tally
+
+    decimal = notation.decimal
+    if decimal is None:
+        point, comma = (_are_numbers(levels, mark, options) for mark in MARKS)
+        has_point, has_comma = (_matches(levels, f"[{mark}]") for mark in MARKS)
+        note(".", point & (~comma | (has_point & notation.trusts_point)))
+        note(",", comma & ~point)
+        if not tally.examples:
+            note("ambiguous", point & comma & (has_point | has_comma))
+        decimal = "," if "," in tally.examples else "."
+        is_number = point | comma
+    else:
+        is_number = _are_numbers(levels, decimal, options)
+
+    counts = np.bincount(codes.astype(np.intp) + 1, minlength=len(levels) + 1)[1:]
+    if is_number.all() and not keep and not set(MARKS) <= set(tally.examples):
+        numbers = _to_numbers(levels, decimal, options)
+        values, found = from_numbers(
+            (np.append(numbers, np.nan) if tally.has_missing else numbers)[codes], options
+        )
+        found.examples, found.has_fractions = tally.examples, numbers.dtype.kind == "f"
+        return values, found
+    note("word", ~is_number)
+    tally.numbers, tally.words = int(counts[is_number].sum()), int(counts[~is_number].sum())
+    tally.amounts = int(counts[~is_number & _matches(levels, NUMBER_LIKE)].sum())
+    tally.some_numbers = set(levels.filter(pa.array(is_number))[:_DISTINCT].to_pylist())
+    tally.some_words = set(levels.filter(pa.array(~is_number))[:_DISTINCT].to_pylist())
+    return text, tally
+
+
+def _trimmed(cells: pa.DictionaryArray, options: Options) -> Text:
+    levels = pc.utf8_trim_whitespace(cells.dictionary)
+    # A line break inside a label is the same label on every system.
+    levels = pc.replace_substring(levels, "\r\n", "\n")
+    is_missing = pc.is_in(levels, value_set=pa.array(options.missing))
+    merged = pc.dictionary_encode(pc.if_else(is_missing, None, levels))
+    recode = narrow_codes(merged.indices.fill_null(-1).to_numpy(), len(merged.dictionary))
+    return Text(recode.take(cells.indices.to_numpy()), merged.dictionary)
+
+
+def _matches(levels: pa.Array, pattern: str) -> Array:
+    return pc.match_substring_regex(levels, pattern).to_numpy(zero_copy_only=False)
+
+
+def _are_numbers(levels: pa.Array, decimal: str, options: Options) -> Array:
+    return _matches(levels, number_pattern(decimal, group_marks(decimal, options.thousands)))
+
+
+def _to_numbers(levels: pa.Array, decimal: str, options: Options) -> Array:
+    changes = dict.fromkeys(group_marks(decimal, options.thousands) + "+", "")
+    spelled = levels.buffers()[2].to_pybytes()
+    for old, new in (changes | {decimal: ".", "−": "-"}).items():
+        if old != new and old.encode() in spelled:
+            levels = pc.replace_substring(levels, old, new)
+    try:
+        # A cast that fails is slow, so the usual cause is ruled out first.
+        return levels.cast(pa.float64() if decimal.encode() in spelled else pa.int64()).to_numpy()
+    except pa.ArrowInvalid:
+        return levels.cast(pa.float64()).to_numpy()

@@ -1,0 +1,108 @@
+"""Settle each column's type over all rows of all files, or say why it cannot be."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from subsampling._sources.csv.cells import BOOLEANS, Cell, Tally
+from subsampling._sources.csv.notation import MARKS, looks_like_number
+from subsampling._sources.csv.parsing import FileParser
+from subsampling._sources.csv.spool import Piece
+from subsampling.exceptions import SourceError
+
+
+@dataclass
+class Reading:
+    """What the parse of one file has found."""
+
+    parser: FileParser
+    pieces: list[Piece] = field(default_factory=list)
+    tallies: dict[Hashable, Tally] = field(default_factory=lambda: defaultdict(Tally))
+
+    def place(self, cell: Cell) -> str:
+        row = sum(piece.n_rows for piece in self.pieces[: cell.block]) + cell.row + 1
+        return f"{self.parser.layout.file}, line {self.parser.line_of(cell)} (row {row})"
+
+
+@dataclass
+class Findings:
+    """What a parse learnt too late to act on, for the next one to start from."""
+
+    as_text: set[Hashable]
+    decimals: dict[Path, dict[Hashable, str]] = field(default_factory=lambda: defaultdict(dict))
+
+
+def settle(
+    name: Hashable, readings: Sequence[Reading], forced: type | None, findings: Findings
+) -> str | None:
+    """One of "int64", "float64", "bool", "bool with gaps" and "text".
+
+    `None` asks for another parse, with what has been added to `findings`.
+    """
+    if forced is str:
+        return "text"
+    total = Tally()
+    for reading in readings:
+        total.add(reading.tallies[name])
+    if total.words:
+        if forced is float or total.numbers + total.amounts >= total.words - total.amounts:
+            raise _stray_word(name, readings)
+        if total.converted:
+            findings.as_text.add(name)
+            return None
+        # Many numbers beside one or two common words are a measurement and its markers.
+        if len(total.some_numbers) > len(total.some_words):
+            raise _stray_word(name, readings)
+        if total.numbers or not total.some_words <= BOOLEANS.keys():
+            return "text"
+        return "bool with gaps" if total.has_missing else "bool"
+    # A list, so that every file's mark is found before the next parse.
+    if not all([_settle_decimal(name, reading, findings) for reading in readings]):  # noqa: C419
+        return None
+    extents = (extent for r in readings for piece in r.pieces for extent in piece.columns[name])
+    is_whole = not total.has_missing and all(extent.dtype.kind == "i" for extent in extents)
+    return "int64" if is_whole and forced is not float else "float64"
+
+
+def _settle_decimal(name: Hashable, reading: Reading, findings: Findings) -> bool:
+    """Whether the file's numbers were read with the right decimal mark."""
+    examples = reading.tallies[name].examples
+    proven = [mark for mark in MARKS if mark in examples]
+    if len(proven) > 1:
+        first, second = sorted(examples[mark] for mark in proven)
+        raise SourceError(
+            f"{reading.place(second)}: column {name!r} holds {second.value!r}, but "
+            f"{first.value!r} above it has another decimal mark. Correct one of them, or read the "
+            f"column as text with scan_csv(..., dtype={{{name!r}: str}})."
+        )
+    if "ambiguous" not in examples:
+        return True
+    if not proven:
+        cell = examples["ambiguous"]
+        mark = "," if "," in cell.value else "."
+        raise SourceError(
+            f"{reading.place(cell)}: {cell.value!r} in column {name!r} is ambiguous. Use "
+            f"scan_csv(..., thousands={mark!r}) if it means {cell.value.replace(mark, '')}, or "
+            f"scan_csv(..., decimal={mark!r}) if it has three decimals."
+        )
+    findings.decimals[reading.parser.layout.file][name] = proven[0]
+    return False
+
+
+def _stray_word(name: Hashable, readings: Sequence[Reading]) -> SourceError:
+    reading = next(each for each in readings if each.tallies[name].words)
+    cell = reading.tallies[name].examples["word"]
+    value = cell.value[:60]
+    if looks_like_number(value):
+        advice = (
+            "remove any unit, or set the notation with scan_csv(..., decimal=..., thousands=...)"
+        )
+    else:
+        advice = f"correct it, or mark it as missing with scan_csv(..., na_values=[{value!r}])"
+    header = " If this line is the header, set skiprows." if cell[:2] == (0, 0) else ""
+    return SourceError(
+        f"{reading.place(cell)}: column {name!r} holds {value!r}, which cannot be read as a "
+        f"number. If the column holds numbers, {advice}; if it holds labels, set "
+        f"dtype={{{name!r}: str}}.{header}"
+    )

@@ -1,0 +1,202 @@
+"""Dask frames. Blocks are encoded and summarised on the workers, and merged in a tree."""
+
+import contextlib
+import itertools
+import sys
+import uuid
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.callbacks import Callback
+
+from subsampling._blas import single_threaded_blas
+from subsampling._run import Run, merge_all
+from subsampling._sources.base import Pass, Source, Table
+from subsampling._sources.columns import Chunk, is_numeric_level, named_column
+from subsampling._sources.files import FileWatch, find_files
+from subsampling.exceptions import DataError, SourceError
+
+T = TypeVar("T")
+
+_FAN_IN = 8
+
+
+class DaskSource(Source):
+    """A Dask frame, computed on whichever scheduler is active at each pass."""
+
+    def __init__(self, frame: Any) -> None:
+        self._frame = frame
+
+    @property
+    def _names(self) -> Sequence[Hashable]:
+        return list(self._frame.columns)
+
+    def _open(self, names: Sequence[Hashable], run: Run) -> Table:
+        _refuse_numbers_made_text(self._frame, names)
+        return _DaskTable(self._frame, list(names or self._names[:1]), run)
+
+
+class _DaskTable(Table):
+    def __init__(self, frame: Any, names: list[Hashable], run: Run) -> None:
+        # Dask merges partitions differently for each choice of columns, so the split is fixed
+        # once, and all passes read the same graph.
+        self._watch = FileWatch(_parquet_files(frame))
+        self._names, self._parts = names, _partitions(frame, names)
+        tasks = [dask.delayed(_fingerprint)(part, names) for part in self._parts]
+        found = _compute(dask.delayed(list)(tasks), dict.fromkeys(tasks, 0), "counting", None, run)
+        self._prints = found
+        self._starts = np.cumsum([0, *(length for length, _ in found)]).tolist()
+        self.n_rows = self._starts[-1]
+
+    def reduce(self, work: Pass[T], run: Run) -> T | None:
+        # Hidden in a closure, the work is neither searched nor tokenised by Dask.
+        shared = dask.delayed(lambda: work, name=f"pass-{uuid.uuid4().hex}")()
+        rows = {}
+        for number, part in enumerate(self._parts):
+            start, stop = self._starts[number : number + 2]
+            if stop > start and work.wants(start, stop):
+                task = dask.delayed(_summarise)(
+                    part, shared, number, start, self._names, self._prints[number]
+                )
+                rows[task] = stop - start
+        level = list(rows)
+        if not level:
+            return None
+        while len(level) > 1:
+            groups = (level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN))
+            level = [dask.delayed(_merge)(shared, *group) for group in groups]
+        with self._watch.guard():
+            return _compute(level[0], rows, work.label, self.n_rows, run)
+
+
+def _partitions(frame: Any, names: list[Hashable]) -> list[Any]:
+    """Choosing columns saves reading the others, but only makes a copy of a persisted frame."""
+    if type(frame.expr).__name__ != "FromGraph":
+        # Dask cannot push the choice through some steps, such as categorize().
+        with contextlib.suppress(KeyError, ValueError):
+            return frame[names].to_delayed()
+    return frame.to_delayed()
+
+
+def _parquet_files(frame: Any) -> list[Path]:
+    """The local files behind the frame, where Dask tells, so that a change can be named."""
+    files = []
+    for step in frame.expr.walk():
+        if type(step).__name__.startswith("ReadParquet"):
+            with contextlib.suppress(SourceError, OSError, TypeError, AttributeError):
+                files += find_files(step.path)
+    return files
+
+
+def _refuse_numbers_made_text(frame: Any, names: Sequence[Hashable]) -> None:
+    """`from_pandas` turns every object column into text, and each number would become a level."""
+    text = [name for name in names if isinstance(frame.dtypes[name], pd.StringDtype)]
+    originals = [step.frame for step in frame.expr.walk() if type(step).__name__ == "FromPandas"]
+    for original, name in itertools.product(originals, text):
+        if original.ndim == 2 and name in original.columns and original.dtypes[name] == np.object_:
+            known = original.loc[:, name].dropna()
+            if len(known) and all(map(is_numeric_level, known.iloc[:1_000])):
+                raise DataError(
+                    f"Dask has turned the numbers in the object column {name!r} into text. "
+                    "Convert it with astype(float) before from_pandas."
+                )
+
+
+def _fingerprint(part: pd.DataFrame, names: list[Hashable]) -> tuple[int, int]:
+    """The length, and a checksum of all plain numbers and of some whole rows."""
+    rows = part.iloc[np.linspace(0, len(part) - 1, min(len(part), 64)).astype(int)][names]
+    sums = [
+        int(values.to_numpy().view(f"u{values.dtype.itemsize}").sum(dtype=np.uint64))
+        for values in map(part.__getitem__, names)
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+    ]
+    return len(part), hash((*sums, *pd.util.hash_pandas_object(rows, index=False).tolist()))
+
+
+def _summarise(
+    part: pd.DataFrame,
+    work: Pass[T],
+    number: int,
+    start: int,
+    names: list[Hashable],
+    expected: tuple[int, int],
+) -> T | None:
+    if _fingerprint(part, names) != tuple(expected):
+        raise SourceError(
+            f"Partition {number} of the Dask frame changed after the model first read it. If its "
+            "files changed, build the model again; if its rows come in no fixed order, as after "
+            "a shuffle, persist() it first."
+        )
+    columns = {name: named_column(name, part[name]) for name in work.names}
+    with single_threaded_blas(), _reusable_heap():
+        return work.over(Chunk(range(start, start + len(part)), columns), start)
+
+
+@contextlib.contextmanager
+def _reusable_heap() -> Iterator[None]:
+    """Leave a hole in the heap, for the blocks' temporary arrays to reuse.
+
+    Dask sets MALLOC_TRIM_THRESHOLD_ on its workers. glibc then maps fresh pages for every large
+    array unless the heap has room for it, and the page faults cost more than the arithmetic.
+    """
+    pieces = [np.empty(100_000, dtype=np.uint8) for _ in range(480)]
+    # Holding the piece at the highest address keeps the others from being given back.
+    pieces = [max(pieces, key=lambda piece: piece.ctypes.data)]
+    yield
+    del pieces
+
+
+def _merge(work: Pass[T], *parts: T | None) -> T | None:
+    return merge_all(parts, work.merge)
+
+
+def _compute(final: Any, rows: dict[Any, int], label: str, n_rows: int | None, run: Run) -> Any:
+    with run.next_pass(label, n_rows) as advance:
+        client = _active_client()
+        if client is not None:
+            return _on_cluster(client, final, rows, advance)
+        by_key = {task.key: count for task, count in rows.items()}
+        progress = Callback(posttask=lambda key, *_: advance(by_key.get(key, 0)))
+        if dask.config.get("scheduler", "threads") not in ("threads", "threading"):
+            with progress:
+                return final.compute(optimize_graph=False)
+        # A pool of our own, as Dask's would outlive the call.
+        with progress, ThreadPoolExecutor(run.n_jobs, "subsampling") as pool:
+            try:
+                return final.compute(scheduler="threads", pool=pool, optimize_graph=False)
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+
+def _active_client() -> Any:
+    if "distributed" not in sys.modules:
+        return None
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+def _on_cluster(
+    client: Any, final: Any, rows: dict[Any, int], advance: Callable[[int], None]
+) -> Any:
+    # Progress follows small marker tasks, so that the partitions' results are freed once merged.
+    markers = [dask.delayed(_second)(task, count) for task, count in rows.items()]
+    result, *futures = client.compute([final, *markers], optimize_graph=False)
+    try:
+        counts = dict(zip(futures, rows.values(), strict=True))
+        for future in sys.modules["distributed"].as_completed(futures):
+            if future.status == "error":
+                future.result()
+            advance(counts[future])
+        return result.result()
+    except BaseException:
+        client.cancel([result, *futures])
+        raise
+
+
+def _second(first: Any, second: int) -> int:
+    return second
