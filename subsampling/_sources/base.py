@@ -18,6 +18,11 @@ T = TypeVar("T")
 # Large enough to hide Python's cost for each call, small enough to stay in cache.
 BLOCK_ROWS = 32_768
 
+# Enough places to see data that is sorted, and few enough to be a small part of a large source.
+_SCATTERED_PARTITIONS = 8
+# Files are unpacked a page at a time, so fewer rows than this cost no less.
+_PAGE_ROWS = 8_192
+
 # A number of rows, and their columns.
 Batch: TypeAlias = tuple[int, Mapping[Hashable, Column]]
 
@@ -38,6 +43,12 @@ class Pass(Generic[T]):
 
     def wants(self, start: int, stop: int) -> bool:
         return self.rows is None or len(self._rows_within(start, stop)) > 0
+
+    def reach(self, start: int, stop: int) -> int:
+        """How many of these rows must be read to get to the last one that is wanted."""
+        if self.rows is None:
+            return stop - start
+        return int(self._rows_within(start, stop).max(initial=start - 1)) + 1 - start
 
     def over(self, chunk: Chunk, start: int) -> T | None:
         """The merged result for a chunk of consecutive rows, of which `start` is the first."""
@@ -62,11 +73,30 @@ class Table(ABC):
     def reduce(self, work: Pass[T], run: Run) -> T | None:
         """Make one pass. The result is `None` if no chunk gave one."""
 
+    def scattered_rows(self, count: int) -> Array:
+        """About `count` sorted positions, spread over the table and cheap to fetch."""
+        return evenly_spaced(self.n_rows, count)
+
     def to_frame(self, names: Sequence[Hashable], run: Run, rows: Array | None = None) -> Any:
         """These columns as a pandas frame, indexed by position."""
         work = Pass("loading", names, lambda chunk: [chunk.to_frame()], list.__add__, rows)
         frames = self.reduce(work, run)
         return pd.concat(frames) if frames else pd.DataFrame(columns=list(names))
+
+
+def evenly_spaced(n_rows: int, count: int) -> Array:
+    return np.linspace(0, n_rows - 1, min(count, n_rows)).astype(np.int64)
+
+
+def scattered_shares(starts: Sequence[int], count: int) -> list[tuple[int, int, int]]:
+    """Share `count` rows among a few partitions: each one's start, length and share."""
+    firsts, lengths = np.array(starts[:-1]), np.diff(starts)
+    firsts, lengths = firsts[lengths > 0], lengths[lengths > 0]
+    number = _SCATTERED_PARTITIONS
+    while lengths[chosen := evenly_spaced(len(lengths), number)].sum() < min(count, starts[-1]):
+        number *= 2
+    part = min(1.0, count / max(lengths[chosen].sum(), 1))
+    return [(int(firsts[k]), int(lengths[k]), round(part * lengths[k])) for k in chosen]
 
 
 class Source(ABC):
@@ -91,10 +121,14 @@ class Source(ABC):
 
 @dataclass(frozen=True)
 class Partition:
-    """Consecutive rows that one thread reads. `read` takes column names and yields batches."""
+    """Consecutive rows that one thread reads.
+
+    `read` takes column names and the number of leading rows that are needed, and yields batches
+    that hold at least those.
+    """
 
     n_rows: int
-    read: Callable[[Sequence[Hashable]], Iterable[Batch]]
+    read: Callable[[Sequence[Hashable], int], Iterable[Batch]]
 
 
 class PartitionedTable(Table):
@@ -106,15 +140,22 @@ class PartitionedTable(Table):
         self._starts = np.cumsum([0, *(partition.n_rows for partition in partitions)]).tolist()
         self.n_rows = self._starts[-1]
 
+    def scattered_rows(self, count: int) -> Array:
+        # A partition is decoded from its start, so its leading rows cost the least.
+        shares = scattered_shares(self._starts, count)
+        parts = [at + evenly_spaced(min(size, max(n, _PAGE_ROWS)), n) for at, size, n in shares]
+        return np.concatenate([np.arange(0), *parts])
+
     def reduce(self, work: Pass[T], run: Run) -> T | None:
         def results(number: int) -> Iterator[T | None]:
             start = self._starts[number]
-            for length, columns in self._partitions[number].read(work.names):
-                if run.cancelled.is_set() or not work.wants(start, self._starts[number + 1]):
-                    return
+            stop = start + work.reach(start, self._starts[number + 1])
+            for length, columns in self._partitions[number].read(work.names, stop - start):
                 yield work.over(Chunk(range(start, start + length), columns), start)
                 start += length
                 advance(length)
+                if start >= stop or run.cancelled.is_set():
+                    return
 
         bounds = zip(self._starts, self._starts[1:], strict=False)
         wanted = [k for k, (a, b) in enumerate(bounds) if b > a and work.wants(a, b)]

@@ -16,9 +16,10 @@ from dask.callbacks import Callback
 
 from subsampling._blas import single_threaded_blas
 from subsampling._run import Run, merge_all
-from subsampling._sources.base import Pass, Source, Table
+from subsampling._sources.base import Pass, Source, Table, evenly_spaced, scattered_shares
 from subsampling._sources.columns import Chunk, is_numeric_level, named_column
 from subsampling._sources.files import FileWatch, find_files
+from subsampling._typing import Array
 from subsampling.exceptions import DataError, SourceError
 
 T = TypeVar("T")
@@ -52,6 +53,11 @@ class _DaskTable(Table):
         self._prints = found
         self._starts = np.cumsum([0, *(length for length, _ in found)]).tolist()
         self.n_rows = self._starts[-1]
+
+    def scattered_rows(self, count: int) -> Array:
+        # A partition is computed whole, so any of its rows cost the same.
+        shares = scattered_shares(self._starts, count)
+        return np.concatenate([np.arange(0), *(at + evenly_spaced(*n) for at, *n in shares)])
 
     def reduce(self, work: Pass[T], run: Run) -> T | None:
         # Hidden in a closure, the work is neither searched nor tokenised by Dask.

@@ -99,20 +99,22 @@ class _FileReader:
             return _declared(from_arrow(name, pc.dictionary_encode(array)))
         return from_arrow(name, array, declared=name not in self._text)
 
-    def read(self, group: int, names: Sequence[Hashable]) -> Iterator[Batch]:
+    def read(self, group: int, names: Sequence[Hashable], needed: int) -> Iterator[Batch]:
         stored = [name for name in names if name not in self._keys]
-        for length, columns in self._stored_batches(group, stored):
+        for length, columns in self._stored_batches(group, stored, needed):
             keys = {
                 k: v[np.zeros(length, dtype=np.intp)] for k, v in self._keys.items() if k in names
             }
             yield length, dict([*columns.items(), *keys.items()])
 
-    def _stored_batches(self, group: int, names: Sequence[Hashable]) -> Iterator[Batch]:
+    def _stored_batches(
+        self, group: int, names: Sequence[Hashable], needed: int
+    ) -> Iterator[Batch]:
         expected = self._metadata.row_group(group).num_rows
         if not names:
             yield from ((min(BLOCK_ROWS, expected - k), {}) for k in range(0, expected, BLOCK_ROWS))
             return
-        batch_rows = int(np.clip(_BATCH_VALUES // len(names), 4_096, 65_536))
+        batch_rows = min(needed, int(np.clip(_BATCH_VALUES // len(names), 4_096, 65_536)))
         # A small buffer and no read-ahead keep memory flat however large a row group is.
         with (
             _reading(self._file),

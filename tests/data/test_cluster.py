@@ -45,7 +45,7 @@ def test_the_cluster_gives_the_same_fit(client, tmp_path):
 
 def test_blocks_are_encoded_on_the_workers(client, frame):
     design = ss.ols("y ~ x", dd.from_pandas(frame, npartitions=4))._design
-    run = ss._data.runner.Run()
+    run = ss._run.Run()
     assert os.getpid() not in design.reduce("", lambda block: {os.getpid()}, set.union, run)
 
 

@@ -147,6 +147,19 @@ def test_every_call_works_on_every_source(frame, tmp_path, source):
         assert_allclose(found, expected, rtol=1e-6, atol=1e-12)
 
 
+@pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.parametrize("count", [400, 5_000, 10_000])
+def test_scattered_rows_span_the_source(frame, tmp_path, source, count):
+    data = as_source(source, split(frame, [0, *range(300, 6_000, 300)]), tmp_path)
+    table = ss.ols("y ~ x", data)._design.view.table
+    rows = table.scattered_rows(count)
+    assert abs(len(rows) - min(count, 6_000)) <= 10
+    assert (np.diff(rows) > 0).all() and rows[0] < 300 and rows[-1] >= 5_700
+    assert_allclose(table.to_frame(["x"], runner.Run(), rows).x, frame.x[rows])
+    if source in ("parquet", "dask") and count == 400:
+        assert len(set(rows // 300)) == 8
+
+
 def test_a_folder_partitioned_by_key(frame, tmp_path):
     frame = frame.assign(g=frame.g.replace("c", "c d/e"))
     pq.write_to_dataset(pa.Table.from_pandas(frame), tmp_path, partition_cols=["g", "f"])

@@ -97,8 +97,13 @@ class Spool:
         return np.frombuffer(data, extent.dtype)
 
     def _batch(
-        self, pieces: Sequence[Piece], types: Mapping[Hashable, str], names: Sequence[Hashable]
+        self,
+        pieces: Sequence[Piece],
+        types: Mapping[Hashable, str],
+        names: Sequence[Hashable],
+        needed: int,
     ) -> Iterator[Batch]:
+        pieces = pieces[: np.searchsorted(np.cumsum([p.n_rows for p in pieces]), needed) + 1]
         columns = {}
         for name in names:
             parts = [(p.n_rows, list(map(self._read, p.columns[name]))) for p in pieces if p.n_rows]
