@@ -23,6 +23,8 @@ class Description:
     k_constant: int
     # The columns from which new data takes its offset, exposure and weights.
     named_extras: dict[str, str]
+    # The per-row arguments that the model was given, such as "exposure" or "freq_weights".
+    extras: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,12 @@ class FitState:
     call: str = "fit_subsample"
     # All passes over the data, those for the pilot and the covariance included; 0 if unknown.
     reads: int = 0
+    # The `rng` that repeats the fit, if that is a number.
+    seed: int | None = None
+    # The rows that a missing value or a weight of zero made unusable.
+    n_dropped: int = 0
+    # Columns along which `params` can move without changing the fit, aliased columns apart.
+    free_directions: Array | None = None
 
     @property
     def basis(self) -> Basis:
@@ -77,11 +85,22 @@ class FitState:
 
     def vector(self, values: Array) -> Array:
         """For the user's coefficients, with NaN for those that are not identified."""
-        return np.where(self.unidentified, np.nan, self.basis.to_params @ values)
+        return np.where(self.unidentified, np.nan, self.uncentred(values))
+
+    def uncentred(self, values: Array) -> Array:
+        """`basis.to_params @ values`, without that p × p matrix."""
+        if self.constant is None or not self.shift.any():
+            return values
+        return values - np.multiply.outer(self.constant, self.shift @ values)
 
     def matrix(self, values: Array) -> Array:
         unknown = self.unidentified[:, None] | self.unidentified
-        return np.where(unknown, np.nan, self.basis.covariance(values))
+        return np.where(unknown, np.nan, self.uncentred(self.uncentred(values).T).T)
 
     def variances(self, values: Array) -> Array:
-        return np.maximum(np.diag(self.matrix(values)), 0)
+        """The diagonal of `matrix(values)`."""
+        diagonal = np.diag(values)
+        if self.constant is not None and self.shift.any():
+            cross = values @ self.shift
+            diagonal = diagonal - self.constant * (2 * cross - self.constant * (self.shift @ cross))
+        return np.where(self.unidentified, np.nan, np.maximum(diagonal, 0))

@@ -10,7 +10,7 @@ from statsmodels.genmod.families import Family
 
 from subsampling._blocks.build import Requirements
 from subsampling._blocks.design import Design
-from subsampling._checks import listed
+from subsampling._checks import is_number, listed
 from subsampling._fitting.state import Description
 from subsampling._models.recipe import Recipe, caller_scope, keywords_of
 from subsampling._results.detached import NamesOnly
@@ -135,6 +135,7 @@ class LazyModel:
             or any(isinstance(each, pd.Series | pd.DataFrame) for each in arrays),
             k_constant=int(design.basis.constant is not None if hasconst is None else hasconst),
             named_extras={k: v for k, v in recipe.extras.items() if isinstance(v, str)},
+            extras=tuple(k for k, v in recipe.extras.items() if not is_number(v)),
         )
 
     def _build(self) -> Self:

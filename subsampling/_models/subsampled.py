@@ -10,7 +10,9 @@ from subsampling._fitting.subsample import fit_drawn
 from subsampling._fitting.taylor import expand
 from subsampling._inference.covariance_type import resolve_covariance
 from subsampling._losses.base import Loss
+from subsampling._models.habits import repeatable, warn_if_meant_as_quantile
 from subsampling._models.lazy import LazyModel
+from subsampling._results.detached import outcome_first
 from subsampling._results.others import TaylorResults, taylor_results
 from subsampling._results.results import SubsampleResults
 from subsampling._run import Run
@@ -44,6 +46,11 @@ class SubsampledModel(LazyModel):
         raise NotImplementedError
 
     _loss_options: tuple[str, ...] = ()
+
+    @property
+    def endog_names(self) -> Any:
+        """As in statsmodels. A binomial response's two names print as the one that is modelled."""
+        return outcome_first(self.data.ynames)
 
     def _loss_for(self, call: Any, options: dict[str, Any]) -> Loss:
         if unknown := set(options) - set(self._loss_options):
@@ -127,6 +134,8 @@ class SubsampledModel(LazyModel):
         """
         loss, run = self._loss_for(SubsampledModel.fit_subsample, options), Run(n_jobs, progress)
         choose("use_t", use_t, [None, True, False])
+        if "q" in self._loss_options and "q" not in options:
+            warn_if_meant_as_quantile(size)
         kind, design = resolve_covariance(cov_type, cov_kwds, self._design, run)
         how = {"target": target, "terms": terms, "scheme": scheme, "pilot": pilot}
         with blas_for(design.width):
@@ -135,6 +144,7 @@ class SubsampledModel(LazyModel):
                 check_weighting(
                     weighting, loss, request.method._uses_response, request.method._name
                 )
+                rng = repeatable(rng)
                 drawn = Drawn.anew(request, Stream.from_seed(rng), run)
             else:
                 defaults = {"method": "influence", "scheme": "poisson"}
@@ -148,7 +158,7 @@ class SubsampledModel(LazyModel):
                     )
                 drawn = Drawn.earlier(sample, design, run)
             state, analysis = fit_drawn(self._description, loss, drawn, weighting, kind, use_t, run)
-        return SubsampleResults._of(self, state, analysis)
+        return SubsampleResults._of(self, state, analysis, rng)
 
     def sampling_probabilities(
         self,

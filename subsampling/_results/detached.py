@@ -11,6 +11,23 @@ class AbsentError(DataUnavailableError, AttributeError):
     """For attributes, so that `hasattr` says no."""
 
 
+class _Outcomes(list):
+    """statsmodels' list of a success and a failure. Table packages print it, or add it to text."""
+
+    def __str__(self) -> str:
+        return str(self[0])
+
+    def __radd__(self, left: Any) -> Any:
+        return left + (str(self) if isinstance(left, str) else list(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)
+
+
+def outcome_first(response: Any) -> Any:
+    return _Outcomes(response) if isinstance(response, list) else response
+
+
 class NamesOnly:
     """`model.data` without the data. Anything else is looked up on what `fallback` gives."""
 
@@ -28,7 +45,8 @@ class NamesOnly:
 
 class _DetachedModel:
     def __init__(self, description: Description) -> None:
-        self.endog_names, self.exog_names = description.response, list(description.names)
+        self.endog_names = outcome_first(description.response)
+        self.exog_names = list(description.names)
         self.k_constant, self.data = description.k_constant, NamesOnly(description, None, None)
         if description.formula is not None:
             self.formula = description.formula

@@ -22,6 +22,7 @@ from subsampling._results import plots, summary
 from subsampling._results.base import StatsmodelsInterface, interval
 from subsampling._results.detached import detached_model
 from subsampling._results.elemental import ElementalDiagnostics, diagnose
+from subsampling._results.facts import with_facts
 from subsampling._results.margins import marginal_effects
 from subsampling._results.tables import Summary, Summary2, Table
 from subsampling._run import Run
@@ -61,8 +62,10 @@ class SubsampleResults(StatsmodelsInterface):
         raise TypeError("Results come from fit_subsample, refine or SubsampleResults.load.")
 
     @classmethod
-    def _of(cls, model: Any, state: FitState, analysis: Analysis) -> "SubsampleResults":
-        results = cls.__new__(cls)
+    def _of(
+        cls, model: Any, state: FitState, analysis: Analysis, rng: Seed = None
+    ) -> "SubsampleResults":
+        results, state = cls.__new__(cls), with_facts(state, analysis, rng)
         results.model, results.sample, results.use_t = model, analysis.sample, state.use_t
         results._state, results._analysis = state, analysis
         results._saved_encoder, results._namespace = None, {}

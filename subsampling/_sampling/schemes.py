@@ -38,7 +38,7 @@ class Scheme(ABC):
 
 
 class Poisson(Scheme):
-    name, label, cap = "poisson", "Poisson", 1.0
+    name, label, cap = "poisson", "without replacement", 1.0
 
     def counts(
         self, uniforms: Array, expected: Array, size: int, stream: Stream

@@ -1,0 +1,40 @@
+"""Facts about a fit that reports need, and that must outlast the data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from subsampling._fitting.analysis import Analysis
+from subsampling._fitting.state import FitState
+from subsampling._typing import Seed
+
+
+def with_facts(state: FitState, analysis: Analysis, rng: Seed) -> FitState:
+    view = analysis.design.view
+    n_offered = view.n_rows if view.subset is None else len(view.subset)
+    estimates = [analysis.completed.estimate]
+    if is_subsample(state):
+        estimates.append(analysis.estimate)
+    return replace(
+        state,
+        seed=int(rng) if isinstance(rng, int | np.integer) else state.seed,
+        n_dropped=n_offered - analysis.sample._origin.n_usable,
+        free_directions=state.uncentred(np.hstack([each.finite.null for each in estimates])),
+    )
+
+
+def is_subsample(state: FitState) -> bool:
+    """Whether the coefficients rest on drawn rows, and were not taken on to the optimum."""
+    if state.call == "fit_fast" and np.diag(state.cov_subsampling).any():
+        return True
+    return state.passes is None and not state.is_exact
+
+
+def has_subsampling_error(state: FitState) -> bool:
+    """A refinement that stopped early has some left."""
+    return is_subsample(state) or (state.passes is not None and not state.converged)
+
+
+def is_full_fit(state: FitState) -> bool:
+    """Whether the coefficients, the covariance and the statistics are all the full data's."""
+    return state.is_exact and not has_subsampling_error(state)
