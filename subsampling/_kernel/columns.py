@@ -1,0 +1,89 @@
+"""What the kernel works on: numeric columns and category codes, as they lie in memory."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from subsampling._typing import Array
+
+IDENTITY, LOGIT, LOG = range(3)
+
+
+class Link(NamedTuple):
+    """A loss that the kernel knows. Under `LOG` the variance is the mean to the `power`."""
+
+    code: int
+    power: float = 0.0
+
+
+class Category(NamedTuple):
+    """It stands for `levels` columns: `times` (or 1) in the row's own, and 0 in the others."""
+
+    codes: Array
+    levels: int
+    times: Array | None = None
+
+
+class Columns(NamedTuple):
+    """A matrix: the `panels` side by side less `shift`, and then each category's columns."""
+
+    n_rows: int
+    panels: tuple[Array, ...]
+    shift: Array
+    categories: tuple[Category, ...] = ()
+
+    @property
+    def width(self) -> int:
+        return len(self.shift) + sum(each.levels for each in self.categories)
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        """The number of numeric columns, and then each category's levels."""
+        return len(self.shift), *(each.levels for each in self.categories)
+
+    def categories_at(self, rows: Array | slice) -> tuple[Category, ...]:
+        return tuple(
+            Category(codes[rows], levels, None if times is None else times[rows])
+            for codes, levels, times in self.categories
+        )
+
+    def part(self, rows: slice) -> "Columns":
+        panels = tuple(panel[rows] for panel in self.panels)
+        return Columns(len(range(self.n_rows)[rows]), panels, self.shift, self.categories_at(rows))
+
+
+def gram_size(sides: tuple[int, ...]) -> int:
+    numeric, *levels = sides
+    size, before = numeric**2, numeric
+    for count in levels:
+        size, before = size + count * (before + 1), before + count
+    return size
+
+
+def gram_tables(sums: Array, sides: tuple[int, ...]) -> Iterator[tuple[int, int, Array]]:
+    """Views of a packed Gram matrix, each with the two `sides` that it joins.
+
+    Only the upper triangle of the numeric table counts. A category's own table is a diagonal.
+    """
+    start = 0
+    for row, height in enumerate(sides):
+        for column, width in enumerate(sides[: row + 1]):
+            shape = (height,) if 0 < row == column else (height, width)
+            stop = start + (height if len(shape) == 1 else height * width)
+            yield row, column, sums[start:stop].reshape(shape)
+            start = stop
+
+
+def unpack_gram(sums: Array, sides: tuple[int, ...]) -> Array:
+    edges = np.cumsum([0, *sides])
+    matrix = np.zeros((edges[-1], edges[-1]))
+    for row, column, table in gram_tables(sums, sides):
+        down, across = slice(*edges[row : row + 2]), slice(*edges[column : column + 2])
+        if row != column:
+            matrix[down, across], matrix[across, down] = table, table.T
+        elif row:
+            np.fill_diagonal(matrix[down, across], table)
+        else:
+            matrix[down, across] = np.where(np.tri(len(table), dtype=bool), table.T, table)
+    return matrix

@@ -1,0 +1,191 @@
+/* The compiled kernel. setup.py builds this file once for each instruction set, as VARIANT.
+   Each function releases the GIL, starts no threads, and computes what its namesake in twin.py
+   does. */
+
+#define Py_LIMITED_API 0x030B0000
+#include <Python.h>
+
+#include "arguments.h"
+
+/* Runs the statements on each tile `t`, without the GIL. They may clear `valid`. */
+#define FOR_EACH_TILE(...)                                                                         \
+  if (!call.failed) {                                                                              \
+    Tile *t = &call.tile;                                                                          \
+    int valid = 1;                                                                                 \
+    PyThreadState *thread = PyEval_SaveThread();                                                   \
+    for (Size row = 0; valid && row < call.x.rows && (valid = load_tile(t, row));                  \
+         row += t->capacity) {                                                                     \
+      __VA_ARGS__                                                                                  \
+    }                                                                                              \
+    PyEval_RestoreThread(thread);                                                                  \
+    if (!valid)                                                                                    \
+      fail(&call, "A code is out of range.");                                                      \
+  }
+
+#define PARSE(...)                                                                                 \
+  Call call;                                                                                       \
+  PyObject *columns;                                                                               \
+  (void)module;                                                                                    \
+  if (!PyArg_ParseTuple(args, __VA_ARGS__))                                                        \
+    return NULL;                                                                                   \
+  start(&call, columns);
+
+static PyObject *project(PyObject *module, PyObject *args) {
+  PyObject *right_, *out_;
+  PARSE("OOO", &columns, &right_, &out_)
+  Size count = 0;
+  const double *right = rows_of(&call, right_, call.x.width, &count);
+  double *out = output(&call, out_, count * call.x.rows);
+  FOR_EACH_TILE(for (Size k = 0, done; k < count; k += done) {
+    done = project_tile(t, right + k * call.x.width, count - k, t->scratch, !k);
+    for (Size m = 0; m < done; m++)
+      store(t, SPARE(t, m), out + (k + m) * call.x.rows);
+  })
+  return finish(&call);
+}
+
+static PyObject *quadratic(PyObject *module, PyObject *args) {
+  PyObject *form_, *out_;
+  PARSE("OOO", &columns, &form_, &out_)
+  Size side = call.x.numeric, width = call.x.width;
+  const double *form = input(&call, form_, call.failed ? 0 : width * width);
+  double *out = output(&call, out_, call.x.rows);
+  double *folded = allocate(&call, 8 * side * (side + OUTPUTS));
+  for (Size j = 0; j < side && !call.failed; j++)
+    for (Size k = j; k < side; k++)
+      folded[j * side + k] = form[j * width + k] + (k > j ? form[k * width + j] : 0);
+  FOR_EACH_TILE({
+    quadratic_tile(t, form, folded, t->scratch);
+    store(t, t->scratch, out);
+  })
+  return finish(&call);
+}
+
+static PyObject *transposed(PyObject *module, PyObject *args) {
+  PyObject *weights_, *out_;
+  PARSE("OOO", &columns, &weights_, &out_)
+  Column weights = column_of(&call, weights_);
+  double *out = output(&call, out_, call.x.width);
+  FOR_EACH_TILE({
+    load(t, &weights, 0, t->scratch);
+    gradient_tile(t, t->scratch, out);
+  })
+  return finish(&call);
+}
+
+static PyObject *gram(PyObject *module, PyObject *args) {
+  PyObject *weights_, *out_;
+  PARSE("OOO", &columns, &weights_, &out_)
+  Column weights = column_of(&call, weights_);
+  double *out = output(&call, out_, call.failed ? 0 : gram_size(&call.x));
+  FOR_EACH_TILE({
+    load(t, &weights, 0, t->scratch);
+    gram_tile(t, t->scratch, out);
+  })
+  return finish(&call);
+}
+
+static PyObject *grouped(PyObject *module, PyObject *args) {
+  PyObject *weights_, *groups_, *out_;
+  Size count;
+  PARSE("OOOnO", &columns, &weights_, &groups_, &count, &out_)
+  Column weights = column_of(&call, weights_), groups = codes_of(&call, groups_, count);
+  double *out = output(&call, out_, call.failed ? 0 : count * call.x.width);
+  FOR_EACH_TILE({
+    load(t, &weights, 0, t->scratch);
+    if ((valid = load_codes(t, &groups, count, CODES(t, call.x.count))))
+      grouped_tile(t, CODES(t, call.x.count), t->scratch, out);
+  })
+  return finish(&call);
+}
+
+static PyObject *gather(PyObject *module, PyObject *args) {
+  PyObject *index_, *out_;
+  PARSE("OOO", &columns, &index_, &out_)
+  Size count = index_ == Py_None ? call.x.rows : -1;
+  const int64_t *index = index_ == Py_None ? NULL : packed(&call, index_, 'q', &count, 0);
+  if (count > LARGEST)
+    fail(&call, "There are too many rows.");
+  double *out = output(&call, out_, call.failed ? 0 : count * call.x.numeric);
+  for (Size i = 0; index && i < count && !call.failed; i++)
+    if (index[i] < 0 || index[i] >= call.x.rows)
+      fail(&call, "A row is out of range.");
+  if (!call.failed) {
+    PyThreadState *thread = PyEval_SaveThread();
+    /* A tile at a time, so that the rows of a row-major panel are still in the cache. */
+    for (Size row = 0; row < count; row += MOST_ROWS)
+      for (Size j = 0; j < call.x.numeric; j++)
+        read_column(&call.x.columns[j], index, row, count - row < MOST_ROWS ? count - row : MOST_ROWS,
+                    call.x.shift[j], out + j * count + row);
+    PyEval_RestoreThread(thread);
+  }
+  return finish(&call);
+}
+
+static PyObject *sweep(PyObject *module, PyObject *args) {
+  PyObject *right_, *y_, *offset_, *mass_, *rows_, *gradient_, *gram_;
+  int link;
+  double power;
+  PARSE("OO(id)(OOO)OOO", &columns, &right_, &link, &power, &y_, &offset_, &mass_, &rows_,
+        &gradient_, &gram_)
+  Size count = 0, n = call.x.rows;
+  const double *right = rows_of(&call, right_, call.x.width, &count);
+  Column y = column_of(&call, y_), offset = column_of(&call, offset_);
+  Column mass = column_of(&call, mass_);
+  double *rows = output(&call, rows_, (4 + (count > 1)) * n);
+  double *gradient = output(&call, gradient_, call.x.width);
+  double *sums = gram_ == Py_None ? NULL : output(&call, gram_, call.failed ? 0 : gram_size(&call.x));
+  if (!count || link < 0 || link >= LINKS)
+    fail(&call, "The coefficients or the link are missing.");
+  /* The next tile is fetched during the longest stretch of arithmetic. */
+  FOR_EACH_TILE({
+    double *eta = SPARE(t, 0), *u = SPARE(t, 1), *h = SPARE(t, 2), *given = SPARE(t, 5);
+    project_tile(t, right, 1, eta, !sums && count == 1);
+    load(t, &offset, 0, given);
+    for (Size i = 0; i < t->padded; i += LANES)
+      AT(eta + i) += AT(given + i);
+    load(t, &y, 0, given);
+    link_tile(t, link, power, given, eta, u);
+    if (count > 1)
+      norms_tile(t, right + call.x.width, count - 1, SPARE(t, 4), !sums);
+    for (Size k = 0; k < 4 + (count > 1); k++)
+      store(t, SPARE(t, k), rows + k * n);
+    load(t, &mass, 0, given);
+    scale(t, u, given, u);
+    gradient_tile(t, u, gradient);
+    scale(t, h, given, h);
+    if (sums)
+      gram_tile(t, h, sums);
+  })
+  return finish(&call);
+}
+
+static PyObject *variants(PyObject *module, PyObject *unused) {
+  (void)module, (void)unused;
+  int has_avx2 = 0, has_avx512 = 0;
+#if defined(__x86_64__)
+  has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  has_avx512 = has_avx2 && __builtin_cpu_supports("avx512f") &&
+               __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
+               __builtin_cpu_supports("avx512bw");
+#endif
+  return has_avx512 ? Py_BuildValue("(sss)", "avx512", "avx2", "baseline")
+         : has_avx2 ? Py_BuildValue("(ss)", "avx2", "baseline")
+                    : Py_BuildValue("(s)", "baseline");
+}
+
+#define METHOD(name) {#name, name, METH_VARARGS, NULL}
+static PyMethodDef methods[] = {
+    METHOD(project), METHOD(quadratic), METHOD(transposed), METHOD(gram),         METHOD(grouped),
+    METHOD(gather),  METHOD(sweep),     METHOD(variants),   {NULL, NULL, 0, NULL},
+};
+
+#define QUOTED(name) #name
+#define NAME(variant) QUOTED(variant)
+#define JOINED(prefix, variant) prefix##variant
+#define INIT(variant) JOINED(PyInit_, variant)
+
+static PyModuleDef definition = {
+    .m_base = PyModuleDef_HEAD_INIT, .m_name = NAME(VARIANT), .m_methods = methods};
+
+PyMODINIT_FUNC INIT(VARIANT)(void) { return PyModuleDef_Init(&definition); }

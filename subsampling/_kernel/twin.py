@@ -1,0 +1,185 @@
+"""The kernel in NumPy: the reference in tests, and what runs where no compiler was found.
+
+X is the matrix that `Columns` stands for. Results for rows are written to `out`; sums are added.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from subsampling._kernel.columns import IDENTITY, LOGIT, Category, Columns, Link, gram_tables
+from subsampling._typing import Array, PerRow
+
+# A tile of this many values stays in the last cache, and is long enough to hide Python's cost.
+_TILE_VALUES = 2**19
+_LEAST_TILE_ROWS = 2_048
+
+
+def _tiles(x: Columns) -> Iterator[tuple[slice, Array, tuple[Category, ...]]]:
+    """Some rows, their numeric columns (one in each row of the array) and their categories."""
+    length = max(_TILE_VALUES // max(len(x.shift), 16), _LEAST_TILE_ROWS)
+    buffer = np.empty((len(x.shift), min(length, x.n_rows)))
+    for start in range(0, x.n_rows, length):
+        rows = slice(start, min(start + length, x.n_rows))
+        numbers = buffer[:, : rows.stop - start]
+        _write(x, rows, numbers)
+        yield rows, numbers, x.categories_at(rows)
+
+
+def _write(x: Columns, rows: Array | slice, out: Array) -> None:
+    if x.panels:
+        np.concatenate([panel.T[:, rows] for panel in x.panels], out=out, casting="unsafe")
+    shifted = np.flatnonzero(x.shift)
+    out[shifted] -= x.shift[shifted, None]
+
+
+def _slots(numbers: Array, categories: tuple[Category, ...]) -> Iterator[tuple[slice, Array, Any]]:
+    start = len(numbers)
+    for codes, levels, times in categories:
+        yield slice(start, start + levels), codes.astype(np.intp), 1.0 if times is None else times
+        start += levels
+
+
+def _at(values: Array, rows: slice) -> Array:
+    return values[rows] if values.ndim else np.full(rows.stop - rows.start, values)
+
+
+def _product(numbers: Array, categories: tuple[Category, ...], right: Array) -> Array:
+    total = np.dot(right[:, : len(numbers)], numbers)
+    for slots, codes, times in _slots(numbers, categories):
+        looked_up = right[:, slots].take(codes, axis=1)
+        total += looked_up * times if np.ndim(times) else looked_up
+    return total
+
+
+def _add_rows(numbers: Array, categories: tuple[Category, ...], weights: Array, out: Array) -> None:
+    out[: len(numbers)] += np.dot(numbers, weights)
+    for slots, codes, times in _slots(numbers, categories):
+        out[slots] += np.bincount(codes, weights * times, slots.stop - slots.start)
+
+
+def _add_gram(numbers: Array, categories: tuple[Category, ...], weights: Array, out: Array) -> None:
+    """It overwrites `numbers`."""
+    coded = [(None, None, None), *_slots(numbers, categories)]
+    sides = len(numbers), *(each.levels for each in categories)
+    (_, _, square), *tables = gram_tables(out, sides)
+    for row, column, table in tables:
+        (_, codes, times), (_, others, other_times) = coded[row], coded[column]
+        weighted = weights * times
+        if not column:
+            for j, values in enumerate(numbers):
+                table[:, j] += np.bincount(codes, weighted * values, len(table))  # type: ignore[arg-type]
+        else:
+            cells: Any = codes if row == column else codes * sides[column] + others  # type: ignore[operator]
+            table += np.bincount(cells, weighted * other_times, table.size).reshape(table.shape)
+    if weights.min() >= 0:
+        # BLAS does half the work on a matrix times its own transpose.
+        numbers *= np.sqrt(weights)
+        square += np.dot(numbers, numbers.T)
+    else:
+        square += np.dot(numbers * weights, numbers.T)
+
+
+def project(x: Columns, right: Array, out: Array) -> None:
+    """right·Xᵀ."""
+    with np.errstate(all="ignore"):
+        for rows, numbers, categories in _tiles(x):
+            out[:, rows] = _product(numbers, categories, right)
+
+
+def quadratic(x: Columns, form: Array, out: Array) -> None:
+    """xᵀ·form·x for each row x, where `form` is symmetric."""
+    side = len(x.shift)
+    with np.errstate(all="ignore"):
+        for rows, numbers, categories in _tiles(x):
+            total = np.einsum("ji,ji->i", np.dot(form[:side, :side], numbers), numbers)
+            earlier: list[tuple[Array, Any]] = []
+            for slots, codes, times in _slots(numbers, categories):
+                own = codes + slots.start
+                across = np.einsum("ij,ji->i", form[own, :side], numbers)
+                for other, other_times in earlier:
+                    across += form[own, other] * other_times
+                total += times * (2 * across + form.diagonal()[own] * times)
+                earlier.append((own, times))
+            out[rows] = total
+
+
+def transposed(x: Columns, weights: Array, out: Array) -> None:
+    """Xᵀ·weights."""
+    with np.errstate(all="ignore"):
+        for rows, numbers, categories in _tiles(x):
+            _add_rows(numbers, categories, _at(weights, rows), out)
+
+
+def gram(x: Columns, weights: Array, out: Array) -> None:
+    """Xᵀ·diag(weights)·X, packed as `gram_tables` reads it."""
+    with np.errstate(all="ignore"):
+        for rows, numbers, categories in _tiles(x):
+            _add_gram(numbers, categories, _at(weights, rows), out)
+
+
+def grouped(x: Columns, weights: Array, groups: Array, count: int, out: Array) -> None:
+    """Xᵀ·weights for each of `count` groups of rows."""
+    with np.errstate(all="ignore"):
+        for rows, numbers, categories in _tiles(x):
+            own, weighted = groups[rows].astype(np.intp), _at(weights, rows)
+            for j, values in enumerate(numbers):
+                out[:, j] += np.bincount(own, weighted * values, count)
+            for slots, codes, times in _slots(numbers, categories):
+                np.add.at(out[:, slots], (own, codes), weighted * times)
+
+
+def gather(x: Columns, index: Array | None, out: Array) -> None:
+    """The numeric columns at some rows, or at all; one column in each row of `out`."""
+    _write(x, slice(None) if index is None else index, out)
+
+
+def clipped_exp(values: Array) -> Array:
+    """The square of the result is still finite."""
+    return np.exp(np.clip(values, -700, 300))
+
+
+def score(link: Link, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
+    """The score u, the expected curvature h, and the loss up to a term in `y` alone."""
+    if link.code == IDENTITY:
+        residuals = y - eta
+        return residuals, 1.0, 0.5 * residuals**2
+    if link.code == LOGIT:
+        capped = np.maximum(eta, -700)
+        odds_against = np.exp(-capped)
+        mu = 1 / (1 + odds_against)
+        return y - mu, odds_against * mu * mu, np.log1p(odds_against) + (capped - y * eta)
+    power = link.power
+    first, second = (clipped_exp(k * eta) if k else 1.0 for k in (1 - power, 2 - power))
+    gain = eta if power == 1 else first / (1 - power)
+    cost = eta if power == 2 else second / (2 - power)
+    return y * first - second, np.broadcast_to(second, eta.shape), cost - y * gain
+
+
+def sweep(
+    x: Columns,
+    right: Array,
+    link: Link,
+    given: tuple[Array, Array, Array],
+    out: Array,
+    gradient: Array,
+    information: Array | None,
+) -> None:
+    """All that a round needs, in one read. `given` holds y, the offset and each row's mass.
+
+    The first row of `right` is the coefficients. `out` gets η, u, h and the loss; and, if `right`
+    has more rows, the sum of the squared products with those. The sums are Σ mass·u·x and
+    Σ mass·h·xxᵀ.
+    """
+    with np.errstate(all="ignore"):
+        for rows, numbers, categories in _tiles(x):
+            y, offset, mass = (each[rows] if each.ndim else each for each in given)
+            products = _product(numbers, categories, right)
+            out[0, rows] = products[0] + offset
+            out[1, rows], out[2, rows], out[3, rows] = score(link, y, out[0, rows])
+            if len(right) > 1:
+                out[4, rows] = np.einsum("ji,ji->i", products[1:], products[1:])
+            _add_rows(numbers, categories, mass * out[1, rows], gradient)
+            if information is not None:
+                _add_gram(numbers, categories, mass * out[2, rows], information)

@@ -1,0 +1,83 @@
+/* Vectors as wide as the target's registers, and the links computed on them. */
+
+#include <stdint.h>
+#include <string.h>
+
+/* BLOCK is the side of the square of Gram sums that stays in registers. A product keeps OUTPUTS
+   results for each of DEPTH vectors of rows there. AVX-512 has 32 registers, the others 16. */
+#if defined(__AVX512F__)
+enum { LANES = 8, BLOCK = 5, OUTPUTS = 4, DEPTH = 4 };
+#elif defined(__AVX2__)
+enum { LANES = 4, BLOCK = 3, OUTPUTS = 4, DEPTH = 2 };
+#else
+enum { LANES = 2, BLOCK = 3, OUTPUTS = 4, DEPTH = 2 };
+#endif
+
+typedef double Vector __attribute__((vector_size(8 * LANES), may_alias));
+typedef int64_t Bits __attribute__((vector_size(8 * LANES)));
+
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 32")
+/* Only for the tile's own buffers, which are aligned. */
+#define AT(pointer) (*(Vector *)(pointer))
+
+INLINE Vector all(double value) { return value - (Vector){0}; }
+
+INLINE Vector pick(Bits mask, Vector yes, Vector no) {
+  return (Vector)((mask & (Bits)yes) | (~mask & (Bits)no));
+}
+
+INLINE double total(Vector v) {
+  typedef double Pair __attribute__((vector_size(16)));
+  Pair pairs[LANES / 2];
+  memcpy(pairs, &v, sizeof v);
+  UNROLLED for (int half = LANES / 4; half; half /= 2) {
+    UNROLLED for (int k = 0; k < half; k++) pairs[k] += pairs[k + half];
+  }
+  return pairs[0][0] + pairs[0][1];
+}
+
+/* e^x for x clipped to [-700, 300], where its square is still finite. NaN stays NaN. */
+INLINE Vector clipped_exp(Vector x) {
+  x = pick((Bits)(x > 300.0), all(300.0), pick((Bits)(x < -700.0), all(-700.0), x));
+  /* Adding 1.5 * 2^52 rounds to a whole number k, and leaves k in the low bits. */
+  Vector rounded = x * 1.4426950408889634 + 0x1.8p52, k = rounded - 0x1.8p52;
+  /* log 2 comes in two parts, so that k times the first is exact. */
+  Vector rest = x - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33, series = all(1.0);
+  UNROLLED for (int n = 13; n; n--) series = 1.0 + series * (rest * (1.0 / n));
+  return series * (Vector)((((Bits)rounded + 1023) & 2047) << 52);
+}
+
+/* log(1 + x) for x in [0, 1], as 2 atanh(x / (2 + x)). */
+INLINE Vector small_log1p(Vector x) {
+  Vector z = x / (2.0 + x), square = z * z, series = all(0.0);
+  UNROLLED for (int n = 33; n > 0; n -= 2) series = series * square + 2.0 / n;
+  return series * z;
+}
+
+enum { IDENTITY, LOGIT, LOG, LINKS };
+
+typedef struct {
+  Vector u, h, value;
+} Scored;
+
+/* The score, the expected curvature and the loss. Under LOG the variance is mean^power. */
+INLINE Scored score(int link, double power, Vector y, Vector eta) {
+  if (link == IDENTITY)
+    return (Scored){y - eta, all(1.0), 0.5 * (y - eta) * (y - eta)};
+  if (link == LOGIT) {
+    Bits is_positive = (Bits)(eta > 0.0);
+    Vector odds = clipped_exp(pick(is_positive, -eta, eta)), likely = 1.0 / (1.0 + odds);
+    Vector unlikely = odds * likely;
+    return (Scored){pick(is_positive, y - 1.0 + unlikely, y - unlikely), unlikely * likely,
+                    small_log1p(odds) + pick(is_positive, 1.0 - y, -y) * eta};
+  }
+  Vector first = power == 1 ? all(1.0) : clipped_exp((1 - power) * eta);
+  Vector second = power == 2 ? all(1.0) : clipped_exp((2 - power) * eta);
+  Vector gain = eta, cost = eta;
+  if (power != 1)
+    gain = first * (1 / (1 - power));
+  if (power != 2)
+    cost = second * (1 / (2 - power));
+  return (Scored){y * first - second, second, cost - y * gain};
+}
