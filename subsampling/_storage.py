@@ -21,7 +21,8 @@ _ARRAY = "__array__"
 def to_plain(value: Any) -> Any:
     """Built-in types only, so that no library's pickle format can lock a file out."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        kind = {"b": "|b1", "f": "<f8"}.get(value.dtype.kind, "<i8")
+        widest = {"b": "|b1", "f": "<f8"}.get(value.dtype.kind, "<i8")
+        kind = "|i1" if value.dtype == np.int8 else widest
         return {_ARRAY: kind, "shape": value.shape, "bytes": value.astype(kind).tobytes()}
     if isinstance(value, np.ndarray | np.generic):
         return to_plain(value.tolist())

@@ -53,7 +53,7 @@ class Block:
         if index.dtype == bool:
             index = np.flatnonzero(index)
         values = {k: v[index] if np.ndim(v) else v for k, v in self.per_row().items()}
-        return Block(BlockMatrix.of(self.x.take(index).dense()), **values)
+        return Block(self.x.take(index), **values)
 
     @staticmethod
     def concatenate(blocks: Sequence["Block"]) -> "Block":
@@ -61,5 +61,4 @@ class Block:
             name: np.concatenate([getattr(each, name) for each in blocks]) if np.ndim(v) else v
             for name, v in blocks[0].per_row().items()
         }
-        dense = np.concatenate([each.x.dense().T for each in blocks], axis=1).T
-        return Block(BlockMatrix.of(dense), **values)
+        return Block(blocks[0].x.joined([each.x for each in blocks[1:]]), **values)

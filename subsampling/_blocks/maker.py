@@ -1,6 +1,7 @@
 """From a chunk of the data to a block: encode it, drop unusable rows and check the rest."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from subsampling._blocks.block import Block
-from subsampling._blocks.encode import block_matrix
+from subsampling._blocks.encode import Encoding
 from subsampling._blocks.matrix import NotFiniteError
 from subsampling._formula.encoder import Encoder
 from subsampling._formula.factors import Factor, RowError, row_error
@@ -53,6 +54,12 @@ class BlockMaker:
         extras = [name for factor in self.extras.values() for name in factor.inputs]
         measurements = self.measurements if self.response_optional else ()
         return [*self.predictors.inputs, *response, *extras, *measurements]
+
+    @functools.cached_property
+    def _encodings(self) -> tuple[Encoding, Encoding]:
+        """Of the predictors, and of the response."""
+        response = self.response or Encoder((), (), (), {})
+        return Encoding(self.predictors, self.shift), Encoding(response)
 
     def apply(self, function: Callable[[Block], T], chunk: Chunk, hopeful: bool) -> T | None:
         """The function's value on the chunk's block. If `hopeful`, first try it as a clean one."""
@@ -103,7 +110,7 @@ class BlockMaker:
         if self.response:
             y, trials = self._response(values["y"], positions, unmeasured)
             per_row |= {"y": y, "trials": trials, "weight": per_row.get("weight", 1.0) * trials}
-        x = block_matrix(self.predictors, values["x"], len(positions), self.shift)
+        x = self._encodings[0].matrix(values["x"], len(positions))
         x.on_trust = on_trust
         block = Block(x, positions, **per_row)
         if np.ndim(block.mass) and not block.mass.all():
@@ -155,7 +162,7 @@ class BlockMaker:
     ) -> tuple[Any, Any]:
         assert self.response is not None
         names = [repr(name) for name in self.response.names]
-        y = block_matrix(self.response, values, len(positions), None).dense()
+        y = self._encodings[1].matrix(values, len(positions)).dense()
         known: Any = True
         if unmeasured is not None:
             known = ~unmeasured

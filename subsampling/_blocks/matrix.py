@@ -1,131 +1,234 @@
-"""A block of the design matrix, kept in the form in which its products are cheapest."""
+"""A block of the design matrix. Numbers stay where they lie, and categories stay codes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from subsampling._linalg import weighted_rows
-from subsampling._sources.columns import take_rows
-from subsampling._typing import Array
+from subsampling._blocks.layout import Layout
+from subsampling._kernel import kernel
+from subsampling._kernel.columns import Category, Columns, Link, gram_size, unpack_gram
+from subsampling._typing import Array, PerRow
+
+# Up to this many slots, a dense row of sums for each group is faster than a sparse one.
+_DENSE_SUMS = 256
 
 
 class NotFiniteError(Exception):
     """A block that was taken on trust holds NaN or inf."""
 
 
-@dataclass
+def native(values: Any) -> Array:
+    """The values in a type that the kernel reads; without a copy if they have one."""
+    values = np.asarray(values)
+    is_readable = values.dtype.isnative and values.dtype.char in "df?bBhHiIlLqQ"
+    return values if is_readable else values.astype(float)
+
+
+def _packed(values: Array) -> Array:
+    return np.require(values, float, ["C", "A"])
+
+
+@dataclass(frozen=True, eq=False)
+class Gram:
+    """Σ w·xxᵀ as the kernel's tables of sums, which are small however many levels there are."""
+
+    sums: Array
+    sides: tuple[int, ...]
+    layout: Layout
+
+    def __add__(self, other: "Gram") -> "Gram":
+        return Gram(self.sums + other.sums, self.sides, self.layout)
+
+    def matrix(self) -> Array:
+        return self.layout.contract_square(unpack_gram(self.sums, self.sides))
+
+
+class Form:
+    """A symmetric matrix M, made ready once for xᵀMx in any number of blocks."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+        self._ready: tuple[Layout | None, Array] = None, matrix
+
+    def in_slots(self, layout: Layout) -> Array:
+        known, expanded = self._ready
+        if known is not layout:
+            expanded = layout.expand_square(self.matrix)
+            expanded = _packed(expanded.T if expanded.flags.f_contiguous else expanded)
+            self._ready = layout, expanded
+        return expanded
+
+
+@dataclass(eq=False)
 class BlockMatrix:
-    """Numeric panels, often views of the data, beside categories that stay as codes.
-
-    Each part comes with the design columns that it fills. A category's row is `table[code]`.
-    """
-
-    shape: tuple[int, int]
-    panels: Sequence[tuple[Any, Array]]
-    categories: Sequence[tuple[slice, Array, Array]] = ()
-    intercept: int | None = None
-    # Looking for NaN would cost one more read of the panels, but NaN and inf survive any product.
-    # So a block may be taken on trust, and its first use raises `NotFiniteError` if that was wrong.
+    columns: Columns
+    layout: Layout
+    # Looking for NaN would cost one more read, but NaN and inf survive any product. So a block
+    # may be taken on trust, and its first use raises `NotFiniteError` if that was wrong.
     on_trust: bool = False
 
     @classmethod
     def of(cls, dense: Array) -> "BlockMatrix":
-        return cls((dense.shape[0], dense.shape[1]), [(slice(None), dense)])
+        count, width = dense.shape
+        return cls(Columns(count, (native(dense),), np.zeros(width)), Layout.plain(width))
 
-    def __matmul__(self, right: Array) -> Array:
-        """X·right, for a vector or a matrix."""
-        constant = None if self.intercept is None else right[self.intercept]
-        with np.errstate(invalid="ignore"):
-            if self.categories:
-                parts = [panel @ right[columns] for columns, panel in self.panels]
-            else:
-                # BLAS is much faster with the result's long side contiguous; look-ups are not.
-                parts = [(right[columns].T @ panel.T).T for columns, panel in self.panels]
-        if self.on_trust:
-            # BLAS may skip a column whose factor is zero, and its NaN with it.
-            first = right if right.ndim == 1 else right[:, :1]
-            self.verify(parts if first.size and first.all() else None)
-        if self.categories:
-            parts.append(self._looked_up(right, constant))
-        total = parts[0] if parts else np.zeros((self.shape[0], *right.shape[1:]))
-        for part in parts[1:]:
-            total += part
-        if constant is not None and not self.categories:
-            total += constant
-        return total
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.columns.n_rows, self.layout.width
 
-    def verify(self, products: Sequence[Array] | None = None) -> None:
+    @property
+    def has_categories(self) -> bool:
+        return bool(self.columns.categories)
+
+    @property
+    def terms(self) -> int:
+        """The values that one row holds, which is what its products cost."""
+        return len(self.columns.shift) + len(self.columns.categories)
+
+    def verify(self, product: Array | None = None) -> None:
+        """Check a block that was taken on trust. A finite `product` of it saves the read."""
         if not self.on_trust:
             return
         with np.errstate(all="ignore"):
-            if products is None:
-                products = [np.ones(panel.shape[1]) @ panel.T for _, panel in self.panels]
-            if not all(
-                np.isfinite((each if each.ndim == 1 else each[:, 0]).sum()) for each in products
-            ):
-                raise NotFiniteError
+            if product is None or not np.isfinite(product.sum()):
+                sums = np.empty((1, self.columns.n_rows))
+                kernel.project(self.columns, np.full((1, self.layout.n_slots), 1e-10), sums)
+                if not np.isfinite(sums.sum()):
+                    raise NotFiniteError
         self.on_trust = False
 
-    def _looked_up(self, right: Array, constant: Any) -> Array:
-        """The categories' part of X·right. Small categories share one table, and one look-up."""
-        joined: list[tuple[Array, Array]] = []
-        for columns, codes, contrast in self.categories:
-            table = contrast @ right[columns]
-            if joined and len(table) * len(joined[-1][1]) <= self.shape[0] // 16:
-                earlier_codes, earlier = joined.pop()
-                codes = earlier_codes * len(table) + codes
-                table = (earlier[:, None] + table[None]).reshape(
-                    len(earlier) * len(table), *right.shape[1:]
-                )
-            joined.append((codes, table))
-        codes, table = joined[0]
-        total = (table if constant is None else table + constant).take(codes, axis=0)
-        for codes, table in joined[1:]:
-            total += table.take(codes, axis=0)
-        return total
+    def _in_slots(self, right: Array) -> Array:
+        return _packed(self.layout.expand(right).T).reshape(-1, self.layout.n_slots)
 
-    def transpose_dot(self, vector: Array) -> Array:
+    def __matmul__(self, right: Array) -> Array:
+        """X·right, for a vector or a matrix."""
+        count = self.columns.n_rows
+        if not right.size:
+            return np.zeros((count, *right.shape[1:]))
+        factors = self._in_slots(right)
+        product = np.empty((len(factors), count))
+        kernel.project(self.columns, factors, product)
+        self.verify(product[0])
+        return product[0] if right.ndim == 1 else product.T
+
+    def transpose_dot(self, vector: PerRow) -> Array:
         """Xᵀ·vector."""
-        self.verify()
-        total = np.empty(self.shape[1])
-        for columns, panel in self.panels:
-            total[columns] = weighted_rows(vector, panel)
-        for columns, codes, table in self.categories:
-            total[columns] = np.bincount(codes, vector, len(table)) @ table
-        if self.intercept is not None:
-            total[self.intercept] = vector.sum()
-        return total
+        sums = np.zeros(self.layout.n_slots)
+        kernel.transposed(self.columns, native(vector), sums)
+        self.verify(sums)
+        return self.layout.contract(sums)
+
+    def _no_gram(self) -> Gram:
+        sides = self.columns.sides
+        return Gram(np.zeros(gram_size(sides)), sides, self.layout)
+
+    def gram(self, weights: PerRow) -> Gram:
+        """Xᵀ·diag(weights)·X."""
+        found = self._no_gram()
+        kernel.gram(self.columns, native(weights), found.sums)
+        self.verify(found.sums)
+        return found
+
+    def quadratic(self, form: Form) -> Array:
+        """xᵀMx for each row."""
+        values = np.zeros(self.columns.n_rows)
+        if form.matrix.size:
+            kernel.quadratic(self.columns, form.in_slots(self.layout), values)
+            self.verify(values)
+        return values
+
+    def sweep(
+        self, right: Array, link: Link, given: tuple[PerRow, PerRow, PerRow], with_gram: bool
+    ) -> tuple[Array, Array, Gram | None]:
+        """The kernel's `sweep`: its values for each row, the gradient and the information."""
+        factors, gradient = self._in_slots(right), np.zeros(self.layout.n_slots)
+        rows = np.empty((4 + (len(factors) > 1), self.columns.n_rows))
+        gram = self._no_gram() if with_gram else None
+        y, offset, mass = map(native, given)
+        sums = None if gram is None else gram.sums
+        kernel.sweep(self.columns, factors, link, (y, offset, mass), rows, gradient, sums)
+        self.verify(gradient)
+        return rows, self.layout.contract(gradient), gram
+
+    def sums_by(self, groups: Array, count: int, weights: PerRow) -> Any:
+        """Σ weights·x for each of `count` groups: a row each, sparse if there are many levels."""
+        if self.has_categories and self.layout.n_slots > _DENSE_SUMS:
+            n_rows = self.columns.n_rows
+            entries = np.broadcast_to(weights, n_rows), (groups, np.arange(n_rows))
+            sums = sparse.csr_array(entries, (count, n_rows)) @ self._sparse()
+        else:
+            sums = np.zeros((count, self.layout.n_slots))
+            kernel.grouped(self.columns, native(weights), groups, count, sums)
+        self.verify(sums)
+        return self.layout.contract(sums.T).T
+
+    def _numbers(self, index: Array | None = None) -> Array:
+        """The numeric columns less their shifts, one in each row of the result."""
+        columns = self.columns
+        numbers = np.empty((len(columns.shift), columns.n_rows if index is None else len(index)))
+        kernel.gather(
+            columns, None if index is None else np.require(index, np.int64, ["C", "A"]), numbers
+        )
+        return numbers
+
+    def _sparse(self) -> Any:
+        """The slots, written out."""
+        count, starts = self.columns.n_rows, np.cumsum(self.columns.sides)
+        values, slots = list(self._numbers()), list(np.arange(starts[0])[:, None].repeat(count, 1))
+        for (codes, _, times), start in zip(self.columns.categories, starts, strict=False):
+            values.append(np.ones(count) if times is None else times)
+            slots.append(codes + np.full(count, start))
+        rows = np.arange(count + 1) * len(values)
+        entries = np.column_stack(values).ravel(), np.column_stack(slots).ravel(), rows
+        return sparse.csr_array(entries, (count, self.layout.n_slots))
 
     def dense(self, row_scale: Array | None = None) -> Array:
         """The matrix written out, with its rows multiplied by `row_scale`. It may be a view."""
         self.verify()
-        if len(self.panels) == 1 and self.panels[0][1].shape == self.shape:
-            panel = self.panels[0][1]
-            return panel if row_scale is None else panel * row_scale[:, None]
-        out = np.empty(self.shape[::-1])
-        for columns, panel in self.panels:
-            if row_scale is not None and isinstance(columns, slice):
-                np.multiply(panel.T, row_scale, out=out[columns])
-            else:
-                out[columns] = panel.T if row_scale is None else panel.T * row_scale
-        for columns, codes, table in self.categories:
-            np.ascontiguousarray(table.T).take(codes, axis=1, out=out[columns], mode="clip")
-            if row_scale is not None:
-                out[columns] *= row_scale
-        if self.intercept is not None:
-            out[self.intercept] = 1.0 if row_scale is None else row_scale
-        return out.T
+        panels = self.columns.panels
+        if self.has_categories:
+            matrix = self.layout.contract(self._sparse().T).toarray(order="C").T
+        elif len(panels) == 1 and panels[0].dtype == float and not self.columns.shift.any():
+            matrix = self.layout.contract(panels[0].T).T
+        else:
+            matrix = self.layout.contract(self._numbers()).T
+        return matrix if row_scale is None else matrix * row_scale[:, None]
+
+    def keep(self, columns: Array) -> "BlockMatrix":
+        """Some columns, without a copy."""
+        return replace(self, layout=self.layout.keep(columns))
 
     def take(self, index: Array | slice) -> "BlockMatrix":
+        """Some rows: a view for a slice, and otherwise a copy."""
         self.verify()
-        return BlockMatrix(
-            (
-                len(range(self.shape[0])[index] if isinstance(index, slice) else index),
-                self.shape[1],
-            ),
-            [(columns, take_rows(panel, index)) for columns, panel in self.panels],
-            [(columns, codes[index], table) for columns, codes, table in self.categories],
-            self.intercept,
+        if isinstance(index, slice):
+            return BlockMatrix(self.columns.part(index), self.layout)
+        return self._of_copies(self._numbers(index), self.columns.categories_at(index))
+
+    def _of_copies(self, numbers: Array, categories: tuple[Category, ...]) -> "BlockMatrix":
+        width, count = numbers.shape
+        return BlockMatrix(Columns(count, (numbers.T,), np.zeros(width), categories), self.layout)
+
+    def joined(self, others: Sequence["BlockMatrix"]) -> "BlockMatrix":
+        """These rows, and then those of other blocks of the same design."""
+        parts = [self, *others]
+        numbers = np.empty((len(self.columns.shift), sum(each.shape[0] for each in parts)))
+        start = 0
+        for part in parts:
+            part.verify()
+            panels, shift = part.columns.panels, part.columns.shift
+            is_plain = len(panels) == 1 and not shift.any()
+            numbers[:, start : start + part.shape[0]] = panels[0].T if is_plain else part._numbers()
+            start += part.shape[0]
+        categories = tuple(
+            Category(
+                np.concatenate([each.codes for each in same]),
+                same[0].levels,
+                None if same[0].times is None else np.concatenate([each.times for each in same]),
+            )
+            for same in zip(*(part.columns.categories for part in parts), strict=True)
         )
+        return self._of_copies(numbers, categories)

@@ -63,7 +63,12 @@ def code_terms(
 
 
 def _contrast(coded: Any) -> Any:
-    return None if coded is None else np.asarray(coded.matrix, dtype=float)
+    """Small integers take one byte each, which matters for a factor of thousands of levels."""
+    if coded is None:
+        return None
+    matrix = np.asarray(coded.matrix, dtype=float)
+    small = np.clip(matrix, -1, 1, out=np.empty(matrix.shape, np.int8), casting="unsafe")
+    return small if np.array_equal(small, matrix) else matrix
 
 
 def _check_width(terms: Sequence[patsy.Term]) -> None:

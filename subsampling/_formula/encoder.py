@@ -1,6 +1,7 @@
 """Turn factors' values into a block of patsy's design matrix."""
 
 import functools
+import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +14,7 @@ from subsampling._sources.columns import Chunk
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
-# Narrower than this, a panel is cheaper copied in with the others than multiplied alone.
+# From this width on, columns that lie side by side are worth handling as one matrix.
 MIN_PANEL_WIDTH = 4
 
 
@@ -34,18 +35,33 @@ class Subterm:
         contrasts: Any = self.contrasts
         return functools.reduce(lambda fast, slow: np.kron(slow, fast), contrasts)
 
+    @property
+    def n_cells(self) -> int:
+        """The combinations of the categorical factors' levels."""
+        return math.prod(len(each) for each in self.contrasts if each is not None)
+
+    def part(self, categorical: bool) -> "Subterm":
+        """The product of its categorical factors alone, or of its numeric ones."""
+        kept = [k for k, each in enumerate(self.contrasts) if (each is not None) == categorical]
+        coded = math.prod(each.shape[1] for each in self.contrasts if each is not None)
+        return Subterm(
+            tuple(self.factors[k] for k in kept),
+            tuple(self.contrasts[k] for k in kept),
+            coded if categorical else self.width // coded,
+        )
+
     def codes(self, values: Sequence[Array]) -> Array:
         contrasts: Any = self.contrasts
         codes, stride = values[self.factors[0]], len(contrasts[0])
         for factor, contrast in zip(self.factors[1:], contrasts[1:], strict=True):
-            codes, stride = codes + stride * values[factor], stride * len(contrast)
+            codes, stride = codes + stride * values[factor].astype(np.intp), stride * len(contrast)
         return codes
 
     def columns(self, values: Sequence[Array]) -> Array:
         """The columns written out, one in each row of the result."""
         product = None
         for factor, contrast in zip(self.factors, self.contrasts, strict=True):
-            part = values[factor].T if contrast is None else contrast.T[:, values[factor]]
+            part = values[factor].T if contrast is None else contrast.T.take(values[factor], 1)
             if product is not None:
                 with np.errstate(invalid="ignore"):
                     part = np.multiply(part[:, None], product[None], dtype=float)

@@ -139,12 +139,14 @@ static void read_categories(Call *call, PyObject *categories) {
   for (Size c = 0; c < x->count && !call->failed; c++) {
     Category *category = &x->categories[c];
     PyObject *codes, *times, *entry = PyTuple_GetItem(categories, c);
-    if (!PyTuple_Check(entry) || !PyArg_ParseTuple(entry, "OnO", &codes, &category->levels, &times)) {
+    if (!PyTuple_Check(entry) ||
+        !PyArg_ParseTuple(entry, "OnO", &codes, &category->levels, &times)) {
       fail(call, "A category is a tuple of codes, levels and a multiplier.");
       return;
     }
     category->codes = codes_of(call, codes, category->levels);
-    category->times = times == Py_None ? (Column){(const char *)&ONE, 0, 'd'} : column_of(call, times);
+    category->times =
+        times == Py_None ? (Column){(const char *)&ONE, 0, 'd'} : column_of(call, times);
     category->slot = x->width;
     x->width += call->failed ? 0 : category->levels;
     if (x->width > LARGEST)

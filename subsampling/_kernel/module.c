@@ -115,8 +115,9 @@ static PyObject *gather(PyObject *module, PyObject *args) {
     /* A tile at a time, so that the rows of a row-major panel are still in the cache. */
     for (Size row = 0; row < count; row += MOST_ROWS)
       for (Size j = 0; j < call.x.numeric; j++)
-        read_column(&call.x.columns[j], index, row, count - row < MOST_ROWS ? count - row : MOST_ROWS,
-                    call.x.shift[j], out + j * count + row);
+        read_column(&call.x.columns[j], index, row,
+                    count - row < MOST_ROWS ? count - row : MOST_ROWS, call.x.shift[j],
+                    out + j * count + row);
     PyEval_RestoreThread(thread);
   }
   return finish(&call);
@@ -134,7 +135,8 @@ static PyObject *sweep(PyObject *module, PyObject *args) {
   Column mass = column_of(&call, mass_);
   double *rows = output(&call, rows_, (4 + (count > 1)) * n);
   double *gradient = output(&call, gradient_, call.x.width);
-  double *sums = gram_ == Py_None ? NULL : output(&call, gram_, call.failed ? 0 : gram_size(&call.x));
+  double *sums =
+      gram_ == Py_None ? NULL : output(&call, gram_, call.failed ? 0 : gram_size(&call.x));
   if (!count || link < 0 || link >= LINKS)
     fail(&call, "The coefficients or the link are missing.");
   /* The next tile is fetched during the longest stretch of arithmetic. */
@@ -174,9 +176,10 @@ static PyObject *variants(PyObject *module, PyObject *unused) {
                     : Py_BuildValue("(s)", "baseline");
 }
 
-#define METHOD(name) {#name, name, METH_VARARGS, NULL}
+#define METHOD(name)                                                                               \
+  { #name, name, METH_VARARGS, NULL }
 static PyMethodDef methods[] = {
-    METHOD(project), METHOD(quadratic), METHOD(transposed), METHOD(gram),         METHOD(grouped),
+    METHOD(project), METHOD(quadratic), METHOD(transposed), METHOD(gram),          METHOD(grouped),
     METHOD(gather),  METHOD(sweep),     METHOD(variants),   {NULL, NULL, 0, NULL},
 };
 

@@ -113,7 +113,8 @@ static int load_tile(Tile *t, Size start) {
     /* The next tile of a row-major panel is one stretch of memory, of which each column fetches
        its share. */
     Size share = column->stride > 8 ? j * t->capacity * 8 % (t->capacity * column->stride) : 0;
-    t->ahead[j] = (uintptr_t)column->data + (uintptr_t)((start + t->length) * column->stride + share);
+    t->ahead[j] =
+        (uintptr_t)column->data + (uintptr_t)((start + t->length) * column->stride + share);
   }
   for (Size c = 0; c < x->count; c++) {
     load(t, &x->categories[c].times, 0, TIMES(t, c));
@@ -143,7 +144,8 @@ INLINE void multiply(const Tile *t, const double *right, Size pitch, Size first,
 }
 
 /* Multiplies by OUTPUTS rows of `right` if so many are `left`, or else by one. Returns which. */
-static int project_tile(const Tile *t, const double *right, Size left, double *out, int prefetches) {
+static int project_tile(const Tile *t, const double *right, Size left, double *out,
+                        int prefetches) {
   const Matrix *x = t->x;
   int count = left >= OUTPUTS ? OUTPUTS : 1;
   if (count == 1)
@@ -162,7 +164,8 @@ static int project_tile(const Tile *t, const double *right, Size left, double *o
 }
 
 /* The sum of the squared products with the `count` rows of `right`. */
-static void norms_tile(const Tile *t, const double *right, Size count, double *out, int prefetches) {
+static void norms_tile(const Tile *t, const double *right, Size count, double *out,
+                       int prefetches) {
   double *products = SPARE(t, SCRATCH - OUTPUTS);
   memset(out, 0, (size_t)t->padded * sizeof *out);
   for (Size k = 0, done; k < count; k += done) {

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsampling._blocks.encode import block_matrix
+from subsampling._blocks.encode import Encoding
 from subsampling._blocks.matrix import BlockMatrix
 from subsampling._checks import suggestion
 from subsampling._formula.encoder import Encoder
@@ -92,10 +92,11 @@ class NewData:
             return
         masks = self.encoder.missing(self.values).values()
         complete = np.flatnonzero(~in_any(masks, self.n_rows))
+        encoding = Encoding(self.encoder, shift)
         for start in range(0, len(complete), BLOCK_ROWS):
             rows = complete[start : start + BLOCK_ROWS]
             values = [take_rows(each, rows) for each in self.values]
-            yield rows, block_matrix(self.encoder, values, len(rows), shift)
+            yield rows, encoding.matrix(values, len(rows))
 
 
 def _read(source: Source, names: list[Any]) -> Chunk:
