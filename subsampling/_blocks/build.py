@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,18 +12,22 @@ from subsampling._blocks.centring import centre
 from subsampling._blocks.design import Design, check_column
 from subsampling._blocks.maker import BlockMaker, ResponseRule
 from subsampling._checks import choose
+from subsampling._formula.condition import Condition
+from subsampling._formula.dot import expand_dot
 from subsampling._formula.encoder import Encoder
 from subsampling._formula.factors import Factor
 from subsampling._formula.panels import fuse_columns
 from subsampling._formula.parse import parse
-from subsampling._formula.survey import NO_ROWS, resolve_factors, survey
+from subsampling._formula.survey import NO_ROWS, survey
+from subsampling._formula.terms import resolve_factors
 from subsampling._limits import check_column_count
 from subsampling._run import Run
-from subsampling._sources import as_source
+from subsampling._sources import as_source, has_named_columns
+from subsampling._sources.align import Aligner
 from subsampling._sources.base import Source
-from subsampling._sources.columns import Labels, named_column
-from subsampling._sources.memory import MappingSource
-from subsampling._sources.view import Key, View, labels_of
+from subsampling._sources.columns import Labels
+from subsampling._sources.memory import FrameSource, MappingSource
+from subsampling._sources.view import Key, View
 from subsampling.exceptions import DataError
 
 ROLES = {
@@ -44,6 +48,22 @@ class Requirements:
     rule: ResponseRule = field(default_factory=ResponseRule)
     response_columns: int = 1
 
+    @property
+    def named_columns(self) -> list[tuple[str, str]]:
+        """Each argument that names a column, with that column. A dot leaves these out."""
+        return [(argument, v) for argument, v in self.extras.items() if isinstance(v, str)]
+
+
+class Bound(NamedTuple):
+    """A design, with what it takes to hand the same formula and data to statsmodels."""
+
+    design: Design
+    # The formula with its dot written out.
+    formula: Any
+    # Those of the caller's names, and of the data's columns, that it uses.
+    scope: dict[str, Any]
+    columns: list[Hashable]
+
 
 def from_formula(
     formula: Any,
@@ -53,36 +73,53 @@ def from_formula(
     run: Run,
     subset: Any = None,
     drop_cols: Collection[Any] | None = None,
-) -> tuple[Design, dict[str, Any], list[Hashable]]:
-    """The design, the caller's names that the formula uses, and the columns that it reads."""
-    description, source = parse(formula), as_source(data)
+) -> Bound:
+    # A formula's mistakes are found first, and also those of giving the data before it.
+    description = parse(formula)
+    source = as_source(data)
+    for argument, name in needs.named_columns:
+        check_column(argument, name, source)
+    named = [name for _, name in needs.named_columns]
+    if (expanded := expand_dot(formula, source, scope, named)) is not formula:
+        description = parse(expanded)
     if needs.response_columns and not description.lhs_termlist:
         raise DataError("The formula has no response: write it as 'y ~ x'.")
     if not needs.response_columns and description.lhs_termlist:
         raise DataError("The formula must have no response here: write it as '~ x'.")
-    expressions = resolve_factors(description, list(source._names), scope)
-    names = [name for expression in expressions.values() for name in expression.inputs]
-    for argument, value in needs.extras.items():
-        if isinstance(value, str):
-            check_column(argument, value, source)
-            names.append(value)
-    names = list(dict.fromkeys(names))
-    view = View(source._open(names, run))
-    if callable(subset) and isinstance(data, pd.DataFrame):
-        subset = subset(data)
-    if subset is not None:
-        view = view.restrict(subset, source._index())
-    found = survey(description, expressions, view, source._index(), run)
+    resolved = resolve_factors(description, source, scope)
+    names = list(dict.fromkeys([*resolved.columns, *named]))
+    view, used = _open(source, names, subset, scope, run)
+    found = survey(description, resolved, Aligner(source, view, run))
     predictors, portable = found.predictors, found.portable
     if drop_cols is not None:
         predictors, portable = predictors.without(drop_cols), portable.without(drop_cols)
     predictors, view = fuse_columns(predictors, found.view)
     design = _assemble(source, view, predictors, found.response, portable, needs, run)
     responses = [factor.name() for term in description.lhs_termlist for factor in term.factors]
-    measurements = tuple(name for code in responses for name in expressions[code].inputs)
+    measurements = tuple(name for code in responses for name in resolved.expressions[code].inputs)
     design = replace(design, maker=replace(design.maker, measurements=measurements))
-    used = {k: v for expression in expressions.values() for k, v in expression.namespace.items()}
-    return design, used, names
+    return Bound(design, expanded, {**used, **resolved.used}, names)
+
+
+def _open(
+    source: Source, names: list[Hashable], subset: Any, scope: Mapping[str, Any], run: Run
+) -> tuple[View, Mapping[str, Any]]:
+    """The subset's rows, and the caller's names that it uses."""
+    index = source._index()
+    if isinstance(subset, str) and not _is_label(subset, source):
+        condition = Condition.of(subset, source, scope)
+        view = View(source._open(list(dict.fromkeys([*names, *condition.columns.values()])), run))
+        return view.keeping(condition.rows(view, index, run)), condition.variables
+    view = View(source._open(names, run))
+    if callable(subset) and isinstance(source, FrameSource):
+        subset = subset(source.frame)
+    return view if subset is None else Aligner(source, view, run).restrict(subset), {}
+
+
+def _is_label(text: str, source: Source) -> bool:
+    """Whether `frame.loc[text]` selects rows, as "2020" does in an index of dates."""
+    index = source._index()
+    return index is not None and text not in source._names and text in index
 
 
 def from_arrays(endog: Any, exog: Any, needs: Requirements, run: Run) -> Design:
@@ -104,8 +141,8 @@ def from_arrays(endog: Any, exog: Any, needs: Requirements, run: Run) -> Design:
         k: 1 if isinstance(v, Labels) or v.ndim == 1 else v.shape[1] for k, v in columns.items()
     }
     check_column_count(widths["exog"])
-    y_names = _given_names(endog) or _numbered("y", widths["endog"])
-    x_names = _given_names(exog)
+    y_names = given_names(endog) or _numbered("y", widths["endog"])
+    x_names = given_names(exog)
     predictors = Encoder.of_matrix("exog", x_names or [f"x{j + 1}" for j in range(widths["exog"])])
     response = Encoder.of_matrix("endog", y_names)
     design = _assemble(source, view, predictors, response, None, needs, run)
@@ -122,9 +159,14 @@ def _numbered(stem: str, count: int) -> list[str]:
     return [stem] if count == 1 else [f"{stem}{j + 1}" for j in range(count)]
 
 
-def _given_names(values: Any) -> list[Any] | None:
+def given_names(values: Any) -> list[Any] | None:
+    if has_named_columns(values):
+        return list(as_source(values)._names)
     if isinstance(values, pd.DataFrame):
-        return ["_".join(filter(None, c)) if isinstance(c, tuple) else c for c in values.columns]
+        return [
+            "_".join(str(part) for part in name if part != "") if isinstance(name, tuple) else name
+            for name in values.columns
+        ]
     return [values.name] if isinstance(values, pd.Series) and values.name else None
 
 
@@ -145,17 +187,12 @@ def _assemble(
             f"The response {response.factors[0].name!r} gives {len(response.names)} columns. "
             "That happens when it holds text or booleans: convert it to numbers."
         )
-    extras = {}
+    extras, aligner = {}, Aligner(source, view, run)
     for argument, value in needs.extras.items():
         if isinstance(value, str):
             extras[ROLES[argument]] = Factor(f"{argument} {value!r}", stored=value)
         elif value is not None:
-            if np.ndim(value) == 0:
-                value = np.broadcast_to(float(value), view.n_rows)
-            column = named_column(argument, value)
-            view = view.attach(
-                Key(argument), view.in_data_order(column, labels_of(value), source._index())
-            )
+            view = view.attach_given(Key(argument), aligner.align(argument, value))
             extras[ROLES[argument]] = Factor(argument, stored=Key(argument))
     maker = BlockMaker(predictors, response, extras, needs.rule, needs.missing == "drop")
     design = Design(source, view, maker, Basis(np.zeros(len(predictors.names))), portable)

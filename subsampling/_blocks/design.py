@@ -15,9 +15,10 @@ from subsampling._formula.encoder import Encoder
 from subsampling._formula.factors import Factor, RowError
 from subsampling._formula.survey import NO_ROWS
 from subsampling._run import Run, add_each
+from subsampling._sources.align import Aligner
 from subsampling._sources.base import Pass, Source
-from subsampling._sources.columns import Chunk, Labels, named_column
-from subsampling._sources.view import Key, View, labels_of, spread
+from subsampling._sources.columns import Chunk, Labels
+from subsampling._sources.view import Key, View
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
@@ -162,9 +163,11 @@ class Design:
         maker = replace(self.maker, response=Encoder.of_matrix(key, ["the simulated response"]))
         return replace(self, view=self.view.attach(key, values), maker=maker)
 
-    def with_scores(self, scores: Array) -> "Design":
-        key = Key("method")
-        return self._with_extra("scores", key, self.view.attach(key, scores))
+    def with_scores(self, scores: Any) -> "Design":
+        """The caller's scores, one for each row as given."""
+        key, aligner = Key("method"), Aligner(self.source, View(self.view.table), Run())
+        column = aligner.align("method", scores)
+        return self._with_extra("scores", key, self.view.attach(key, column))
 
     def with_groups(self, groups: Any, run: Run) -> "Design":
         """Cluster groups: a column's name, or a value for each row as given or each usable row."""
@@ -179,18 +182,15 @@ class Design:
                 # The first table checks that the source is still what the model was built on.
                 view.reduce(Pass("checking", [], len, max, view.first_rows(1)), run)
                 return self._with_extra("groups", groups, replace(view, table=table))
-            column = View(self.source._open([groups], run)).whole([groups]).columns[groups]
+            column = self.source._open([groups], run).load([groups], run).columns[groups]
         else:
-            column = named_column("groups", groups)
-            column = view.in_data_order(column, labels_of(groups), self.source._index())
+            aligner = Aligner(self.source, view, run, lambda: self.usable_positions(run))
+            column = aligner.align("groups", groups)
         if not isinstance(column, Labels) and column.ndim > 1:
             if column.shape[1] > 1:
                 raise ValueError(_ONE_WAY)
             column = column[:, 0]
-        ids: Any = group_ids(column)
-        if len(ids) != self.n_rows and len(ids) == self.census(run).n_usable:
-            ids = spread(ids, view.in_subset_order(self.usable_positions(run)), self.n_rows)
-        return self._with_extra("groups", key, view.attach(key, ids))
+        return self._with_extra("groups", key, view.attach_given(key, group_ids(column)))
 
     def _with_extra(self, role: str, stored: Hashable, view: View) -> "Design":
         extras = {**self.maker.extras, role: Factor(role, stored=stored)}
@@ -198,7 +198,7 @@ class Design:
 
 
 def check_column(argument: str, name: str, source: Source) -> None:
-    if name not in source._names:
+    if source._spelling(name) is None:
         raise DataError(
             f"{argument} names the column {name!r}, which the data does not have. "
             f"{suggestion(name, source._names)}"

@@ -193,7 +193,7 @@ def _raise_first(faults: list[RowError]) -> None:
 def group_ids(column: Column) -> Array:
     """Integers that are equal where the groups are, whichever chunk they come from."""
     if isinstance(column, Labels):
-        if column.holds_numbers:
+        if column.holds_numbers or column.holds_booleans:
             ids = group_ids(np.array(column.levels))
         else:
             text = np.array([str(level) for level in column.levels], dtype=object)

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from subsampling._sources.columns import Chunk, Column, Labels, named_column, to_pandas
+from subsampling._sources.columns import Chunk, Column, Labels, to_pandas
+from subsampling._sources.plain import named_column
+from subsampling._sources.schema import in_time_unit
 from subsampling._sources.view import labels_of
 from subsampling.exceptions import DataError
 
@@ -53,6 +55,12 @@ class Expression:
     # Whether the code provably gives each row a value that depends on that row alone.
     rowwise: bool
     states: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    # Pure arithmetic is done in double precision. Anything else sees a float32 as it is stored,
+    # since float32(0.2) > 0.2 once it is widened.
+    widens: bool = False
+    parses_dates: bool = False
+    # The unit that each column of times had in the fit, which new data is converted to.
+    time_units: Mapping[Hashable, str] = field(default_factory=dict)
 
     @property
     def inputs(self) -> list[Hashable]:
@@ -79,15 +87,26 @@ class Expression:
 
     def run(self, compiled: Any, chunk: Chunk, index: pd.Index | None = None) -> Any:
         """Evaluate a piece of this code, with the chunk's columns as pandas objects."""
-        variables = {name: self._series(chunk.columns[key]) for name, key in self.columns.items()}
+        variables = {
+            name: self._series(key, chunk.columns[key]) for name, key in self.columns.items()
+        }
         if index is not None:
             for series in variables.values():
                 if isinstance(series, pd.Series):
                     series.index = index
         return self._run(compiled, variables)
 
-    def _series(self, column: Column) -> Any:
-        return to_pandas(column, parse_dates=".dt" in self.code)
+    def constant(self, shown: str) -> Any:
+        """The value of code that reads no column, and is part of the code `shown` in errors."""
+        return replace(self, code=shown)._run(self.compiled, {})
+
+    def _series(self, key: Hashable, column: Column) -> Any:
+        if self.widens and not isinstance(column, Labels) and column.dtype.kind == "f":
+            column = column.astype(float, copy=False)
+        series = to_pandas(column, self.parses_dates)
+        if key in self.time_units and series.dtype.kind in "mM":
+            return in_time_unit(key, series, self.time_units[key])
+        return series
 
     def _run(self, compiled: Any, variables: Mapping[str, Any]) -> Any:
         names = {**self.namespace, **self.states, **variables, GATHER: _arguments}
@@ -107,7 +126,8 @@ class Expression:
         seen = np.zeros(len(labels.levels) + 1, dtype=bool)
         seen[labels.codes] = True
         codes = np.append(np.arange(len(labels.levels)), -1)[seen]
-        result = self._run(self.compiled, {name: self._series(replace(labels, codes=codes))})
+        series = self._series(self.columns[name], replace(labels, codes=codes))
+        result = self._run(self.compiled, {name: series})
         value = self._value(result, len(codes))
         return replace(value, column=value.column[(np.cumsum(seen) - 1)[labels.codes]])
 

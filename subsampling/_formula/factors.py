@@ -1,6 +1,8 @@
 """A factor whose kind and levels are settled, and its numbers or codes on a chunk."""
 
+import contextlib
 import functools
+import numbers
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +11,7 @@ import numpy as np
 
 from subsampling._checks import listed
 from subsampling._formula.expression import Expression
-from subsampling._sources.columns import Chunk, Column, Labels, factorize, is_numeric_level
+from subsampling._sources.columns import Chunk, Column, Labels, factorize
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
@@ -70,11 +72,11 @@ class Factor:
         if self.levels is not None:
             return self._codes(as_labels(column))
         if isinstance(column, Labels):
-            words = [level for level in column.observed() if not is_numeric_level(level)]
+            column = column.compacted()
+            words = [level for level in column.levels if not isinstance(level, numbers.Real)]
             if words:
                 raise DataError(f"{self.name!r} must hold numbers, but it holds {words[0]!r}.")
-            table = [each if is_numeric_level(each) else np.nan for each in column.levels]
-            column = np.array([*table, np.nan], dtype=float)[column.codes]
+            column = column.as_numbers()
         if column.dtype.kind in "mM":
             raise DataError(f"{self.name!r} holds times. Convert them to numbers first.")
         matrix = column[:, None] if column.ndim == 1 else column
@@ -84,8 +86,10 @@ class Factor:
 
     @functools.cached_property
     def _code_of(self) -> dict[Any, int]:
+        """A level is also found by its text, since a folder's name keeps no more than that."""
         numbered = list(enumerate(self.levels or ()))
-        return {level_key(v): k for k, v in numbered} | {v: k for k, v in numbered}
+        spelt = {key: code for code, level in numbered for key in _spellings(level)}
+        return spelt | {level: code for code, level in numbered}
 
     def _codes(self, labels: Labels) -> Array:
         table = np.array([*map(self._find, labels.levels), -1], dtype=np.intp)
@@ -100,16 +104,27 @@ class Factor:
 
     def _find(self, level: Any) -> int:
         code = self._code_of.get(level)
-        return self._code_of.get(level_key(level), -2) if code is None else code
+        return self._code_of.get(_text_key(level), -2) if code is None else code
 
 
 def level_key(level: Any) -> Any:
     """A plain value that stands for a level in saved results; dates and intervals need one."""
     if isinstance(level, np.generic):
         level = level.item()
-    if type(level) in (str, int, float, bool, bytes) or (
-        type(level) is tuple and level[:1] == ("text",)
-    ):
+    return level if type(level) in (str, int, float, bool, bytes) else _text_key(level)
+
+
+def _spellings(level: Any) -> list[Any]:
+    keys: list[Any] = [_text_key(level)]
+    if keys[0] == level:
+        # Format 1 saved a decimal as its text, and new data now brings it as a float.
+        with contextlib.suppress(ValueError):
+            keys.append(float(level[1]))
+    return keys
+
+
+def _text_key(level: Any) -> tuple[str, str]:
+    if type(level) is tuple and level[:1] == ("text",):
         return level
     # A date and its midnight are the same level.
     return ("text", str(level).removesuffix(" 00:00:00"))

@@ -8,7 +8,7 @@ import numpy as np
 from subsampling._formula.expression import Value
 from subsampling._formula.factors import as_labels
 from subsampling._limits import MAX_LEVELS
-from subsampling._sources.columns import Labels, is_numeric_level
+from subsampling._sources.columns import Labels, is_numeric_level, sorted_levels
 from subsampling.exceptions import DataError, LimitError
 
 
@@ -40,6 +40,10 @@ class LevelSurvey:
         return cls(name, frozenset(seen), declared, has_floats=has_floats)._within_limit()
 
     def merge(self, other: "LevelSurvey") -> "LevelSurvey":
+        if not (self.seen or self.declared or self.has_numbers):
+            return other
+        if not (other.seen or other.declared or other.has_numbers):
+            return self
         # As in pandas.concat, a declared order survives only if all parts declare the same levels.
         agree = self.declared == other.declared or (
             self.declared and other.declared and set(self.declared) == set(other.declared)
@@ -76,7 +80,4 @@ class LevelSurvey:
         levels: Any = self.seen
         if self.has_floats:
             levels = [float(level) if type(level) is int else level for level in levels]
-        try:
-            return tuple(sorted(levels))
-        except TypeError:
-            return tuple(sorted(levels, key=lambda level: (type(level).__name__, level)))
+        return tuple(sorted_levels(levels))

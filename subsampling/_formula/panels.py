@@ -58,7 +58,7 @@ def _bare_column(subterm: Subterm, encoder: Encoder, table: MemoryTable) -> Arra
         return None
     column = table.columns[factor.inputs[0]]
     is_plain = isinstance(column, np.ndarray) and column.ndim == 1 and column.dtype.kind == "f"
-    return column if is_plain else None  # type: ignore[return-value]
+    return column if is_plain else None
 
 
 def _continues(previous: list[Any], column: Array | None) -> bool:

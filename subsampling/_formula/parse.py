@@ -3,9 +3,6 @@
 import itertools
 import math
 import re
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import patsy
@@ -14,7 +11,17 @@ from patsy.parse_formula import parse_formula
 from subsampling._limits import MAX_COLUMNS, MAX_FORMULA_NESTING
 from subsampling.exceptions import DataError, LimitError
 
-_QUOTED = re.compile(r"'[^']*'|\"[^\"]*\"")
+QUOTED = re.compile(r"'[^']*'|\"[^\"]*\"")
+# patsy reads these three names as numbers.
+PLAIN_NAME = re.compile(r"(?!(?i:nan|inf|infinity)\b)[A-Za-z_][A-Za-z0-9_]*")
+_SUM_OF_NAMES = re.compile(r" *(N) *~ *(N(?: *\+ *N)*+) *".replace("N", PLAIN_NAME.pattern))
+
+
+class _Name(patsy.EvalFactor):
+    """A factor that is one name, so that its spacing needs no normalising."""
+
+    def __init__(self, code: str) -> None:
+        self.code, self.origin = code, None
 
 
 def parse(formula: Any) -> patsy.ModelDesc:
@@ -24,42 +31,60 @@ def parse(formula: Any) -> patsy.ModelDesc:
         raise TypeError(
             f"formula must be a string, and comes before the data; got {type(formula).__name__}."
         )
-    bare = _QUOTED.sub("", formula)
+    # patsy's tokeniser would be most of the cost of building the commonest kind of model.
+    if found := _SUM_OF_NAMES.fullmatch(formula):
+        names = dict.fromkeys(found[2].replace(" ", "").split("+"))
+        if len(names) > MAX_COLUMNS:
+            raise _too_many_terms()
+        response, *terms = (patsy.Term([_Name(name)]) for name in [found[1], *names])
+        return patsy.ModelDesc([response], [patsy.INTERCEPT, *terms])
+    return _parse_in_full(formula)
+
+
+def _parse_in_full(formula: str) -> patsy.ModelDesc:
+    bare = QUOTED.sub("", formula)
     depths = itertools.accumulate((c in "([{") - (c in ")]}") for c in bare)
+    too_deep = LimitError(f"The formula is nested past the limit of {MAX_FORMULA_NESTING} levels.")
     if max(depths, default=0) > MAX_FORMULA_NESTING:
-        raise LimitError(f"The formula is nested past the limit of {MAX_FORMULA_NESTING} levels.")
-    operators = sum(map(bare.count, "+-*/:"))
-    if operators > 10 * MAX_COLUMNS:
+        raise too_deep
+    if sum(map(bare.count, "+-*/:")) > 10 * MAX_COLUMNS:
         raise _too_many_terms()
     try:
-        # patsy recurses twice for each term of a sum.
-        with _room_to_recurse(3 * operators):
-            tree = parse_formula(formula)
-            _count_terms(tree)
-            return patsy.ModelDesc.from_formula(_balanced(tree))
+        tree = _balanced(parse_formula(formula))
+        _count_terms(tree)
+        return patsy.ModelDesc.from_formula(tree)
     except patsy.PatsyError as error:
         raise DataError(f"Cannot parse the formula: {error}") from error
+    except RecursionError:
+        raise too_deep from None
 
 
 def _balanced(node: Any) -> Any:
-    """The same formula, with long sums of plain factors nested evenly.
+    """The same formula, with each run of added or of subtracted terms nested evenly.
 
-    patsy checks all terms so far for repeats at each +, which takes seconds for a wide model.
+    patsy recurses and looks for repeats at each sign, which a wide model cannot afford.
     """
-    factors = []
-    while node.type == "+" and len(node.args) == 2 and node.args[1].type == "PYTHON_EXPR":
-        plus, (node, last) = node, node.args
-        factors.append(last)
+    steps = []
+    while node.type in ("+", "-") and len(node.args) == 2:
+        steps.append((node, _balanced(node.args[1])))
+        node = node.args[0]
     node.args = [_balanced(argument) for argument in node.args]
 
-    def total(parts: list[Any]) -> Any:
-        half = len(parts) // 2
-        return add(total(parts[:half]), total(parts[half:])) if half else parts[0]
+    def join(sign: str, like: Any, left: Any, right: Any) -> Any:
+        return type(like)(sign, like.token, [left, right], like.origin)
 
-    def add(left: Any, right: Any) -> Any:
-        return type(plus)("+", plus.token, [left, right], plus.origin)
+    def total(run: list[Any]) -> Any:
+        half = len(run) // 2
+        return join("+", run[0][0], total(run[:half]), total(run[half:])) if half else run[0][1]
 
-    return add(node, total(factors[::-1])) if factors else node
+    def run_of(step: Any) -> Any:
+        # What 0 and 1 do depends on where they stand.
+        return step[0].type, id(step) if step[1].type in ("ZERO", "ONE") else None
+
+    for (sign, _), group in itertools.groupby(steps[::-1], run_of):
+        run = list(group)
+        node = join(sign, run[0][0], node, total(run))
+    return node
 
 
 def _count_terms(node: Any) -> int:
@@ -80,13 +105,3 @@ def _count_terms(node: Any) -> int:
 
 def _too_many_terms() -> LimitError:
     return LimitError(f"The formula expands past the limit of {MAX_COLUMNS:,} columns.")
-
-
-@contextmanager
-def _room_to_recurse(frames: int) -> Iterator[None]:
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(limit + frames)
-    try:
-        yield
-    finally:
-        sys.setrecursionlimit(limit)

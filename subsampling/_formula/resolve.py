@@ -6,7 +6,8 @@ import copy
 import numbers
 import unicodedata
 from collections import ChainMap
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,18 @@ _HABITS_FROM_R = {
     "np": "Import NumPy as np first.",
 }
 _ELEMENTWISE = (patsy.builtins.I, np.clip, np.round)
+# Of Python's own names, a formula passes only these as values. Others, such as `id` or `type`,
+# are likelier to mean a column.
+_TYPE_NAMES = ("bool", "float", "int", "object", "str")
+
+
+@dataclass(frozen=True)
+class Names:
+    """What code can name. `spelling` finds a column that the data spells a little differently."""
+
+    columns: Collection[Hashable]
+    scope: Mapping[str, Any]
+    spelling: Callable[[Hashable], Hashable | None] = lambda name: None
 
 
 def is_builtin(name: str, value: Any) -> bool:
@@ -35,15 +48,17 @@ def _compile(node: ast.expr) -> Any:
     return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
 
 
-def resolve(code: str, columns: Collection[Hashable], scope: Mapping[str, Any]) -> Expression:
+def resolve(code: str, names: Names) -> Expression:
     """Bind each name in the code to a column or, failing that, to the caller's value."""
+    columns = names.columns
     if code in columns and code.isidentifier():
         return Expression(code, {code: code}, {}, code, None, (), True)
     try:
         parsed = ast.parse(code.strip(), mode="eval").body
-        resolver = _Resolver(code, columns, scope)
+        resolver = _Resolver(code, names)
         tree = resolver.visit(parsed)
         is_bare = resolver.is_column(tree)
+        rowwise = bool(resolver.columns) and resolver.is_rowwise(tree)
         return Expression(
             code,
             resolver.columns,
@@ -51,7 +66,9 @@ def resolve(code: str, columns: Collection[Hashable], scope: Mapping[str, Any]) 
             tree.id if is_bare else resolver.boxed_column(tree),
             None if is_bare else _compile(tree),
             tuple(resolver.transforms),
-            bool(resolver.columns) and resolver.is_rowwise(tree),
+            rowwise,
+            widens=rowwise and not any(map(resolver.compares, ast.walk(tree))),
+            parses_dates=".dt" in code,
         )
     except (SyntaxError, RecursionError) as error:
         spelt = [each for each in columns if str(each).replace(" ", "") == code.replace(" ", "")]
@@ -68,9 +85,9 @@ class MissingNameError(DataError):
 class _Resolver(ast.NodeTransformer):
     """Turns `Q("a b")` into a name, and gives each stateful transform a slot for its state."""
 
-    def __init__(self, code: str, columns: Collection[Hashable], scope: Mapping[str, Any]) -> None:
-        self._code, self._available = code, columns
-        self._scope: Mapping[str, Any] = ChainMap(scope, _BUILTINS, vars(builtins))  # type: ignore[arg-type]
+    def __init__(self, code: str, names: Names) -> None:
+        self._code, self._available, self._names = code, names.columns, names
+        self._scope: Mapping[str, Any] = ChainMap(names.scope, _BUILTINS, vars(builtins))  # type: ignore[arg-type]
         self.columns: dict[str, Hashable] = {}
         self.namespace: dict[str, Any] = {}
         self.transforms: list[TransformCall] = []
@@ -102,6 +119,9 @@ class _Resolver(ast.NodeTransformer):
 
     def _bind(self, name: Any) -> ast.Name:
         key = name if name in self._available else self._spelt_alike(name)
+        is_variable = name in self._names.scope or name in _BUILTINS or name in _TYPE_NAMES
+        if key is None and not is_variable and self._names.spelling(name) is not None:
+            key = name
         if key is None:
             self._from_scope(name)
             return ast.Name(name, ast.Load())
@@ -135,6 +155,10 @@ class _Resolver(ast.NodeTransformer):
 
     def is_column(self, node: ast.AST) -> bool:
         return isinstance(node, ast.Name) and node.id in self.columns
+
+    def compares(self, node: ast.AST) -> bool:
+        function = self._named_object(node.func) if isinstance(node, ast.Call) else None
+        return isinstance(node, ast.Compare) or "dd->?" in getattr(function, "types", ())
 
     def _reads_data(self, node: ast.AST) -> bool:
         return any(map(self.is_column, ast.walk(node)))

@@ -6,7 +6,8 @@ import pandas as pd
 from subsampling._formula.expression import Expression
 from subsampling._run import Run
 from subsampling._sources.base import Pass
-from subsampling._sources.columns import Chunk, Column, Labels, in_any, is_missing, to_column
+from subsampling._sources.columns import Chunk, Column, Labels, in_any, is_missing
+from subsampling._sources.plain import to_column
 from subsampling._sources.view import View
 from subsampling._typing import Array
 from subsampling.exceptions import DataError

@@ -13,7 +13,7 @@ from subsampling._formula import transforms
 from subsampling._formula.encoder import Encoder, Subterm
 from subsampling._formula.expression import Expression
 from subsampling._formula.factors import Factor, level_key
-from subsampling._formula.resolve import MissingNameError, is_builtin, resolve
+from subsampling._formula.resolve import MissingNameError, Names, is_builtin, resolve
 from subsampling._storage import is_plain
 from subsampling.exceptions import DataError
 
@@ -43,6 +43,8 @@ def _save_factor(factor: Factor) -> dict[str, Any]:
     names = {k: save_name(v) for k, v in expression.namespace.items() if not is_builtin(k, v)}
     return {
         "code": factor.name,
+        "expression": expression.code,
+        "time_units": dict(expression.time_units),
         "columns": expression.inputs,
         "levels": None if factor.levels is None else tuple(map(level_key, factor.levels)),
         "width": factor.width,
@@ -99,7 +101,9 @@ def _restore_factor(saved: Mapping[str, Any], namespace: Mapping[str, Any]) -> F
         # The user's own `abs` or `scale` must not give way to the built-in one.
         missing = [name for name in saved["own_names"] if name not in scope]
         if not missing:
-            expression = _with_states(resolve(code, saved["columns"], scope), saved["states"])
+            expression = resolve(saved.get("expression", code), Names(saved["columns"], scope))
+            expression = replace(expression, time_units=saved.get("time_units", {}))
+            expression = _with_states(expression, saved["states"])
             return Factor(code, expression, levels=saved["levels"], width=saved["width"])
     except (ImportError, MissingNameError) as error:
         missing = [error.name]

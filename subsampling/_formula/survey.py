@@ -1,9 +1,10 @@
 """Bind a formula to its data: learn the transforms, and settle each factor's kind and levels."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import patsy
 
@@ -11,17 +12,21 @@ from subsampling._formula.coding import code_terms
 from subsampling._formula.encoder import Encoder
 from subsampling._formula.expression import Expression, TransformCall, Value
 from subsampling._formula.factors import Factor
+from subsampling._formula.habits import warn_of_habits
 from subsampling._formula.levels import LevelSurvey, may_be_categorical
-from subsampling._formula.resolve import resolve
 from subsampling._formula.rowwise import require_rowwise
+from subsampling._formula.terms import Coding, Resolved
 from subsampling._formula.transforms import learn
 from subsampling._run import Run
+from subsampling._sources.align import Aligner
 from subsampling._sources.base import Pass
 from subsampling._sources.columns import Chunk, Labels
+from subsampling._sources.memory import MemoryTable
 from subsampling._sources.view import Key, View
 from subsampling.exceptions import DataError
 
 NO_ROWS = "The data has no usable rows"
+_HEAD_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -34,35 +39,23 @@ class Surveyed:
     portable: Encoder
 
 
-def resolve_factors(
-    description: patsy.ModelDesc, columns: list[Hashable], scope: Mapping[str, Any]
-) -> dict[str, Expression]:
-    available = dict.fromkeys(columns)
-    terms = [*description.lhs_termlist, *description.rhs_termlist]
-    codes = dict.fromkeys(factor.name() for term in terms for factor in term.factors)
-    return {code: resolve(code, available, scope) for code in codes}
-
-
-def survey(
-    description: patsy.ModelDesc,
-    expressions: Mapping[str, Expression],
-    view: View,
-    index: pd.Index | None,
-    run: Run,
-) -> Surveyed:
+def survey(description: patsy.ModelDesc, resolved: Resolved, aligner: Aligner) -> Surveyed:
+    view, index, run = aligner.view, aligner.source._index(), aligner.run
     if not len(view.first_rows(1)):
         raise DataError(f"{NO_ROWS}: it is empty, or subset selects none.")
     subset_index = index if index is None or view.subset is None else index[view.subset]
     learnt, factors, values = {}, {}, {}
-    for code, expression in expressions.items():
+    for code, expression in resolved.expressions.items():
         # What may look across rows is evaluated once on whole columns, as statsmodels would.
         at_once = not expression.rowwise and (view.in_memory or not expression.columns)
         whole = _whole(view, expression) if at_once else None
+        if not expression.is_bare_column:
+            warn_of_habits(expression, view.table.type_of)
+            units = {name: view.table.type_of(name).time_unit for name in expression.inputs}
+            expression = replace(expression, time_units={k: v for k, v in units.items() if v})
         for call in expression.transforms:
-            state = learn(
-                code, call.function, _scan(expression, call, view, whole, subset_index, run)
-            )
-            expression = expression.learnt(call, state)
+            scan = _scan(expression, call, view, whole, subset_index, run)
+            expression = expression.learnt(call, learn(code, call.function, scan))
         learnt[code] = expression
         if whole is None:
             if not expression.rowwise:
@@ -73,13 +66,18 @@ def survey(
             known = [each for each in (index, subset_index) if each is not None]
             if value.labels is not None and known and not any(map(value.labels.equals, known)):
                 raise DataError(f"The index of {code!r} is not aligned with the data's.")
-            column = view.in_data_order(value.column, value.labels, index)
-            view = view.attach(Key("factor", code), column)
+            # Without an index to pass on, code that reads columns numbers their rows anew.
+            labels = None if index is None and expression.columns else value.labels
+            column = aligner.align_column(repr(code), value.column, labels)
+            view = view.attach_given(Key("factor", code), column)
             factors[code] = Factor(code, stored=Key("factor", code))
-    factors, contrasts = _settle_kinds(factors, values, view, run)
+    factors, contrasts = _settle_kinds(factors, values, resolved.codings, view, run)
     predictors = code_terms(description.rhs_termlist, factors, contrasts)
     lhs = description.lhs_termlist
-    portable = [replace(f, expression=learnt[f.name], stored=None) for f in predictors.factors]
+    portable = [
+        each if each.expression else replace(each, expression=learnt[each.name], stored=None)
+        for each in predictors.factors
+    ]
     return Surveyed(
         view,
         code_terms(lhs, factors, contrasts) if lhs else None,
@@ -113,49 +111,72 @@ def _scan(
 
 
 def _settle_kinds(
-    factors: dict[str, Factor], known: Mapping[str, Value], view: View, run: Run
+    factors: dict[str, Factor],
+    known: Mapping[str, Value],
+    codings: Mapping[str, Coding],
+    view: View,
+    run: Run,
 ) -> tuple[dict[str, Factor], dict[str, Any]]:
     """Numeric factors show themselves in the first rows; the others need one pass."""
-    options = {
-        code: replace(value, column=Labels(view.first_rows(0), ())) for code, value in known.items()
-    }
+    boxed = {code: value.boxed for code, value in known.items()}
 
     def value_of(factor: Factor, chunk: Chunk) -> Value:
         if factor.expression is None:
-            return replace(options[factor.name], column=factor.column(chunk))
+            return Value(factor.column(chunk), boxed[factor.name])
         return factor.expression.evaluate(chunk)
 
-    def reduce(label: str, some: list[Factor], summarise: Any, merge: Any, rows: Any) -> Any:
-        names = [name for factor in some for name in factor.inputs]
-        work = Pass(
-            label,
-            names,
-            lambda chunk: [summarise(factor.name, value_of(factor, chunk)) for factor in some],
-            lambda left, right: list(map(merge, left, right)),
-            rows,
-        )
-        return zip(some, view.reduce(work, run) or [], strict=True) if some else []
+    head = _head(view, [name for factor in factors.values() for name in factor.inputs], run)
+    settled, contrasts, unknown = dict(factors), {}, []
+    for name, factor in factors.items():
+        value = value_of(factor, head)
+        coding: Any = codings.get(name) or known.get(name, value)
+        contrasts[name], column = coding.contrast, value.column
+        if coding.levels is not None:
+            settled[name] = replace(factor, levels=tuple(coding.levels))
+        elif (whole := _each_level_once(factor, view)) is not None:
+            settled[name] = replace(
+                factor, levels=LevelSurvey.of(name, value_of(factor, whole)).levels()
+            )
+        elif may_be_categorical(value) or _is_blank(column):
+            unknown.append(factor)
+        elif not isinstance(column, Labels) and column.ndim > 1:
+            settled[name] = replace(factor, width=column.shape[1])
 
-    settled, contrasts, open_factors = {}, {}, []
-    head = view.first_rows(64)
-    for factor, (is_open, width, contrast, levels) in reduce(
-        "reading the first rows", list(factors.values()), _describe, lambda a, _: a, head
-    ):
-        contrasts[factor.name] = contrast
-        settled[factor.name] = replace(factor, width=width, levels=levels)
-        if is_open and levels is None:
-            open_factors.append(factor)
-    for factor, found in reduce(
-        "finding levels", open_factors, LevelSurvey.of, LevelSurvey.merge, None
-    ):
-        settled[factor.name] = replace(factor, levels=found.levels())
+    work = Pass(
+        "finding levels",
+        [name for factor in unknown for name in factor.inputs],
+        lambda chunk: [LevelSurvey.of(each.name, value_of(each, chunk)) for each in unknown],
+        lambda left, right: list(map(LevelSurvey.merge, left, right)),
+    )
+    for found in (view.reduce(work, run) or []) if unknown else []:
+        settled[found.name] = replace(factors[found.name], levels=found.levels())
     return settled, contrasts
 
 
-def _describe(name: str, value: Value) -> tuple[bool, int, Any, tuple[Any, ...] | None]:
-    column = value.column
-    width = 1 if isinstance(column, Labels) or column.ndim == 1 else column.shape[1]
-    # A column that starts with nothing but missing values may yet turn out to hold labels.
-    is_blank = not isinstance(column, Labels) and width == 1 and bool(pd.isna(column).all())
-    levels = None if value.levels is None else tuple(value.levels)
-    return may_be_categorical(value) or is_blank, width, value.contrast, levels
+def _head(view: View, names: list[Any], run: Run) -> Chunk:
+    rows = view.first_rows(_HEAD_ROWS)
+    head = view.reduce(
+        Pass("reading the first rows", names, lambda c: c, lambda a, _: a, rows), run
+    )
+    assert head is not None
+    return head
+
+
+def _each_level_once(factor: Factor, view: View) -> Chunk | None:
+    """A column of labels in memory already lists its levels, which saves a pass."""
+    is_column = factor.expression is not None and factor.expression.plain_input is not None
+    if not (is_column and isinstance(view.table, MemoryTable) and view.subset is None):
+        return None
+    (name,) = factor.inputs
+    labels = view.table.columns[name]
+    if not isinstance(labels, Labels) or not labels.levels:
+        return None
+    count = len(labels.levels)
+    return Chunk(range(count), {name: replace(labels, codes=np.arange(count))})
+
+
+def _is_blank(column: Any) -> bool:
+    """A column that starts with nothing but missing values may yet turn out to hold labels."""
+    return (
+        column.size == len(column) and column.item(0) != column.item(0) and np.isnan(column).all()
+    )

@@ -157,6 +157,9 @@ def _memorise(function: Any, scan: Scan) -> Memorised:
         if function in (patsy.cr, patsy.cc) and args:
             check_column_count(kwargs.get("df") or (args[1:] or [0])[0] or 0)
             args = (args[0][pd.notna(args[0])], *args[1:])
+        elif function is patsy.te:
+            known = ~np.any([np.isnan(np.c_[each]).any(axis=1) for each in args], axis=0)
+            args = tuple(np.asarray(each)[known] for each in args)
         learner.memorize_chunk(*args, **kwargs)
     learner.memorize_finish()
     return Memorised(learner)

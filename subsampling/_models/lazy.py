@@ -1,10 +1,10 @@
 """Lazy construction: a model is statsmodels' own, but builds its matrices on first use."""
 
 import copy
-import functools
+import inspect
+import types
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import Family
 
@@ -12,6 +12,7 @@ from subsampling._blocks.build import Requirements
 from subsampling._blocks.design import Design
 from subsampling._checks import is_number, listed
 from subsampling._fitting.state import Description
+from subsampling._models.inherited import build_on_entry, built_attributes
 from subsampling._models.recipe import Recipe, caller_scope, keywords_of
 from subsampling._results.detached import NamesOnly
 from subsampling._run import Run
@@ -22,17 +23,18 @@ from subsampling.exceptions import DataUnavailableError
 _INTERNAL = {"missing_idx", "formula", "model_spec", "design_info", "n_trials", "offset"}
 
 
-@functools.cache
-def _built_attributes(kind: type) -> frozenset[str]:
-    return frozenset(vars(kind(np.arange(3.0), np.eye(3))))
-
-
 class LazyModel:
     _statsmodels: ClassVar[Any]
     _options: ClassVar[tuple[str, ...]] = ("missing", "hasconst")
     _recipe: Recipe | None
     _known_design: Design | None = None
     _is_built = False
+    # Stands for `data` until the model is built, and afterwards if the two name columns alike.
+    _names: Any = None
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        build_on_entry(cls)
 
     def _start(self, recipe: Recipe, run: Run) -> None:
         others = set(recipe.arguments) - set(self._options)
@@ -41,7 +43,7 @@ class LazyModel:
                 f"{type(self).__name__} got the unknown argument {listed(sorted(unknown))}. "
                 f"It takes {listed(self._options)}."
             )
-        self._recipe = self._checked(recipe)
+        self._recipe = self._checked(recipe.shielded())
         if recipe.formula is not None:
             self.formula = recipe.formula
         if not others:
@@ -73,12 +75,15 @@ class LazyModel:
         Parameters
         ----------
         formula : str
-            A patsy formula. It sees the caller's names, and runs as Python code.
+            A patsy formula. It sees the caller's names, and runs as Python code. A dot stands for
+            every column but the response and those that the other arguments name.
         data
-            A pandas, Polars or Dask frame, a mapping of columns, an Arrow table, a path, glob or
-            list of Parquet or CSV files, or what `scan_parquet` or `scan_csv` returns.
-        subset : array, optional
-            A boolean mask of the rows to use or, for a pandas frame, their index labels.
+            A pandas, Polars or Dask frame, a Polars `LazyFrame`, a DuckDB relation, an Arrow
+            table, dataset or stream, a mapping of columns, a path, glob or list of Parquet or CSV
+            files, or what `scan_parquet` or `scan_csv` returns.
+        subset : str or array, optional
+            The rows to use: a condition as `DataFrame.query` reads it, such as ``"age > 17"``; a
+            boolean mask; or, for a pandas frame, their index labels.
         drop_cols : list, optional
             Design columns to leave out.
         eval_env : int or mapping, optional
@@ -124,11 +129,16 @@ class LazyModel:
         design, recipe = self._design, self._recipe
         assert recipe is not None and design.maker.response is not None
         response, hasconst = list(design.maker.response.names), recipe.arguments.get("hasconst")
-        arrays = (recipe.endog, recipe.exog)
+        arrays, names = (recipe.endog, recipe.exog), list(design.names)
+        if self._names is not None:
+            # As in statsmodels, the caller may have renamed the columns.
+            names = list(self._names.xnames)[: len(names)]
+            if len(response) == 1 and isinstance(self._names.ynames, str):
+                response = [self._names.ynames]
         return Description(
             model=self._statsmodels.__name__,
             formula=recipe.formula if isinstance(recipe.formula, str) else None,
-            names=list(design.names),
+            names=names,
             response=response[0] if len(response) == 1 else response,
             terms=dict(design.maker.predictors.terms),
             labelled=recipe.formula is not None
@@ -139,26 +149,55 @@ class LazyModel:
         )
 
     def _build(self) -> Self:
-        if not self._is_built:
-            assert self._recipe is not None
-            design = None if self._recipe.formula is None else self._design
-            built = self._recipe.statsmodels(self._statsmodels, design)
-            built._data_attr += ["_recipe", "_known_design"]
-            # Attributes that were set in the meantime win, as they would have in statsmodels.
-            vars(self).update({**vars(built), **vars(self)}, _is_built=True)
+        if self._is_built:
+            return self
+        assert self._recipe is not None
+        is_rebuilt = not self._recipe.arguments.keys() <= set(self._options)
+        design = None if is_rebuilt else self._design
+        built = self._recipe.statsmodels(self._statsmodels, design)
+        built._data_attr += ["_recipe", "_known_design"]
+        if design is not None:
+            self._pass_names_on(built.data, design)
+        state = {
+            name: types.MethodType(value.__func__, self)
+            if inspect.ismethod(value) and value.__self__ is built
+            else value
+            for name, value in vars(built).items()
+        }
+        # Attributes that were set in the meantime win, as they would have in statsmodels.
+        vars(self).update({**state, **vars(self)}, _is_built=True)
         return self
 
+    def _pass_names_on(self, data: Any, design: Design) -> None:
+        """Keep renamings, unless statsmodels' formula engine has its own order or names."""
+        stand_in, names, self._names = self._names, list(design.names), None
+        if data.xnames[: len(names)] != names:
+            return
+        self._names = data
+        if stand_in is not None and design.maker.response is not None:
+            stand_in.xnames += data.xnames[len(stand_in.xnames) :]
+            data.xnames = stand_in.xnames
+            if (
+                isinstance(stand_in.ynames, str)
+                and stand_in.ynames not in design.maker.response.names
+            ):
+                data.ynames = stand_in.ynames
+
+    def _built_data(self) -> Any:
+        return self._build().data
+
     def __getattr__(self, name: str) -> Any:
-        # Only statsmodels' own names build it, so that a stray hasattr() stays cheap.
         if (
             "_recipe" not in vars(self)
             or self._is_built
-            or name not in _built_attributes(self._statsmodels)
+            or name not in built_attributes(self._statsmodels)
         ):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         if name == "data":
-            frame = getattr(self._design.source, "frame", None)
-            return NamesOnly(self._description, frame, lambda: self._build().data)
+            if self._names is None:
+                frame = getattr(self._design.source, "frame", None)
+                self._names = NamesOnly(self._description, frame, self._built_data)
+            return self._names
         # statsmodels counts rows of zero weight, which a census leaves out.
         if name == "nobs" and not {"weight", "frequency"} & set(self._design.maker.extras):
             return float(self._design.census(Run()).n_usable)
@@ -176,7 +215,9 @@ class LazyModel:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # The recipe and the design never change, and may hold what cannot be copied.
-        model = self.__copy__()
+        model = memo[id(self)] = self.__copy__()
+        if isinstance(self._names, NamesOnly):
+            memo[id(self._names.frame)] = self._names.frame
         for name in self.__dict__.keys() - {"_recipe", "_known_design"}:
             model.__dict__[name] = copy.deepcopy(self.__dict__[name], memo)
         return model

@@ -17,8 +17,9 @@ from subsampling._blocks import build
 from subsampling._blocks.design import Design
 from subsampling._formula.resolve import is_builtin
 from subsampling._formula.saved import restore_name, save_name
+from subsampling._models.handover import Formula, as_statsmodels_array, load_columns
 from subsampling._run import Run
-from subsampling._sources.columns import to_pandas
+from subsampling._sources.plain import as_numbers, to_column
 from subsampling._sources.view import Key
 from subsampling.exceptions import LimitError
 
@@ -54,12 +55,14 @@ class Recipe:
     drop_cols: Any = None
     scope: Mapping[str, Any] = field(default_factory=dict)
     columns: list[Hashable] = field(default_factory=list)
+    # The formula with its dot written out.
+    expanded: Any = None
 
-    def __post_init__(self) -> None:
-        # The caller's later changes to a frame must not reach a model that is built later.
-        for name in ("endog", "exog", "data"):
-            if isinstance(value := getattr(self, name), pd.DataFrame | pd.Series):
-                object.__setattr__(self, name, value.copy(deep=False))
+    def shielded(self) -> "Recipe":
+        """The caller's later changes to a frame must not reach a model that is built later."""
+        given = {name: getattr(self, name) for name in ("endog", "exog", "data")}
+        frames = {k: v for k, v in given.items() if isinstance(v, pd.DataFrame | pd.Series)}
+        return replace(self, **{name: frame.copy(deep=False) for name, frame in frames.items()})
 
     @property
     def extras(self) -> dict[str, Any]:
@@ -76,30 +79,41 @@ class Recipe:
         needs = replace(
             needs, missing="raise" if missing == "none" else missing, extras=self.extras
         )
-        design, used, columns = build.from_formula(
-            self.formula, self.data, self.scope, needs, run, self.subset, self.drop_cols
+        formula = self.formula if self.expanded is None else self.expanded
+        design, formula, used, columns = build.from_formula(
+            formula, self.data, self.scope, needs, run, self.subset, self.drop_cols
         )
         scope = {name: value for name, value in used.items() if not is_builtin(name, value)}
-        return replace(self, scope=scope, columns=columns), design
+        # A source has found its files, which a path might not do again from another directory.
+        data = self.data if isinstance(self.data, pd.DataFrame) else design.source
+        return replace(self, data=data, scope=scope, columns=columns, expanded=formula), design
 
     def statsmodels(self, kind: Any, design: Design | None) -> Any:
-        if self.formula is None:
+        """`design` is `None` where statsmodels rebuilds a model from arrays of its own."""
+        if design is None:
             return kind(self.endog, self.exog, **self.arguments)
-        assert design is not None
-        view, index = design.view, design.source._index()
+        view = design.view
         if not view.in_memory:
             _require_room(design)
-        frame = view.table.to_frame(self.columns, Run())
-        frame = frame if index is None else frame.set_axis(index)
+        columns = load_columns(design, self.columns)
         rows = slice(None) if view.subset is None else view.subset
         arguments = dict(self.arguments)
         for name, value in self.extras.items():
-            is_named = isinstance(value, str)
-            values = frame[value] if is_named else to_pandas(view.arrays[Key(name)])
-            arguments[name] = np.asarray(values, dtype=float)[rows]
+            column = (
+                to_column(columns[value])
+                if isinstance(value, str)
+                else view.arrays[Key(name)][rows]
+            )
+            arguments[name] = np.array(as_numbers(name, column), dtype=float).reshape(len(column))
+            if self.formula is None and isinstance(value, pd.Series):
+                arguments[name] = pd.Series(arguments[name], name=value.name)
+        if self.formula is None:
+            endog = as_statsmodels_array("endog", self.endog)
+            return kind(endog, as_statsmodels_array("exog", self.exog), **arguments)
         scope = dict(self.scope) if _TAKES_PLAIN_SCOPE else patsy.EvalEnvironment([self.scope])
+        formula = Formula.of(self.expanded)
         model = kind.from_formula(
-            self.formula, frame.iloc[rows], drop_cols=self.drop_cols, eval_env=scope, **arguments
+            formula, columns, drop_cols=self.drop_cols, eval_env=scope, **arguments
         )
         if isinstance(self.data, pd.DataFrame) and view.subset is None:
             model.data.frame = self.data

@@ -7,16 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from subsampling._blocks.build import given_names
 from subsampling._blocks.encode import Encoding
 from subsampling._blocks.matrix import BlockMatrix
 from subsampling._checks import suggestion
 from subsampling._formula.encoder import Encoder
 from subsampling._formula.factors import Factor
 from subsampling._run import Run
-from subsampling._sources import as_source
+from subsampling._sources import as_source, has_named_columns
+from subsampling._sources.align import Aligner
 from subsampling._sources.base import BLOCK_ROWS, Source
-from subsampling._sources.columns import Chunk, in_any, named_column, take_rows
+from subsampling._sources.columns import Chunk, in_any, take_rows
 from subsampling._sources.memory import FrameSource, MemoryTable
+from subsampling._sources.plain import as_numbers, named_column
+from subsampling._sources.view import View
 from subsampling._typing import Array, PerRow
 from subsampling.exceptions import DataError
 
@@ -34,10 +38,18 @@ class NewData:
         if isinstance(exog, pd.Series) and len(names) > 1:
             exog = exog.to_frame().T
         index = exog.index if isinstance(exog, pd.DataFrame) else None
+        if has_named_columns(exog):
+            source = as_source(exog)
+            is_complete = set(names) <= set(source._names)
+            exog = _read(source, names if is_complete else list(source._names)).to_frame()
         # Columns are matched by name where all are there, since their order may have changed.
-        if index is not None and set(names) <= set(exog.columns) and len(set(names)) == len(names):
-            exog = exog[names]
-        x = np.asarray(named_column("exog", exog if np.ndim(exog) else [exog]), dtype=float)
+        if isinstance(exog, pd.DataFrame):
+            exog = exog.set_axis(given_names(exog), axis=1)
+            if set(names) <= set(exog.columns) and len(set(names)) == len(names):
+                exog = exog[names]
+        x = _numbers("exog", exog if np.ndim(exog) else [exog])
+        if isinstance(exog, pd.DataFrame):
+            x = x.reshape(exog.shape)
         if x.ndim == 1:
             index = exog.index if isinstance(exog, pd.Series) and len(names) == 1 else None
             x = x[:, None] if len(names) == 1 else x[None]
@@ -81,10 +93,16 @@ class NewData:
             )
         if given is None:
             return None
-        values = np.asarray(given, dtype=float).squeeze()
-        if values.shape not in ((), (self.n_rows,)):
+        values = _numbers(argument, given).squeeze()
+        if not values.ndim:
+            return values
+        if values.shape != (self.n_rows,):
             raise DataError(f"{argument} has {values.size:,} values for {self.n_rows:,} rows.")
-        return values
+        if not isinstance(given, pd.Series) or self.index is None:
+            return values
+        rows = self.source or FrameSource(pd.DataFrame(index=self.index))
+        aligner = Aligner(rows, View(MemoryTable({}, self.n_rows)), Run())
+        return _numbers(argument, aligner.align(argument, given))
 
     def blocks(self, shift: Array) -> Iterator[tuple[Array, BlockMatrix]]:
         """The rows without missing values, with their positions."""
@@ -102,12 +120,16 @@ class NewData:
 def _read(source: Source, names: list[Any]) -> Chunk:
     names, run = list(dict.fromkeys(names)), Run()
     for name in names:
-        if name not in source._names:
+        if source._spelling(name) is None:
             raise DataError(
                 f"The new data has no column {name!r}. {suggestion(str(name), source._names)}"
             )
-    table = source._open(names, run)
-    if not isinstance(table, MemoryTable):
-        table = FrameSource(table.to_frame(names, run))._open(names, run)
-    assert isinstance(table, MemoryTable)
-    return table.whole(names)
+    return source._open(names, run).load(names, run)
+
+
+def _numbers(argument: str, values: Any) -> Array:
+    column = named_column(argument, values)
+    try:
+        return as_numbers(argument, column).astype(float, copy=False)
+    except DataError as error:
+        raise DataError(f"{error}.") from error

@@ -202,4 +202,4 @@ def resolve_method(method: Any, design: Design) -> tuple[Method, Design]:
             f"The scores given as method have the shape {scores.shape}; one score is needed for "
             f"each of the {design.n_rows:,} rows as given."
         )
-    return GivenScores(), design.with_scores(scores)
+    return GivenScores(), design.with_scores(method)

@@ -10,14 +10,17 @@ import pandas as pd
 
 from subsampling._checks import optional_import
 from subsampling._sources.base import Source
-from subsampling._sources.files import Paths, find_files
+from subsampling._sources.files import PARQUET_SUFFIXES, Paths, find_files
 from subsampling._sources.memory import FrameSource, MappingSource
 
 # Keyed by the data's library and class, so that a library is imported only by those who use it.
 _LIBRARY_SOURCES = {
-    ("pyarrow", "Table"): ("arrow", "ArrowSource"),
-    ("pyarrow", "RecordBatch"): ("arrow", "ArrowSource"),
-    ("polars", "DataFrame"): ("arrow", "PolarsSource"),
+    ("pyarrow", "Table"): ("arrow_tables", "ArrowSource"),
+    ("pyarrow", "RecordBatch"): ("arrow_tables", "ArrowSource"),
+    ("pyarrow", "Dataset"): ("streams", "DatasetSource"),
+    ("polars", "DataFrame"): ("arrow_tables", "PolarsSource"),
+    ("polars", "LazyFrame"): ("streams", "LazyFrameSource"),
+    ("duckdb", "DuckDBPyRelation"): ("streams", "DuckDbSource"),
     ("dask", "DataFrame"): ("dask", "DaskSource"),
 }
 
@@ -34,15 +37,33 @@ def as_source(data: Any) -> Source:
     entries = data if isinstance(data, list | tuple) else [data]
     if all(isinstance(entry, str | os.PathLike) for entry in entries):
         return _scan(data)
-    kind = (type(data).__module__.partition(".")[0], type(data).__name__)
-    if kind not in _LIBRARY_SOURCES:
+    found = _library_source(data)
+    if found is None:
         raise TypeError(
-            "data must be a pandas, Polars or Dask frame, an Arrow table, a mapping of columns, "
-            f"or a path, glob or list of Parquet or CSV files; got {'.'.join(kind)}."
+            "data must be a pandas, Polars or Dask frame, a DuckDB relation, an Arrow table, "
+            "dataset or stream, a mapping of columns, or a path, glob or list of Parquet or CSV "
+            f"files; got {'.'.join(_library_and_name(type(data)))}."
         )
     optional_import("pyarrow", "files")
-    module, name = _LIBRARY_SOURCES[kind]
+    module, name = found
     return getattr(importlib.import_module(f"{__name__}.{module}"), name)(data)
+
+
+def has_named_columns(data: Any) -> bool:
+    """Whether this is another library's table, as opposed to a bare matrix or a single column."""
+    is_table = hasattr(data, "columns") or hasattr(data, "schema")
+    return is_table and not isinstance(data, pd.DataFrame) and _library_source(data) is not None
+
+
+def _library_source(data: Any) -> tuple[str, str] | None:
+    for kind in map(_library_and_name, type(data).__mro__):
+        if kind in _LIBRARY_SOURCES:
+            return _LIBRARY_SOURCES[kind]
+    return ("streams", "StreamSource") if hasattr(data, "__arrow_c_stream__") else None
+
+
+def _library_and_name(kind: type) -> tuple[str, str]:
+    return kind.__module__.partition(".")[0].lstrip("_"), kind.__name__
 
 
 def scan_parquet(path: Paths, *, partition_keys: bool = True) -> Source:
@@ -71,11 +92,14 @@ def scan_parquet(path: Paths, *, partition_keys: bool = True) -> Source:
 
 
 def _scan(paths: Paths) -> Source:
-    first = find_files(paths)[0]
+    files = find_files(paths)
+    first = files[0]
     with first.open("rb") as file:
-        is_parquet = file.read(4) == b"PAR1" or first.suffix.lower() in (".parquet", ".pq")
+        is_parquet = file.read(4) == b"PAR1" or any(
+            each.suffix.lower() in PARQUET_SUFFIXES for each in files
+        )
     if is_parquet:
-        return scan_parquet(paths)
+        return scan_parquet(files)
     from subsampling._sources.csv import scan_csv
 
-    return scan_csv(paths)
+    return scan_csv(files)

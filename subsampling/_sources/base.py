@@ -9,14 +9,19 @@ import numpy as np
 import pandas as pd
 
 from subsampling._run import Run, merge_all
-from subsampling._sources.columns import Chunk, Column
-from subsampling._sources.files import FileWatch
+from subsampling._sources.columns import Chunk, Column, concatenate
+from subsampling._sources.schema import NOTHING, ColumnType, Schema
+from subsampling._sources.watch import FileWatch
 from subsampling._typing import Array
 
 T = TypeVar("T")
 
 # Large enough to hide Python's cost for each call, small enough to stay in cache.
 BLOCK_ROWS = 32_768
+
+# What a file or a query is asked for at a time: about this many values, within these rows.
+_BATCH_VALUES = 2**21
+_BATCH_ROWS = (4_096, 65_536)
 
 # Enough places to see data that is sorted, and few enough to be a small part of a large source.
 _SCATTERED_PARTITIONS = 8
@@ -73,15 +78,28 @@ class Table(ABC):
     def reduce(self, work: Pass[T], run: Run) -> T | None:
         """Make one pass. The result is `None` if no chunk gave one."""
 
+    @abstractmethod
+    def type_of(self, name: Hashable) -> ColumnType:
+        """What a column is in every chunk."""
+
     def scattered_rows(self, count: int) -> Array:
         """About `count` sorted positions, spread over the table and cheap to fetch."""
         return evenly_spaced(self.n_rows, count)
 
+    def load(self, names: Sequence[Hashable], run: Run, rows: Array | None = None) -> Chunk:
+        """These columns in memory: all their rows, or those at some sorted positions."""
+        work = Pass("loading", names, lambda chunk: [chunk.columns], list.__add__, rows)
+        parts = self.reduce(work, run) or [dict.fromkeys(names, np.empty(0))]
+        columns = {name: concatenate([part[name] for part in parts]) for name in names}
+        return Chunk(range(self.n_rows) if rows is None else rows, columns)
+
     def to_frame(self, names: Sequence[Hashable], run: Run, rows: Array | None = None) -> Any:
         """These columns as a pandas frame, indexed by position."""
-        work = Pass("loading", names, lambda chunk: [chunk.to_frame()], list.__add__, rows)
-        frames = self.reduce(work, run)
-        return pd.concat(frames) if frames else pd.DataFrame(columns=list(names))
+        return self.load(names, run, rows).to_frame()
+
+
+def batch_rows(n_columns: int) -> int:
+    return int(np.clip(_BATCH_VALUES // max(n_columns, 1), *_BATCH_ROWS))
 
 
 def evenly_spaced(n_rows: int, count: int) -> Array:
@@ -111,6 +129,28 @@ class Source(ABC):
     def _open(self, names: Sequence[Hashable], run: Run) -> Table:
         """A table that can supply these columns, or any subset of them."""
 
+    @property
+    def _index_names(self) -> Sequence[Hashable]:
+        """The columns that hold the index of a pandas frame."""
+        return ()
+
+    @property
+    def _variable_names(self) -> Sequence[Hashable]:
+        """The columns that a dot in a formula can stand for."""
+        return [name for name in self._names if name not in self._index_names]
+
+    def _spelling(self, name: Hashable) -> Hashable | None:
+        """The column that a name refers to, if any. `_open` takes either spelling."""
+        return name if name in self._names else None
+
+    def _stored_labels(self, run: Run) -> pd.Index | None:
+        """Row labels that take a pass to read, and serve only to match the caller's values."""
+        names = list(self._index_names)
+        if not names:
+            return None
+        index = self._open(names, run).to_frame(names, run).set_index(names).index
+        return index.set_names([None if "__index_level_" in str(n) else n for n in names])
+
     def _index(self) -> Any:
         """The rows' labels, or `None` if they have only positions."""
         return None
@@ -131,14 +171,30 @@ class Partition:
     read: Callable[[Sequence[Hashable], int], Iterable[Batch]]
 
 
-class PartitionedTable(Table):
-    """A table read anew in each pass. `watch` notices if its files change."""
+def conformed(columns: Mapping[Hashable, Column], schema: Schema) -> dict[Hashable, Column]:
+    return {k: schema[k].conform(k, v) if k in schema else v for k, v in columns.items()}
 
-    def __init__(self, partitions: Sequence[Partition], watch: FileWatch) -> None:
+
+class PartitionedTable(Table):
+    """A table read anew in each pass. `watch` notices if its files change.
+
+    Each batch is converted to the `schema`, so that a column means the same in all of them.
+    """
+
+    def __init__(
+        self,
+        partitions: Sequence[Partition],
+        watch: FileWatch | None = None,
+        schema: Schema | None = None,
+    ) -> None:
         self._partitions = partitions
-        self._watch = watch
+        self._watch = watch or FileWatch([])
+        self.schema = schema or {}
         self._starts = np.cumsum([0, *(partition.n_rows for partition in partitions)]).tolist()
         self.n_rows = self._starts[-1]
+
+    def type_of(self, name: Hashable) -> ColumnType:
+        return self.schema.get(name, ColumnType(NOTHING))
 
     def scattered_rows(self, count: int) -> Array:
         # A partition is decoded from its start, so its leading rows cost the least.
@@ -151,7 +207,9 @@ class PartitionedTable(Table):
             start = self._starts[number]
             stop = start + work.reach(start, self._starts[number + 1])
             for length, columns in self._partitions[number].read(work.names, stop - start):
-                yield work.over(Chunk(range(start, start + length), columns), start)
+                if work.wants(start, start + length):
+                    columns = conformed(columns, self.schema)
+                    yield work.over(Chunk(range(start, start + length), columns), start)
                 start += length
                 advance(length)
                 if start >= stop or run.cancelled.is_set():

@@ -1,8 +1,7 @@
 """The two plain kinds of column that every source is reduced to: arrays and coded labels."""
 
-import decimal
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -14,7 +13,7 @@ from subsampling.exceptions import DataError
 
 
 def is_numeric_level(level: Any) -> bool:
-    return isinstance(level, numbers.Real | decimal.Decimal) and not isinstance(level, bool)
+    return isinstance(level, numbers.Real) and not isinstance(level, bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +32,18 @@ class Labels:
         return len(self.codes)
 
     def __getitem__(self, index: Any) -> "Labels":
-        return replace(self, codes=self.codes[index])
+        return Labels(self.codes[index], self.levels, self.declared, self.ordered)
 
     @property
     def holds_numbers(self) -> bool:
         """Whether these are numbers that were only stored as objects."""
         return not self.declared and bool(self.levels) and all(map(is_numeric_level, self.levels))
+
+    @property
+    def holds_booleans(self) -> bool:
+        """Whether these are booleans, which an array cannot hold beside missing values."""
+        are_booleans = (isinstance(level, bool | np.bool_) for level in self.levels)
+        return not self.declared and bool(self.levels) and all(are_booleans)
 
     def as_numbers(self) -> Array:
         return np.array([*self.levels, np.nan], dtype=float)[self.codes]
@@ -47,10 +52,27 @@ class Labels:
         table = np.fromiter([*self.levels, np.nan], dtype=object, count=len(self.levels) + 1)
         return table[self.codes]
 
-    def observed(self) -> list[Any]:
+    def _occur(self) -> Array:
         seen = np.zeros(len(self.levels) + 1, dtype=bool)
-        seen[self.codes] = True
-        return [self.levels[code] for code in np.flatnonzero(seen[:-1])]
+        # NumPy indexes several times faster with its own kind of integer.
+        seen[self.codes.astype(np.intp, copy=False)] = True
+        return seen[:-1]
+
+    def observed(self) -> list[Any]:
+        return [self.levels[code] for code in np.flatnonzero(self._occur())]
+
+    def recoded(self, new_codes: Array, levels: Iterable[Any]) -> "Labels":
+        """The same column with other levels; `new_codes` has the new code of each old one."""
+        levels = tuple(levels)
+        table = narrow_codes(np.append(new_codes, -1), len(levels))
+        return replace(self, codes=table.take(self.codes), levels=levels)
+
+    def compacted(self) -> "Labels":
+        """Without the levels that no row has."""
+        seen = self._occur()
+        if seen.all():
+            return self
+        return self.recoded(np.cumsum(seen) - 1, (self.levels[k] for k in np.flatnonzero(seen)))
 
 
 Column: TypeAlias = Array | Labels
@@ -80,75 +102,71 @@ def factorize(values: Any) -> Labels:
     return Labels(narrow_codes(codes, len(plain)), tuple(plain))
 
 
-def to_column(values: Any) -> Column:
-    """A pandas or NumPy column in plain form, without a copy where it already is plain.
-
-    Nullable types follow pandas' plain ones: integers with a missing value become floats.
-    """
-    if isinstance(values, Labels):
-        return values
-    if isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(values.astype(float), np.nan)
-    if isinstance(values, pd.DataFrame):
-        return values.to_numpy(dtype=float, na_value=np.nan)
-    if isinstance(values, list | tuple) and np.ndim(values) == 1:
-        values = pd.Series(values)
-    if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        values = np.asarray(values)
-    if str(values.dtype).startswith("dictionary<"):
-        values = pd.Series(values).array.__arrow_array__().to_pandas()
-    dtype = values.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        categorical = pd.Categorical(values)
-        levels = tuple(categorical.categories.tolist())
-        return Labels(categorical.codes, levels, declared=True, ordered=bool(dtype.ordered))
-    if dtype.kind == "c":
-        raise DataError("it holds complex numbers")
-    if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
-        return np.asarray(values)
-    if values.ndim > 1:
-        return np.asarray(values, dtype=float)
-    if dtype.kind in "biuf" and not pd.isna(values).any():
-        return np.asarray(values, dtype={"b": bool, "f": float}.get(dtype.kind, np.int64))
-    if dtype.kind in "iuf":
-        floats = values.to_numpy(dtype=float, na_value=np.nan)
-        # Floats would merge identifiers as large as these.
-        if dtype.kind == "f" or not (np.abs(floats) > 2**53).any():
-            return floats
-    return factorize(values)
+def fits_a_double(values: Array) -> bool:
+    """Doubles would merge integers beyond 2⁵³, which are identifiers."""
+    if values.dtype.kind not in "iu":
+        return True
+    return max(int(values.max(initial=0)), -int(values.min(initial=0))) <= 2**53
 
 
-def named_column(name: Hashable, values: Any) -> Column:
+def sorted_levels(levels: Iterable[Any]) -> list[Any]:
+    levels = list(levels)
     try:
-        return to_column(values)
-    except ValueError as error:
-        raise DataError(f"Cannot use {name!r}: {error}.") from error
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=lambda level: (type(level).__name__, level))
+
+
+def in_sorted_order(labels: Labels) -> Labels:
+    return _with_levels(labels, sorted_levels(labels.levels))
+
+
+def _with_levels(labels: Labels, levels: Sequence[Any]) -> Labels:
+    code_of = {level: code for code, level in enumerate(levels)}
+    return labels.recoded(np.array([code_of[each] for each in labels.levels], np.intp), levels)
+
+
+def concatenate(parts: Sequence[Column]) -> Column:
+    """As in `pandas.concat`, a declared order survives if all parts declare the same levels."""
+    if not any(isinstance(part, Labels) for part in parts):
+        return np.concatenate(parts)  # type: ignore[arg-type]
+    coded = [part if isinstance(part, Labels) else factorize(part) for part in parts]
+    filled = [part for part in coded if part.levels] or coded
+    levels = list(dict.fromkeys(level for part in filled for level in part.levels))
+    codes = np.concatenate([_with_levels(part, levels).codes for part in coded])
+    declared = all(part.declared for part in filled)
+    joined = Labels(codes, tuple(levels), declared, declared and filled[0].ordered)
+    if declared and all(len(part.levels) == len(levels) for part in filled):
+        return joined
+    return in_sorted_order(joined.compacted()) if declared else joined.compacted()
 
 
 def to_pandas(column: Column, parse_dates: bool = False) -> Any:
-    """What a formula's code sees. Narrow numbers are widened, so that `x**2` cannot overflow.
+    """What a formula's code sees. Narrow integers are widened, so that `x**2` cannot overflow.
 
     With `parse_dates`, dates become times, which have the `.dt` accessor.
     """
     if not isinstance(column, Labels):
-        if column.dtype.kind == "f":
-            column = column.astype(float, copy=False)
-        elif column.dtype.kind in "iu" and column.dtype.itemsize < 8:
+        if column.dtype.kind in "iu" and column.dtype.itemsize < 8:
             column = column.astype(np.int64)
         return pd.Series(column, copy=False) if column.ndim == 1 else column
-    if column.declared:
-        categories = pd.Index(list(column.levels), tupleize_cols=False)
-        return pd.Series(pd.Categorical.from_codes(column.codes, categories, column.ordered))
+    if not (column.levels or column.declared):
+        # The `.str` accessor would take a column of NaN for numbers.
+        return pd.Series(np.full(len(column), None), dtype=object)
     levels = pd.Index(list(column.levels), tupleize_cols=False)
+    if column.declared:
+        return pd.Series(pd.Categorical.from_codes(column.codes, levels, column.ordered))
     if parse_dates and levels.inferred_type == "date":
         levels = pd.DatetimeIndex(levels)
-    if levels.dtype.kind == "i" and column.codes.min(initial=0) >= 0:
+    if levels.dtype.kind in "bi" and column.codes.min(initial=0) >= 0:
         return pd.Series(levels.to_numpy()[column.codes], copy=False)
     if column.holds_numbers:
         return pd.Series(column.as_numbers(), copy=False)
-    if isinstance(levels, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
-        return pd.Series(levels.array.take(column.codes.astype(np.intp), allow_fill=True))
-    return pd.Series(column.as_objects(), dtype=object, copy=False)
+    if column.holds_booleans:
+        levels = levels.astype("boolean")
+    if levels.dtype == object or isinstance(levels.dtype, pd.StringDtype):
+        return pd.Series(column.as_objects(), dtype=object, copy=False)
+    return pd.Series(levels.array.take(column.codes.astype(np.intp), allow_fill=True))
 
 
 @dataclass(frozen=True)
@@ -181,8 +199,8 @@ class Chunk:
         index = slice(rows.start, rows.stop) if isinstance(rows, range) else rows
         return Chunk(rows, {**self.columns, **{k: _take(v, index) for k, v in arrays.items()}})
 
-    def to_frame(self) -> pd.DataFrame:
-        columns = {name: to_pandas(column) for name, column in self.columns.items()}
+    def to_frame(self, parse_dates: bool = False) -> pd.DataFrame:
+        columns = {name: to_pandas(column, parse_dates) for name, column in self.columns.items()}
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self)))
         return frame.set_axis(self.positions)
 

@@ -1,24 +1,34 @@
 """Dask frames. Blocks are encoded and summarised on the workers, and merged in a tree."""
 
 import contextlib
+import functools
 import itertools
 import sys
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 import numpy as np
 import pandas as pd
-from dask.callbacks import Callback
 
 from subsampling._blas import single_threaded_blas
 from subsampling._run import Run, merge_all
-from subsampling._sources.base import Pass, Source, Table, evenly_spaced, scattered_shares
-from subsampling._sources.columns import Chunk, is_numeric_level, named_column
-from subsampling._sources.files import FileWatch, find_files
+from subsampling._sources.base import (
+    Pass,
+    Source,
+    Table,
+    conformed,
+    evenly_spaced,
+    scattered_shares,
+)
+from subsampling._sources.columns import Chunk, is_numeric_level
+from subsampling._sources.files import find_files
+from subsampling._sources.plain import named_column, nearest_number
+from subsampling._sources.schema import NOTHING, TEXT, ColumnType, Schema
+from subsampling._sources.watch import FileWatch
 from subsampling._typing import Array
 from subsampling.exceptions import DataError, SourceError
 
@@ -41,6 +51,24 @@ class DaskSource(Source):
         _refuse_numbers_made_text(self._frame, names)
         return _DaskTable(self._frame, list(names or self._names[:1]), run)
 
+    def _stored_labels(self, run: Run) -> pd.Index:
+        labels = [
+            dask.delayed(getattr)(p, "index")
+            for p in _partitions(self._frame, list(self._names[:1]))
+        ]
+        first, *rest = _compute(dask.delayed(list)(labels), {}, "reading labels", None, run)
+        return first.append(rest)
+
+
+class _Expected(NamedTuple):
+    """What a partition was when the model first read it."""
+
+    number: int
+    start: int
+    names: list[Hashable]
+    fingerprint: tuple[int, int]
+    schema: Schema
+
 
 class _DaskTable(Table):
     def __init__(self, frame: Any, names: list[Hashable], run: Run) -> None:
@@ -48,11 +76,15 @@ class _DaskTable(Table):
         # once, and all passes read the same graph.
         self._watch = FileWatch(_parquet_files(frame))
         self._names, self._parts = names, _partitions(frame, names)
-        tasks = [dask.delayed(_fingerprint)(part, names) for part in self._parts]
+        tasks = [dask.delayed(_survey)(part, names) for part in self._parts]
         found = _compute(dask.delayed(list)(tasks), dict.fromkeys(tasks, 0), "counting", None, run)
-        self._prints = found
-        self._starts = np.cumsum([0, *(length for length, _ in found)]).tolist()
+        self._prints = [fingerprint for fingerprint, _ in found]
+        self._schema = _settled([types for _, types in found])
+        self._starts = np.cumsum([0, *(length for length, _ in self._prints)]).tolist()
         self.n_rows = self._starts[-1]
+
+    def type_of(self, name: Hashable) -> ColumnType:
+        return self._schema.get(name, ColumnType(TEXT))
 
     def scattered_rows(self, count: int) -> Array:
         # A partition is computed whole, so any of its rows cost the same.
@@ -66,9 +98,8 @@ class _DaskTable(Table):
         for number, part in enumerate(self._parts):
             start, stop = self._starts[number : number + 2]
             if stop > start and work.wants(start, stop):
-                task = dask.delayed(_summarise)(
-                    part, shared, number, start, self._names, self._prints[number]
-                )
+                expected = _Expected(number, start, self._names, self._prints[number], self._schema)
+                task = dask.delayed(functools.partial(_summarise, expected))(part, shared)
                 rows[task] = stop - start
         level = list(rows)
         if not level:
@@ -106,11 +137,38 @@ def _refuse_numbers_made_text(frame: Any, names: Sequence[Hashable]) -> None:
     for original, name in itertools.product(originals, text):
         if original.ndim == 2 and name in original.columns and original.dtypes[name] == np.object_:
             known = original.loc[:, name].dropna()
-            if len(known) and all(map(is_numeric_level, known.iloc[:1_000])):
+            if len(known) and all(is_numeric_level(nearest_number(v)) for v in known[:1_000]):
                 raise DataError(
                     f"Dask has turned the numbers in the object column {name!r} into text. "
                     "Convert it with astype(float) before from_pandas."
                 )
+
+
+def _survey(part: pd.DataFrame, names: list[Hashable]) -> tuple[tuple[int, int], Schema]:
+    types = {name: _type_of(name, part[name]) for name in names} if len(part) else {}
+    return _fingerprint(part, names), types
+
+
+def _type_of(name: Hashable, values: pd.Series) -> ColumnType:
+    """The first value shows it, unless the column holds objects."""
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf" and not pd.isna(values.iloc[0]):
+        return ColumnType.of_dtype(dtype.newbyteorder("="))
+    known = values.notna().to_numpy()
+    if not known.any():
+        return ColumnType(NOTHING)
+    found = ColumnType.of_column(named_column(name, values.iloc[[known.argmax()]]))
+    return found if known.all() else found.with_gaps()
+
+
+def _settled(parts: list[Schema]) -> Schema:
+    """A column whose kind varies is left as it comes, for the formula to accept or refuse."""
+    schema: dict[Hashable, ColumnType | None] = {}
+    for types in parts:
+        for name, found in types.items():
+            known = schema.get(name, found)
+            schema[name] = known and known.merge(found)
+    return {name: found for name, found in schema.items() if found is not None}
 
 
 def _fingerprint(part: pd.DataFrame, names: list[Hashable]) -> tuple[int, int]:
@@ -124,21 +182,15 @@ def _fingerprint(part: pd.DataFrame, names: list[Hashable]) -> tuple[int, int]:
     return len(part), hash((*sums, *pd.util.hash_pandas_object(rows, index=False).tolist()))
 
 
-def _summarise(
-    part: pd.DataFrame,
-    work: Pass[T],
-    number: int,
-    start: int,
-    names: list[Hashable],
-    expected: tuple[int, int],
-) -> T | None:
-    if _fingerprint(part, names) != tuple(expected):
+def _summarise(expected: _Expected, part: pd.DataFrame, work: Pass[T]) -> T | None:
+    number, start = expected.number, expected.start
+    if _fingerprint(part, expected.names) != tuple(expected.fingerprint):
         raise SourceError(
             f"Partition {number} of the Dask frame changed after the model first read it. If its "
             "files changed, build the model again; if its rows come in no fixed order, as after "
             "a shuffle, persist() it first."
         )
-    columns = {name: named_column(name, part[name]) for name in work.names}
+    columns = conformed({n: named_column(n, part[n]) for n in work.names}, expected.schema)
     with single_threaded_blas(), _reusable_heap():
         return work.over(Chunk(range(start, start + len(part)), columns), start)
 
@@ -167,14 +219,15 @@ def _compute(final: Any, rows: dict[Any, int], label: str, n_rows: int | None, r
         if client is not None:
             return _on_cluster(client, final, rows, advance)
         by_key = {task.key: count for task, count in rows.items()}
-        progress = Callback(posttask=lambda key, *_: advance(by_key.get(key, 0)))
+        # Registered with Dask, the callback would be shared by every thread of the process.
+        progress = (None, None, None, lambda key, *_: advance(by_key.get(key, 0)), None)
+        options = {"callbacks": [progress], "optimize_graph": False}
         if dask.config.get("scheduler", "threads") not in ("threads", "threading"):
-            with progress:
-                return final.compute(optimize_graph=False)
+            return final.compute(**options)
         # A pool of our own, as Dask's would outlive the call.
-        with progress, ThreadPoolExecutor(run.n_jobs, "subsampling") as pool:
+        with ThreadPoolExecutor(run.n_jobs, "subsampling") as pool:
             try:
-                return final.compute(scheduler="threads", pool=pool, optimize_graph=False)
+                return final.compute(scheduler="threads", pool=pool, **options)
             finally:
                 pool.shutdown(cancel_futures=True)
 

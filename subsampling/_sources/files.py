@@ -1,10 +1,9 @@
-"""Find the files that a path, glob, folder or list names, and notice when one changes."""
+"""Find the files that a path, glob, folder or list names. One rule serves folders and globs."""
 
-import glob
+import fnmatch
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,71 +11,91 @@ from subsampling.exceptions import SourceError
 
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
+PARQUET_SUFFIXES = (".parquet", ".pq")
+_NOTES = re.compile(
+    r"(readme|licen[cs]e)(\.txt)?|thumbs\.db|.*\.(md|rst|html?|pdf|json|ya?ml|ini|crc)",
+    re.IGNORECASE,
+)
+
 
 def find_files(paths: Paths) -> list[Path]:
     """A list keeps its order. Globs and folders are sorted, with `part-2` before `part-10`."""
     files: list[Path] = []
     for entry in [paths] if isinstance(paths, str | os.PathLike) else paths:
         if "://" in str(entry):
-            raise SourceError(f"{entry} is not a local path. Read remote data through Dask.")
+            raise SourceError(
+                f"{entry} is not a local path. Read remote data through Dask or a pyarrow Dataset."
+            )
         path = Path(entry).expanduser().absolute()
-        matches = [path] if path.exists() else map(Path, glob.glob(str(path), recursive=True))
-        # A recursive glob matches a folder and its files alike.
-        found = {file for match in matches for file in _data_files(match)}
+        found = [path] if path.exists() and not path.is_dir() else _search(path)
         if not found:
             raise FileNotFoundError(f"No data file matches {os.fspath(entry)!r}.")
-        files += sorted(found, key=_natural_order)
+        files += found
     if not files:
         raise FileNotFoundError("The list of files is empty.")
     return files
 
 
-def _data_files(path: Path) -> Iterable[Path]:
+def _search(path: Path) -> list[Path]:
+    # The part that exists is no pattern, whatever brackets its names hold.
+    root = next(each for each in [path, *path.parents] if each.exists())
+    found = set(_matches(root, path.relative_to(root).parts, frozenset()))
+    _refuse_table_formats({folder for file in found for folder in file.parents})
+    return sorted(_without_notes(found), key=_natural_order)
+
+
+def _matches(path: Path, pattern: tuple[str, ...], above: frozenset[Path]) -> Iterator[Path]:
+    """The files under `path` that the pattern's parts lead to. A folder stands for all in it."""
     if not path.is_dir():
-        return [path]
-    # Writers leave markers and metadata beside the data: _SUCCESS, _metadata, .crc files.
-    return (
-        file
-        for file in path.rglob("*")
-        if file.is_file()
-        and not any(p[0] in "._" and "=" not in p for p in file.relative_to(path).parts)
-    )
+        if not pattern or pattern == ("**",):
+            yield path
+        return
+    part, rest = (pattern[0], pattern[1:]) if pattern else ("**", ())
+    if part != "**":
+        is_literal = (path / part).exists()
+        for child in [path / part] if is_literal else _children(path, part):
+            yield from _matches(child, rest, frozenset())
+    elif (real := path.resolve()) not in above:
+        # Links are followed, but not round in a circle.
+        if rest:
+            yield from _matches(path, rest, frozenset())
+        for child in _children(path, "*"):
+            if child.is_dir() or not rest:
+                yield from _matches(child, ("**", *rest), above | {real})
+
+
+def _children(folder: Path, pattern: str) -> Iterable[Path]:
+    names = fnmatch.filter(os.listdir(folder), pattern)
+    # Writers leave markers and unfinished work beside the data: _SUCCESS, _temporary, .crc files.
+    return (folder / n for n in names if n[0] not in "._" or n[0] == pattern[0] or _is_key(n))
+
+
+def _is_key(name: str) -> bool:
+    return name[0] == "_" and "=" in name
+
+
+def _without_notes(files: set[Path]) -> Iterable[Path]:
+    data = [file for file in files if not _NOTES.fullmatch(file.name)]
+    if any(file.suffix.lower() in PARQUET_SUFFIXES for file in data):
+        data = [file for file in data if file.suffix.lower() not in (".txt", ".log")]
+    return data or files
+
+
+def _refuse_table_formats(folders: Iterable[Path]) -> None:
+    """These keep overwritten and deleted rows in their folder; only their log knows the table."""
+    for folder in folders:
+        if os.path.isdir(folder / "_delta_log"):
+            kind, advice = "a Delta", "deltalake.DeltaTable(path).to_pyarrow_dataset()"
+        elif os.path.isdir(folder / "metadata") and any(folder.glob("metadata/*.metadata.json*")):
+            kind, advice = "an Iceberg", "the stream table.scan().to_arrow_batch_reader()"
+        else:
+            continue
+        raise SourceError(
+            f"{folder} is {kind} table, whose files may hold rows that were since replaced. Pass "
+            f"its pyarrow Dataset or a query instead, such as {advice}."
+        )
 
 
 def _natural_order(path: Path) -> list[Any]:
     pieces = re.split(r"(\d+)", str(path))
     return [(int(piece), piece) if k % 2 else piece for k, piece in enumerate(pieces)]
-
-
-class FileWatch:
-    """Remembers the files as they are now; `check` raises if any has changed since."""
-
-    def __init__(self, files: Sequence[Path]) -> None:
-        self._stamps = {file: self._stamp(file) for file in files}
-
-    @contextmanager
-    def guard(self) -> Iterator[None]:
-        """Check before and after a pass. A change is the cause of whatever else went wrong."""
-        self.check()
-        try:
-            yield
-        except Exception:
-            self.check()
-            raise
-        self.check()
-
-    def check(self) -> None:
-        for file, stamp in self._stamps.items():
-            if self._stamp(file) != stamp:
-                raise SourceError(
-                    f"{file} changed after the model first read it. Build the model again."
-                )
-
-    @staticmethod
-    def _stamp(file: Path) -> tuple[int, ...]:
-        try:
-            status = file.stat()
-        except OSError as error:
-            raise SourceError(f"{file} can no longer be read: {error.strerror}.") from error
-        # The change time catches a rewrite that restores the size and the modification time.
-        return status.st_size, status.st_mtime_ns, status.st_ctime_ns

@@ -1,13 +1,19 @@
 """Data in memory: pandas frames and mappings of columns."""
 
+import functools
+import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from subsampling._run import Run
 from subsampling._sources.base import Pass, Source, Table
-from subsampling._sources.columns import Chunk, Column, named_column
+from subsampling._sources.columns import Chunk, to_pandas
+from subsampling._sources.plain import is_plain, named_column
+from subsampling._sources.schema import ColumnType
+from subsampling._sources.watch import MemoryWatch
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
@@ -16,32 +22,78 @@ T = TypeVar("T")
 _ROWS_WORTH_THREADS = 100_000
 
 
-class MemoryTable(Table):
-    """Whole columns, of which blocks are views."""
+class Pieces:
+    """Numbers that lie in several arrays. Only a block that spans two of them is copied."""
 
-    def __init__(self, columns: Mapping[Hashable, Column], n_rows: int) -> None:
+    ndim = 1
+
+    def __init__(self, parts: Sequence[Array]) -> None:
+        self._parts, self.dtype = parts, parts[0].dtype
+        self._starts = np.cumsum([0, *map(len, parts)])
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    def __getitem__(self, index: slice | Array) -> Array:
+        if isinstance(index, slice) and index.step is None:
+            start, stop, _ = index.indices(len(self))
+            first, last = np.searchsorted(self._starts[1:-1], [start, stop - 1], side="right")
+            spans = zip(self._parts[first : last + 1], self._starts[first:].tolist(), strict=False)
+            parts = [part[max(start - at, 0) : stop - at] for part, at in spans]
+            return parts[0] if len(parts) == 1 else np.concatenate([self._parts[0][:0], *parts])
+        rows = np.arange(*index.indices(len(self))) if isinstance(index, slice) else index
+        owners = np.searchsorted(self._starts[1:], rows, side="right")
+        values = np.empty(len(rows), self.dtype)
+        cuts = [0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), len(rows)]
+        for first, last in itertools.pairwise(cuts) if len(rows) else []:
+            owner = owners[first]
+            values[first:last] = self._parts[owner][rows[first:last] - self._starts[owner]]
+        return values
+
+
+class MemoryTable(Table):
+    """Whole columns, of which blocks are views. Each level that is not declared has a row."""
+
+    def __init__(self, columns: Mapping[Hashable, Any], n_rows: int) -> None:
         self.columns = columns
         self.n_rows = n_rows
+        # Only Arrow's arrays come in pieces, and they cannot be changed.
+        self.watch = MemoryWatch({k: v for k, v in columns.items() if not isinstance(v, Pieces)})
 
     @classmethod
     def convert(
-        cls, names: Sequence[Hashable], get: Callable[[Any], Column], n_rows: int, run: Run
+        cls,
+        given: Mapping[Hashable, Any],
+        convert: Callable[[Any, Any], Any],
+        n_rows: int,
+        run: Run,
     ) -> "MemoryTable":
         """Convert columns side by side, as coding strings is most of a model's set-up."""
-        shares = [names[job :: run.n_jobs] for job in range(run.n_jobs)]
-        columns = run.fold(
-            lambda share: {name: get(name) for name in share},
-            shares,
+        names = [name for name, values in given.items() if not is_plain(values)]
+        converted = run.fold(
+            lambda name: {name: convert(name, given[name])},
+            names,
             lambda left, right: left | right,
-            parallel=n_rows > _ROWS_WORTH_THREADS,
+            parallel=n_rows > _ROWS_WORTH_THREADS and len(names) > 1,
         )
-        return cls(columns or {}, n_rows)
+        return cls({**given, **(converted or {})}, n_rows)
+
+    def type_of(self, name: Hashable) -> ColumnType:
+        return ColumnType.of_column(self.columns[name])
 
     def whole(self, names: Sequence[Hashable]) -> Chunk:
-        return Chunk(range(self.n_rows), {name: self.columns[name] for name in names})
+        self.watch.check()
+        columns = {name: self.columns[name] for name in names}
+        joined = {k: v[:] if isinstance(v, Pieces) else v for k, v in columns.items()}
+        return Chunk(range(self.n_rows), joined)
+
+    def load(self, names: Sequence[Hashable], run: Run, rows: Array | None = None) -> Chunk:
+        return self.whole(names) if rows is None else super().load(names, run, rows)
 
     def reduce(self, work: Pass[T], run: Run) -> T | None:
-        whole, rows = self.whole(work.names), work.rows
+        self.watch.check()
+        whole = Chunk(range(self.n_rows), {name: self.columns[name] for name in work.names})
+        rows = work.rows
         count = self.n_rows if rows is None else len(rows)
 
         def task(start: int) -> T | None:
@@ -57,30 +109,43 @@ class MemoryTable(Table):
 
 
 class FrameSource(Source):
-    """A pandas frame."""
+    """A pandas frame. As in patsy, a name that several columns share stands for their matrix."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
         # Under copy-on-write, a shallow copy shields the model from the caller's later edits.
         self.frame = frame.copy(deep=False)
 
-    @property
+    @functools.cached_property
     def _names(self) -> Sequence[Hashable]:
-        return list(self.frame.columns)
+        columns = self.frame.columns
+        return columns.tolist() + (list(self._variable_names) if columns.nlevels > 1 else [])
+
+    @property
+    def _variable_names(self) -> Sequence[Hashable]:
+        return self.frame.columns.unique(level=0).tolist()
 
     def _open(self, names: Sequence[Hashable], run: Run) -> Table:
-        series = {name: self.frame[name] for name in names}
-        for name, values in series.items():
-            if values.ndim > 1:
-                raise DataError(f"The data has more than one column named {name!r}.")
-        return MemoryTable.convert(
-            names, lambda name: named_column(name, series[name]), len(self.frame), run
-        )
+        frame = self.frame
+        # Making a Series of each column would be most of the cost of a wide model.
+        array_at = getattr(frame, "_get_column_array", None)
+        if array_at is not None and frame.columns.is_unique and frame.columns.nlevels == 1:
+            places = {name: place for place, name in enumerate(self._names)}
+            given = {name: array_at(places[name]) for name in names}
+        else:
+            given = {name: frame[name] for name in names}
+        return MemoryTable.convert(given, named_column, len(frame), run)
 
     def _index(self) -> Any:
         return self.frame.index
 
     def _rows_as_frame(self, rows: Array, run: Run) -> pd.DataFrame:
-        return self.frame.take(rows)
+        return in_native_order(self.frame).take(rows)
+
+
+def in_native_order(frame: pd.DataFrame) -> pd.DataFrame:
+    """pandas holds arrays of the other byte order, but cannot take their rows."""
+    swapped = {k: v for k, v in frame.dtypes.items() if not getattr(v, "isnative", True)}
+    return frame.astype({k: v.newbyteorder("=") for k, v in swapped.items()}) if swapped else frame
 
 
 class MappingSource(Source):
@@ -90,7 +155,8 @@ class MappingSource(Source):
         self._mapping = {
             name: values
             for name, values in mapping.items()
-            if pd.api.types.is_list_like(values) and hasattr(values, "__len__")
+            if hasattr(values, "__len__") and not isinstance(values, str | bytes)
+            if getattr(values, "ndim", 1) and not isinstance(values, type)
         }
 
     @property
@@ -98,16 +164,14 @@ class MappingSource(Source):
         return list(self._mapping)
 
     def _open(self, names: Sequence[Hashable], run: Run) -> Table:
-        lengths = {name: len(self._mapping[name]) for name in names or self._names[:1]}
+        lengths = {name: _n_values(self._mapping[name]) for name in names or self._names[:1]}
         if len(set(lengths.values())) > 1:
             raise DataError(f"The columns differ in length: {lengths}.")
         indexes = self._indexes(names)
         if not all(index.equals(indexes[0]) for index in indexes):
             raise DataError(f"The indices of {', '.join(map(str, names))} are not aligned.")
-        n_rows = max(lengths.values(), default=0)
-        return MemoryTable.convert(
-            names, lambda name: named_column(name, self._mapping[name]), n_rows, run
-        )
+        given = {name: self._mapping[name] for name in names}
+        return MemoryTable.convert(given, named_column, max(lengths.values(), default=0), run)
 
     def _index(self) -> Any:
         return next(iter(self._indexes(self._names)), None)
@@ -119,10 +183,18 @@ class MappingSource(Source):
     def _rows_as_frame(self, rows: Array, run: Run) -> pd.DataFrame:
         parts = []
         for name, values in self._mapping.items():
-            part = pd.DataFrame(values, copy=False).take(rows).set_axis(rows)
-            if not isinstance(values, pd.DataFrame):
+            if not isinstance(values, pd.DataFrame | pd.Series | list):
+                part = pd.DataFrame(to_pandas(named_column(name, values)[rows]))
+            else:
+                part = in_native_order(pd.DataFrame(values, copy=False)).take(rows)
+            if not isinstance(self._mapping[name], pd.DataFrame):
                 numbered = [f"{name}[{j}]" for j in range(part.shape[1])]
                 part.columns = numbered if len(numbered) > 1 else [name]
-            parts.append(part)
+            parts.append(part.set_axis(rows))
         frame, index = pd.concat(parts, axis=1), self._index()
         return frame if index is None else frame.set_axis(index[rows])
+
+
+def _n_values(values: Any) -> int:
+    # A sparse matrix has no length, and must get as far as the error that explains it.
+    return values.shape[0] if hasattr(values, "toarray") else len(values)

@@ -1,36 +1,38 @@
 """Parquet files and folders, read one row group at a time."""
 
+import base64
 import functools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from subsampling._checks import listed
 from subsampling._run import Run
-from subsampling._sources.arrow import from_arrow, is_text
+from subsampling._sources.arrow import from_arrow, index_columns, is_text, is_usable, type_of
 from subsampling._sources.base import (
-    BLOCK_ROWS,
     Batch,
     Partition,
     PartitionedTable,
     Source,
     Table,
+    batch_rows,
 )
-from subsampling._sources.columns import Column, Labels, to_column
-from subsampling._sources.files import FileWatch, Paths, find_files
+from subsampling._sources.columns import Column, Labels, factorize
+from subsampling._sources.files import Paths, find_files
+from subsampling._sources.keys import partition_keys
+from subsampling._sources.schema import NOTHING, ColumnType, SchemaSettler
+from subsampling._sources.watch import FileWatch
 from subsampling._typing import Array
 from subsampling.exceptions import SourceError
 
-_NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
+# A small buffer and no read-ahead keep memory flat however large a row group is.
 _BUFFER_BYTES = 2**16
-_BATCH_VALUES = 2**21
 
 
 @contextmanager
@@ -48,144 +50,154 @@ class ParquetSource(Source):
 
     def __init__(self, paths: Paths, partition_keys: bool) -> None:
         self._files = find_files(paths)
-        self._keys = _partition_keys(self._files) if partition_keys else {}
+        self._reads_keys = partition_keys
 
     def __repr__(self) -> str:
         return f"<Parquet source: {listed(map(str, self._files), 2)}>"
 
     @functools.cached_property
+    def _schemas(self) -> list[pa.Schema]:
+        """The first file's schema, and that of each later one that has other columns."""
+        schemas: dict[tuple[str, ...], pa.Schema] = {}
+        for file in self._files:
+            with _reading(file):
+                stored = pq.read_schema(file)
+            schemas.setdefault(tuple(stored.names), stored)
+        return list(schemas.values())
+
+    @functools.cached_property
+    def _keys(self) -> dict[str, Column]:
+        return partition_keys(self._files, self._schemas[0]) if self._reads_keys else {}
+
+    @functools.cached_property
     def _names(self) -> Sequence[Hashable]:
-        with _reading(self._files[0]):
-            stored = pq.read_schema(self._files[0]).names
+        stored = [name for each in self._schemas for name in each.names]
         return list(dict.fromkeys([*stored, *self._keys]))
 
+    @property
+    def _index_names(self) -> Sequence[Hashable]:
+        # pandas stores an index only in the files where it is not a plain range.
+        noted = [name for each in self._schemas for name in index_columns(each)]
+        return list(dict.fromkeys(noted))
+
+    def _stored_labels(self, run: Run) -> Any:
+        is_complete = all(index_columns(each) == self._index_names for each in self._schemas)
+        return super()._stored_labels(run) if is_complete else None
+
+    @property
+    def _variable_names(self) -> Sequence[Hashable]:
+        # A key with one value names a folder above the data.
+        fixed = {key for key, values in self._keys.items() if len(_as_labels(values).levels) == 1}
+        fixed -= set(self._schemas[0].names)
+        return [name for name in super()._variable_names if name not in fixed]
+
     def _rows_as_frame(self, rows: Array, run: Run) -> Any:
-        nested = {f.name for f in pq.read_schema(self._files[0]) if pa.types.is_nested(f.type)}
-        names = [name for name in self._names if name not in nested]
+        shown = [{f.name for f in each if is_usable(f)} | set(self._keys) for each in self._schemas]
+        names = [name for name in self._names if all(name in each for each in shown)]
         return self._open(names, run).to_frame(names, run, rows)
 
     def _open(self, names: Sequence[Hashable], run: Run) -> Table:
-        watch = FileWatch(self._files)
-        partitions = []
-        kinds: dict[Hashable, tuple[str, Path]] = {}
-        for number, file in enumerate(self._files):
-            with _reading(file):
-                metadata = pq.read_metadata(file)
-                schema = metadata.schema.to_arrow_schema()
-            if not metadata.num_rows:
-                continue
-            keys = {k: v[[number]] for k, v in self._keys.items() if k not in schema.names}
-            _check_columns(file, schema, [name for name in names if name not in keys], kinds)
-            reader = _FileReader(file, metadata, schema, keys)
-            partitions += [
-                Partition(metadata.row_group(group).num_rows, functools.partial(reader.read, group))
-                for group in range(metadata.num_row_groups)
-            ]
-        return PartitionedTable(partitions, watch)
+        watch, settler, partitions = FileWatch(self._files), SchemaSettler(), []
+        for number, path in enumerate(self._files):
+            file = _File(path, {key: values[[number]] for key, values in self._keys.items()})
+            if file.metadata.num_rows:
+                for name in names:
+                    settler.add(name, file.type_of(name), path)
+                partitions += file.partitions()
+        return PartitionedTable(partitions, watch, settler.schema)
 
 
-class _FileReader:
-    def __init__(
-        self, file: Path, metadata: Any, schema: pa.Schema, keys: dict[str, Column]
-    ) -> None:
-        self._file, self._metadata, self._keys = file, metadata, keys
-        self._text = {field.name for field in schema if is_text(field.type)}
-        # Parquet keeps the dictionaries of text only; of other categoricals there is just a note.
-        notes = (schema.pandas_metadata or {}).get("columns", [])
-        self._categorical = {n["field_name"] for n in notes if n["pandas_type"] == "categorical"}
+def _as_labels(column: Column) -> Labels:
+    return column if isinstance(column, Labels) else factorize(column)
 
-    def _column(self, name: Hashable, array: Any) -> Column:
-        if name in self._categorical and not pa.types.is_dictionary(array.type):
-            return _declared(from_arrow(name, pc.dictionary_encode(array)))
-        return from_arrow(name, array, declared=name not in self._text)
 
-    def read(self, group: int, names: Sequence[Hashable], needed: int) -> Iterator[Batch]:
+class _File:
+    """One file. `keys` holds the one value that each of its folders' keys has in it."""
+
+    def __init__(self, path: Path, keys: Mapping[str, Column]) -> None:
+        with _reading(path):
+            self.metadata = pq.read_metadata(path)
+            stored = self.metadata.schema.to_arrow_schema()
+        self._path, self._schema = path, stored
+        self._fields = {field.name: field for field in stored}
+        self._keys: dict[Hashable, Column] = {
+            k: v for k, v in keys.items() if k not in self._fields
+        }
+        self._groups = [self.metadata.row_group(k) for k in range(self.metadata.num_row_groups)]
+
+    def partitions(self) -> list[Partition]:
+        return [
+            Partition(group.num_rows, functools.partial(self._read, number))
+            for number, group in enumerate(self._groups)
+        ]
+
+    def type_of(self, name: Hashable) -> ColumnType:
+        if name in self._keys:
+            key = self._keys[name]
+            is_null = isinstance(key, Labels) and not key.levels
+            return ColumnType(NOTHING) if is_null else ColumnType.of_column(key)
+        if name not in self._fields:
+            raise SourceError(
+                f"{self._path} has no column {name!r}, which other files have. Add it, or leave "
+                "that file out."
+            )
+        if len(self._schema.get_all_field_indices(name)) > 1:
+            raise SourceError(f"{self._path} has several columns named {name!r}. Rename them.")
+        found = type_of(self._fields[name])
+        if name in self._categoricals:
+            found = replace(found, declared=True)
+        n_missing = self._count_missing(name, found.with_gaps() != found)
+        if n_missing == self.metadata.num_rows:
+            return ColumnType(NOTHING)
+        return found.with_gaps() if n_missing else found
+
+    @functools.cached_property
+    def _categoricals(self) -> set[str]:
+        """Parquet keeps the dictionaries of text only. Arrow's own note tells of the others."""
+        note = (self.metadata.metadata or {}).get(b"ARROW:schema")
+        written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(note))) if note else []
+        coded = [field for field in written if pa.types.is_dictionary(field.type)]
+        return {field.name for field in coded if type_of(field).declared}
+
+    @functools.cached_property
+    def _leaves(self) -> dict[Hashable, int]:
+        return {self.metadata.schema.column(k).path: k for k in range(self.metadata.num_columns)}
+
+    def _count_missing(self, name: Hashable, any_matter: bool) -> int:
+        """From the footer. Unless `any_matter`, counting stops at the first value."""
+        count = 0
+        for group in self._groups if name in self._leaves else []:
+            statistics = group.column(self._leaves[name]).statistics
+            found = (statistics and statistics.null_count) or 0
+            count += found
+            if found < group.num_rows and (count or not any_matter):
+                break
+        return count
+
+    def _read(self, group: int, names: Sequence[Hashable], needed: int) -> Iterator[Batch]:
         stored = [name for name in names if name not in self._keys]
-        for length, columns in self._stored_batches(group, stored, needed):
-            keys = {
-                k: v[np.zeros(length, dtype=np.intp)] for k, v in self._keys.items() if k in names
-            }
-            yield length, dict([*columns.items(), *keys.items()])
+        keys = {name: self._keys[name] for name in names if name in self._keys}
+        for length, columns in self._decode(group, stored, min(needed, batch_rows(len(stored)))):
+            repeated = {name: key[np.zeros(length, dtype=np.intp)] for name, key in keys.items()}
+            yield length, {**columns, **repeated}
 
-    def _stored_batches(
-        self, group: int, names: Sequence[Hashable], needed: int
-    ) -> Iterator[Batch]:
-        expected = self._metadata.row_group(group).num_rows
+    def _decode(self, group: int, names: list[Hashable], size: int) -> Iterator[Batch]:
+        expected = self._groups[group].num_rows
         if not names:
-            yield from ((min(BLOCK_ROWS, expected - k), {}) for k in range(0, expected, BLOCK_ROWS))
+            yield from ((min(size, expected - at), {}) for at in range(0, expected, size))
             return
-        batch_rows = min(needed, int(np.clip(_BATCH_VALUES // len(names), 4_096, 65_536)))
-        # A small buffer and no read-ahead keep memory flat however large a row group is.
         with (
-            _reading(self._file),
+            _reading(self._path),
             pq.ParquetFile(
-                self._file,
-                metadata=self._metadata,
-                read_dictionary=[name for name in names if name in self._text],
+                self._path,
+                metadata=self.metadata,
+                read_dictionary=[name for name in names if is_text(self._fields[name].type)],
                 buffer_size=_BUFFER_BYTES,
                 pre_buffer=False,
             ) as reader,
         ):
-            for batch in reader.iter_batches(batch_rows, [group], names, use_threads=False):
+            for batch in reader.iter_batches(size, [group], names, use_threads=False):
                 expected -= len(batch)
-                yield (
-                    len(batch),
-                    {n: self._column(n, batch[n]) for n in names},
-                )
+                yield len(batch), {name: from_arrow(batch.column(name)) for name in names}
         if expected:
-            raise SourceError(f"{self._file} holds fewer rows than its footer says.")
-
-
-def _declared(labels: Any) -> Column:
-    order = sorted(range(len(labels.levels)), key=labels.levels.__getitem__)
-    codes = np.append(np.argsort(order), -1).astype(np.intp)[labels.codes]
-    return Labels(codes, tuple(labels.levels[k] for k in order), declared=True)
-
-
-def _check_columns(
-    file: Path, schema: pa.Schema, names: list[Hashable], kinds: dict[Hashable, tuple[str, Path]]
-) -> None:
-    """Each column must be in every file, and hold the same kind of thing there."""
-    for name in names:
-        if name not in schema.names:
-            raise SourceError(f"{file} has no column {name!r}, which other files have.")
-        kind = _kind(schema.field(name).type)
-        if kind != "null":
-            first_kind, first_file = kinds.setdefault(name, (kind, file))
-            if kind != first_kind:
-                raise SourceError(
-                    f"Column {name!r} holds {kind} in {file}, but {first_kind} in {first_file}."
-                )
-
-
-def _kind(kind: pa.DataType) -> str:
-    if pa.types.is_dictionary(kind):
-        return _kind(kind.value_type)
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
-        return "numbers"
-    if pa.types.is_timestamp(kind):
-        return "times"
-    return "text" if is_text(kind) else str(kind)
-
-
-def _partition_keys(files: Sequence[Path]) -> dict[str, Column]:
-    """For each `key=value` folder that every file lies in, its value for each file."""
-    found = [dict(p.split("=", 1) for p in file.parent.parts if "=" in p) for file in files]
-    keys = {}
-    for key in found[0]:
-        if all(key in each for each in found):
-            text = pa.array([None if f[key] == _NULL_KEY else unquote(f[key]) for f in found])
-            keys[unquote(key)] = _typed_key(key, text)
-    return keys
-
-
-def _typed_key(key: str, text: pa.Array) -> Column:
-    for kind in (pa.int64(), pa.float64(), pa.bool_()):
-        try:
-            typed = text.cast(kind)
-        except pa.ArrowException:
-            continue
-        # "01" and "1" are different keys.
-        if len(typed.unique()) == len(text.unique()):
-            return from_arrow(key, typed)
-    return to_column(text.to_pylist())
+            raise SourceError(f"{self._path} holds fewer rows than its footer says.")

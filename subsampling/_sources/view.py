@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from subsampling._run import Run
-from subsampling._sources.base import Pass, Table
-from subsampling._sources.columns import Chunk, Column, Labels
+from subsampling._sources.base import Pass, Table, evenly_spaced
+from subsampling._sources.columns import Chunk, Column
 from subsampling._sources.memory import MemoryTable
+from subsampling._sources.watch import MemoryWatch
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
@@ -33,6 +34,7 @@ class View:
     arrays: Mapping[Hashable, Column] = field(default_factory=dict)
     # Positions of the rows that `subset=` selects, in its own order.
     subset: Array | None = None
+    watches: tuple[MemoryWatch, ...] = ()
 
     @property
     def n_rows(self) -> int:
@@ -42,30 +44,12 @@ class View:
     def in_memory(self) -> bool:
         return isinstance(self.table, MemoryTable)
 
-    def restrict(self, subset: Any, index: pd.Index | None) -> "View":
-        """Keep the rows that `frame.loc[subset]` would. Without an index, only a mask can say."""
-        is_labelled = isinstance(subset, pd.Series) and not (
-            index is None and subset.index.equals(pd.RangeIndex(self.n_rows))
-        )
-        mask = np.asarray(subset)
-        if mask.dtype == bool and mask.ndim == 1 and not is_labelled:
-            if len(mask) != self.n_rows:
-                raise DataError(f"subset has {len(mask):,} values for {self.n_rows:,} rows.")
-            positions = np.flatnonzero(mask)
-        elif index is None:
-            raise DataError(
-                "This source has no row labels, so subset must be a boolean array, in order."
-            )
-        else:
-            try:
-                positions = pd.Series(np.arange(self.n_rows), index=index).loc[subset].to_numpy()
-            except (LookupError, TypeError, AttributeError, pd.errors.IndexingError) as error:
-                raise DataError(f"subset does not select rows of the data: {error}") from error
+    def keeping(self, positions: Array) -> "View":
         kept = np.zeros(self.n_rows, dtype=bool)
         kept[positions] = True
         if np.count_nonzero(kept) < len(positions):
             raise DataError("subset selects a row more than once. Use a boolean mask.")
-        return View(self.table, {**self.arrays, _KEPT: kept}, positions)
+        return replace(self, arrays={**self.arrays, _KEPT: kept}, subset=positions)
 
     def attach(self, key: Key, column: Column) -> "View":
         """Add a column with a value for each row as given."""
@@ -74,19 +58,14 @@ class View:
             raise DataError(f"{name} has {len(column):,} values for {self.n_rows:,} rows.")
         return replace(self, arrays={**self.arrays, key: column})
 
-    def in_data_order(
-        self, column: Column, labels: pd.Index | None, index: pd.Index | None
-    ) -> Column:
-        """The caller's values, which may be for the subset's rows alone, as statsmodels wants.
+    def attach_given(self, key: Key, column: Column) -> "View":
+        """Add a column that may be the caller's own array, and so may change."""
+        watch = MemoryWatch({key.detail or key.role: column})
+        return replace(self.attach(key, column), watches=(*self.watches, watch))
 
-        Where a subset only reorders the rows, `labels` equal to the data's `index` show that the
-        values are in the data's order already.
-        """
-        if self.subset is None or len(column) != len(self.subset):
-            return column
-        if labels is not None and index is not None and labels.equals(index):
-            return column
-        return spread(column, self.subset, self.n_rows)
+    def check(self) -> None:
+        for watch in self.watches:
+            watch.check()
 
     def whole(self, names: Sequence[Hashable]) -> Chunk:
         """All rows of data in memory, as one chunk in the subset's order."""
@@ -95,6 +74,7 @@ class View:
         return chunk if self.subset is None else chunk.select(self.subset)
 
     def reduce(self, work: Pass[T], run: Run) -> T | None:
+        self.check()
         # The closure travels to Dask's workers, so it must not hold the view or its table.
         arrays = {key: self.arrays[key] for key in [*work.names, _KEPT] if key in self.arrays}
         function = work.function
@@ -120,18 +100,9 @@ class View:
 
     def spaced_rows(self, count: int) -> Array:
         available = self.n_rows if self.subset is None else len(self.subset)
-        picks = np.linspace(0, available - 1, min(count, available)).astype(np.int64)
+        picks = evenly_spaced(available, count)
         return picks if self.subset is None else np.sort(self.subset)[picks]
 
 
 def labels_of(values: Any) -> pd.Index | None:
     return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
-
-
-def spread(column: Column, positions: Array, n_rows: int) -> Column:
-    """Put values at their positions. The other rows get filler, which no pass reads."""
-    source = np.zeros(n_rows, dtype=np.intp)
-    source[positions] = np.arange(len(positions))
-    if not len(column):
-        return Labels(np.full(n_rows, -1), ())
-    return column[source]

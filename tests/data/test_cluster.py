@@ -5,13 +5,15 @@ import signal
 
 import dask.dataframe as dd
 import numpy as np
+import patsy
 import pytest
+import statsmodels.formula.api as smf
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 
 import subsampling as ss
 from subsampling.exceptions import DataError
-from tests.support import BINOMIAL, make_frame
+from tests.support import BINOMIAL, assert_same_params, fit_all, make_frame
 
 FORMULA = "event ~ g + x + bs(z, df=4) + cr(w, df=3, constraints='center')"
 
@@ -41,6 +43,13 @@ def test_the_cluster_gives_the_same_fit(client, tmp_path):
     data = dd.read_parquet(tmp_path)
     # After a filter, Dask no longer knows the partitions' lengths.
     assert_same_fits(fits(data[data.f > 1]), fits(frame[frame.f > 1]))
+
+
+def test_contrasts_stay_on_the_client(client, frame):
+    coding = patsy.Sum("u")  # noqa: F841
+    formula = "y ~ C(g, Treatment('b')) + C(h, coding) + C(f, Poly, levels=[3, 2, 1])"
+    model = ss.ols(formula, dd.from_pandas(frame, npartitions=3), subset="z > 0.2")
+    assert_same_params(fit_all(model), smf.ols(formula, frame[frame.z > 0.2]).fit().params)
 
 
 def test_blocks_are_encoded_on_the_workers(client, frame):

@@ -22,6 +22,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import subsampling as ss
 from subsampling._limits import MAX_CSV_LINE_BYTES
 from subsampling._run import Run
 from subsampling._sources.base import BLOCK_ROWS, Pass
@@ -120,7 +121,7 @@ def test_saved_forms_give_the_clean_values(write, form):
         ("x,k\n1,0\nNA,0\nN/A,0\n#N/A,0\n NULL ,0\n,0\n", {}, [1, *[NAN] * 5]),
         ("x,k\n,0\n,0\n", {}, [NAN, NAN]),
         ("x,k\nTrue,0\nfalse,0\n", {}, [True, False]),
-        ("x,k\nTrue,0\n,0\nFALSE,0\n", {}, [True, NAN, False]),
+        ("x,k\nTrue,0\n,0\nFALSE,0\n", {}, pd.array([True, None, False])),
         ("x,k\nTrue,0\nmaybe,0\n", {}, ["True", "maybe"]),
         ("x,k\n1.234,0\n2.500,0\n", {}, [1.234, 2.5]),
         ('x,k\n1.234,"1,2"\n0.500,3\n', {}, [1.234, 0.5]),
@@ -140,6 +141,13 @@ def test_saved_forms_give_the_clean_values(write, form):
         ("x\n1\n2\n", {}, [1, 2]),
         ("x\n1,5\n2,5\n", {"sep": ";"}, [1.5, 2.5]),
         ("Title,,\nx,k,z\n1,,\n2,,\n3,4,5\n", {}, [1, 2, 3]),
+        ('x,k\n$5,0\n"-$1,200.50",0\n$-3,0\n($7.25),0\n,0\n', {}, [5, -1200.5, -3, -7.25, NAN]),
+        ("x;k\n1.200,50 €;0.5\n-3 €;0.5\n", {}, [1200.5, -3]),
+        ("x,k\n$,0\n$$,0\n", {}, ["$", "$$"]),
+        ("x,k\n1,Омск\n2,Нижний Новгород\n".encode("cp1251"), {}, [1, 2]),
+        ("x,名前\n1,東京\n".encode("cp932"), {}, [1]),
+        ("x,k\n1,é\n".encode() + "2,é\n".encode("cp1252"), {}, [1, 2]),
+        ("x,k\na\ufffd,1\n", {}, ["a\ufffd"]),
         (",x\n0,5\n1,6\n", {}, [5, 6]),
         ("x,k,k\n1,a,2\n2,3,4\n", {}, [1, 2]),
         ("x,k\n1," + "a" * 200_000 + "\n", {}, [1]),
@@ -159,6 +167,9 @@ def test_values(write, text, options, expected):
         ('x,k\n1,"a\nb"\n\noops,c\n3,d\n', r"line 5 \(row 2\).*'x' holds 'oops'.*na_values"),
         ("x,k\n-,0\n-,0\n-,0\n1,0\n2,0\n", r"line 2.*'-'"),
         ("x,k\n1,0\n0x1F,0\n", "'0x1F'"),
+        ("x,k\n$5,0\n€6,0\n", "line 3.*'€6'.*unit"),
+        ("x,k\n$5,0\n6,0\n", r"'\$5', with no sign and with \$"),
+        ("x,k\n$5,0\n$6,0\nfree,0\n", "line 4.*'free'"),
         ("x,k\n5%,0\n$6,0\n", "'5%'.*unit"),
         ("x,k\n1,2\n3,4\n5", "line 4: the header has 2 cells, but this row has 1"),
         ("x,k\n1,2\n3,4,5\n6,7\n", "line 3: the header has 2 cells, but this row has 3"),
@@ -207,7 +218,8 @@ def test_errors_name_the_file_and_the_cause(write, text, message):
 def test_late_rows_settle_the_type(write, early, late, expected):
     text = "x;k\n" + f"{early};0\n" * 400 + f"{late};0\n" * 200
     frame = load(write(text.encode("cp1252")), ["x"])
-    assert_holds(frame, {"x": [expected[0]] * 400 + [expected[1]] * 200})
+    values = [expected[0]] * 400 + [expected[1]] * 200
+    assert_holds(frame, {"x": pd.array(values, "boolean") if early == "True" else values})
 
 
 @pytest.mark.usefixtures("small_blocks")
@@ -234,6 +246,40 @@ def test_files_match_by_name_whatever_their_dialect(write, tmp_path):
     write("x,z\n1,2\n", "part-11.csv")
     with pytest.raises(SourceError, match=r"part-11\.csv has no column 'k'"):
         load(tmp_path)
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_a_late_change_of_currency_is_refused(write):
+    with pytest.raises(SourceError, match=r"column 'x' holds"):
+        load(write("x,k\n" + "$5,0\n" * 400 + "£5,0\n" * 400))
+
+
+def test_a_header_in_another_letter_case_is_used(write):
+    path = write("Y,ID,Wt,Age,AGE\n1,1,1,1,1\n3,2,2,1,1\n4,4,1,2,3\n")
+    model = ss.wls("y ~ np.log(id)", scan_csv(path, dtype={"y": float}), weights="wt")
+    slope, intercept = np.polyfit(np.log([1, 2, 4]), [1, 3, 4], 1, w=np.sqrt([1, 2, 1]))
+    results = model.fit_subsample(9, cov_type="nonrobust")
+    assert np.allclose([results.params, model.fit().params], [intercept, slope])
+    assert np.isclose(results.predict(path)[0], intercept)
+    assert ss.ols("y ~ . - id - AGE", path).exog_names == ["Intercept", "Wt", "Age"]
+    wt = np.array([5.0, 7.0, 1.0])
+    assert (ss.ols("y ~ wt", path).exog[:, 1] == wt).all()
+    with pytest.raises(ValueError, match="'age'"):
+        ss.ols("y ~ age", path)
+
+
+def test_an_unreadable_header_is_explained_if_it_is_needed(write):
+    with pytest.raises(SourceError, match="encoding="):
+        ss.ols("y ~ возраст", write("y,возраст\n1,2\n".encode("cp1251")))
+
+
+@pytest.mark.parametrize(
+    ("labels", "words"),
+    [(["Oslo", "OSLO"], "'OSLO' and 'Oslo'.*letter case"), (["é", "e\u0301"], r"u0301.*xe9")],
+)
+def test_labels_that_look_alike_are_warned_of(write, labels, words):
+    with pytest.warns(match=f"'x'.*{words}"):
+        assert_holds(load(write("\n".join(["x", *labels]))), {"x": labels})
 
 
 def test_a_header_alone_has_no_rows(write):

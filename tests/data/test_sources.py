@@ -303,8 +303,8 @@ def test_without_labels_a_subset_must_be_a_mask(frame):
         exactly(ss.ols("y ~ x", data, subset=mask)), full_params("ols", "x", frame[mask])
     )
     assert len(ss.ols("y ~ g", data).exog_names) == 3
-    for labels in (frame.index[:50], mask[::-1]):
-        with pytest.raises(DataError, match="no row labels"):
+    for labels, words in [(frame.index[:50], "no row labels"), (mask[::-1], "another order")]:
+        with pytest.raises(DataError, match=words):
             ss.ols("y ~ x", data, subset=labels)
 
 

@@ -7,11 +7,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from subsampling._limits import MAX_LEVELS
 from subsampling._sources.columns import narrow_codes
+from subsampling._sources.csv.decoding import UNREADABLE
 from subsampling._sources.csv.notation import (
+    CURRENCIES,
     MARKS,
     NUMBER_LIKE,
     Notation,
+    amount_patterns,
     group_marks,
     number_pattern,
 )
@@ -57,7 +61,12 @@ class Tally:
     converted: bool = False
     some_numbers: set[str] = field(default_factory=set)
     some_words: set[str] = field(default_factory=set)
-    # The first "word", the first "ambiguous" number, and the first proof of each decimal mark.
+    # The currency signs of the numbers, with "" for none.
+    signs: set[str] = field(default_factory=set)
+    # The distinct labels, until there are too many for a term of a model.
+    labels: set[str] = field(default_factory=set)
+    has_unreadable: bool = False
+    # The first "word", "amount" and "ambiguous" number, and the first proof of each decimal mark.
     examples: dict[str, Cell] = field(default_factory=dict)
 
     def add(self, later: "Tally") -> None:
@@ -67,6 +76,10 @@ class Tally:
         self.has_missing |= later.has_missing
         self.has_fractions |= later.has_fractions
         self.converted |= later.converted
+        self.has_unreadable |= later.has_unreadable
+        self.signs |= later.signs
+        if len(self.labels) <= MAX_LEVELS:
+            self.labels |= later.labels
         self.some_numbers = set(sorted(self.some_numbers | later.some_numbers)[:_DISTINCT])
         self.some_words = set(sorted(self.some_words | later.some_words)[:_DISTINCT])
         self.examples = later.examples | self.examples
@@ -79,7 +92,8 @@ def from_numbers(values: Array, options: Options) -> tuple[Values, Tally]:
     n_missing = int(np.count_nonzero(np.isnan(values))) if values.dtype.kind == "f" else 0
     if n_missing == len(values):
         return None, Tally(has_missing=n_missing > 0)
-    return values, Tally(numbers=len(values) - n_missing, has_missing=n_missing > 0, converted=True)
+    count = len(values) - n_missing
+    return values, Tally(numbers=count, has_missing=n_missing > 0, converted=True, signs={""})
 
 
 def from_text(
@@ -89,19 +103,30 @@ def from_text(
 
     Without a notation, they are not examined. The work is done once for each distinct cell.
     """
-    codes, levels = text = _trimmed(cells, options)
-    tally = Tally(has_missing=bool((codes < 0).any()))
-    if not len(levels):
+    text = _trimmed(cells, options)
+    tally = Tally(has_missing=bool((text.codes < 0).any()))
+    if not len(text.levels):
         return None, tally
-    if notation is None:
-        return text, tally
+    values: Values = text
+    if notation is not None:
+        values, tally = _examine(text, tally, notation, options, block, keep)
+    if values is text:
+        tally.labels = set(text.levels[:MAX_LEVELS].to_pylist())
+        tally.has_unreadable = bool(_matches(text.levels, UNREADABLE).any())
+    return values, tally
+
+
+def _examine(
+    text: Text, tally: Tally, notation: Notation, options: Options, block: int, keep: bool
+) -> tuple[Values, Tally]:
+    codes, levels = text
 
     def note(kind: str, among: Array) -> None:
         if among.any():
             # Levels are in order of appearance.
             level = int(among.argmax())
             tally.examples[kind] = Cell(
-                block, int((codes == level).argmax()), levels[level].as_py()
+                block, int((codes == level).argmax()), text.levels[level].as_py()
             )
 
     # Most text is told by its first letter, which saves the costly patterns.
@@ -111,6 +136,8 @@ def from_text(
         tally.some_words = set(levels[:_DISTINCT].to_pylist())
         return text, tally
 
+    sign, levels = _without_currency(levels)
+    is_bare = pc.equal(levels, text.levels).to_numpy(zero_copy_only=False)
     decimal = notation.decimal
     if decimal is None:
         point, comma = (_are_numbers(levels, mark, options) for mark in MARKS)
@@ -124,6 +151,8 @@ def from_text(
     else:
         is_number = _are_numbers(levels, decimal, options)
 
+    note("amount", is_number & ~is_bare)
+    tally.signs = {"" if bare else sign for bare in np.unique(is_bare[is_number])}
     counts = np.bincount(codes.astype(np.intp) + 1, minlength=len(levels) + 1)[1:]
     if is_number.all() and not keep and not set(MARKS) <= set(tally.examples):
         numbers = _to_numbers(levels, decimal, options)
@@ -131,13 +160,23 @@ def from_text(
             (np.append(numbers, np.nan) if tally.has_missing else numbers)[codes], options
         )
         found.examples, found.has_fractions = tally.examples, numbers.dtype.kind == "f"
+        found.signs = tally.signs
         return values, found
     note("word", ~is_number)
     tally.numbers, tally.words = int(counts[is_number].sum()), int(counts[~is_number].sum())
     tally.amounts = int(counts[~is_number & _matches(levels, NUMBER_LIKE)].sum())
-    tally.some_numbers = set(levels.filter(pa.array(is_number))[:_DISTINCT].to_pylist())
-    tally.some_words = set(levels.filter(pa.array(~is_number))[:_DISTINCT].to_pylist())
+    tally.some_numbers = set(levels.filter(pa.array(is_number & is_bare))[:_DISTINCT].to_pylist())
+    tally.some_words = set(text.levels.filter(pa.array(~is_number))[:_DISTINCT].to_pylist())
     return text, tally
+
+
+def _without_currency(levels: pa.Array) -> tuple[str, pa.Array]:
+    """The first currency sign that occurs, and the cells with their amounts in it as numbers."""
+    spelled = levels.buffers()[2].to_pybytes()
+    sign = next((each for each in CURRENCIES if each.encode() in spelled), "")
+    for pattern, number in amount_patterns(sign) if sign else []:
+        levels = pc.replace_substring_regex(levels, pattern, number)
+    return sign, levels
 
 
 def _trimmed(cells: pa.DictionaryArray, options: Options) -> Text:

@@ -27,13 +27,25 @@ _UTF8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 # Read as Windows-1252, other scripts give runs of accents, and other Latin code pages give
 # symbols inside words.
 _NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[^\x00-\x7f]{6}|[a-zà-ÿ][³¹¿¾¶¥£¯¼][a-zà-ÿ]|[£¥¯][a-zà-ÿ]{2}")
+# Stands for bytes that the detected encoding cannot read.
+UNREADABLE = "\ufffd"
+
+
+def require_readable(file: Path, encoding: str | None) -> None:
+    """Raise the error that explains an `UNREADABLE`, unless the file itself spells one."""
+    with _unpacked(file) as stream:
+        for _ in _as_utf8(file, stream, encoding, strict=True):
+            pass
 
 
 def read_text(file: Path, encoding: str | None, skip: int = 0) -> Generator[bytes, None, None]:
-    """The text after its first `skip` lines. Lines end in LF or CRLF."""
+    """The text after its first `skip` lines. Lines end in LF or CRLF.
+
+    Bytes of an unknown encoding are marked and not refused, as a model may never use them.
+    """
     ends_in_cr = None
     with _unpacked(file) as stream:
-        for chunk in _as_utf8(file, stream, encoding):
+        for chunk in _as_utf8(file, stream, encoding, strict=False):
             _refuse_binary(file, chunk)
             if ends_in_cr is None and (b"\n" in chunk or b"\r" in chunk[:-1]):
                 ends_in_cr = b"\r\n" not in chunk and chunk.count(b"\r") > chunk.count(b"\n")
@@ -95,7 +107,7 @@ def _open_member(file: Path, archive: zipfile.ZipFile) -> Any:
         raise SourceError(f"{file} cannot be unpacked ({error}). Unpack it first.") from error
 
 
-def _as_utf8(file: Path, stream: Any, encoding: str | None) -> Iterator[bytes]:
+def _as_utf8(file: Path, stream: Any, encoding: str | None, strict: bool) -> Iterator[bytes]:
     chunk = stream.read(_CHUNK_BYTES)
     marked = next((name for name in _MARKED if chunk.startswith("\ufeff".encode(name))), None)
     if marked:
@@ -108,19 +120,23 @@ def _as_utf8(file: Path, stream: Any, encoding: str | None) -> Iterator[bytes]:
             yield chunk
             chunk = stream.read(_CHUNK_BYTES)
         chunk += stream.readline(_CHUNK_BYTES // 4)
-        encoding = _narrow_encoding(file, chunk)
-    decoder = codecs.getincrementaldecoder(encoding)()
+        encoding = _narrow_encoding(file, chunk, strict)
+    marks = guessed and not strict
+    decoder = codecs.getincrementaldecoder(encoding)("replace" if marks else "strict")
     try:
         while chunk:
-            if guessed and encoding == "cp1252" and (found := _UTF8_LETTER.search(chunk)):
+            if marks and encoding == "cp1252":
+                # Windows-1252 has no character for this byte.
+                chunk = _UTF8_LETTER.sub(b"\x81", chunk)
+            elif guessed and encoding == "cp1252" and (found := _UTF8_LETTER.search(chunk)):
                 raise SourceError(
                     f"{file} mixes UTF-8, as in {_around(chunk, found.start())!r}, with another "
                     "encoding. Save it in one encoding, or choose with scan_csv(..., encoding=...)."
                 )
             text = decoder.decode(chunk)
-            yield chunk if encoding == "utf-8" else text.encode()
+            yield text.encode()
             chunk = stream.read(_CHUNK_BYTES)
-        decoder.decode(b"", final=True)
+        yield decoder.decode(b"", final=True).encode()
     except UnicodeError as error:
         place = _around(getattr(error, "object", chunk), getattr(error, "start", 0))
         raise SourceError(
@@ -141,7 +157,7 @@ def _wide_encoding(head: bytes) -> str | None:
     return "utf-16-be" if even > odd else "utf-16-le"
 
 
-def _narrow_encoding(file: Path, chunk: bytes) -> str:
+def _narrow_encoding(file: Path, chunk: bytes, strict: bool) -> str:
     _refuse_binary(file, chunk)
     sample = b"\n".join([line for line in chunk.splitlines() if not line.isascii()][:200])
     try:
@@ -153,6 +169,8 @@ def _narrow_encoding(file: Path, chunk: bytes) -> str:
     text = sample.decode("cp1252", errors="replace")
     if "\ufffd" not in text and not _NOT_WESTERN.search(text):
         return "cp1252"
+    if not strict:
+        return "ascii"
     # Code pages cannot be told apart for certain, so the detector's answer is only offered.
     best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
     raise SourceError(

@@ -10,7 +10,8 @@ from subsampling._sources.csv.options import Options
 MARKS = (".", ",")
 _SIGN = "[-+−]?"
 _SPACERS = " '’\u00a0\u202f\u2009"
-_UNIT = "[%$€£¥₹]"
+CURRENCIES = "$€£¥₹₩₽₺₪"
+_UNIT = f"[%{CURRENCIES}]"
 
 # Wider than any one notation: whatever a reader would take for an amount.
 NUMBER_LIKE = (
@@ -19,6 +20,7 @@ NUMBER_LIKE = (
     rf"(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?(?:[{_SPACERS}]?{_UNIT})?\)?$"
 )
 looks_like_number = re.compile(NUMBER_LIKE).match
+_has_currency = re.compile(f"[{CURRENCIES}]").search
 _is_integer = re.compile(r"-?[0-9]+").fullmatch
 
 
@@ -33,6 +35,27 @@ class Notation:
     trusts_point: bool = False
     # What the first rows suggest: "int64" or "float64" for plain numbers, otherwise "text".
     guess: str = "text"
+
+
+@functools.cache
+def amount_patterns(signs: str) -> list[tuple[str, str]]:
+    """How to rewrite an amount with one of these currency signs as a bare number."""
+    sign = f"[{_SPACERS}]*[{signs}][{_SPACERS}]*"
+    digits = f"([0-9.,][0-9.,{_SPACERS}]*?)"
+    return [
+        # Accountants put a negative amount in brackets.
+        (rf"^(?:{sign}\(|\({sign}){digits}\)$", r"-\1"),
+        (rf"^\({digits}{sign}\)$", r"-\1"),
+        (rf"^({_SIGN}){sign}({_SIGN}){digits}$", r"\1\2\3"),
+        (rf"^({_SIGN}){digits}{sign}$", r"\1\2"),
+    ]
+
+
+def _without_currency(cell: str) -> str:
+    if _has_currency(cell):
+        for pattern, number in amount_patterns(CURRENCIES):
+            cell = re.sub(pattern, number, cell)
+    return cell
 
 
 def group_marks(decimal: str, thousands: str | None) -> str:
@@ -59,7 +82,8 @@ def detect_notations(
 ) -> list[Notation]:
     """Each column's notation, from the cells in its first rows, or else from its neighbours."""
     columns = [list(set(cells).difference(options.missing)) for cells in columns]
-    fitting = [[m for m in MARKS if _all_match(cells, m, options.thousands)] for cells in columns]
+    bare = [list(map(_without_currency, cells)) for cells in columns]
+    fitting = [[m for m in MARKS if _all_match(cells, m, options.thousands)] for cells in bare]
     shown = {marks[0] for marks in fitting if len(marks) == 1}
     trusts_point = sep != ";" and "," not in shown
     # Between commas, "1,2" may well be a list, and is no guide to other columns.

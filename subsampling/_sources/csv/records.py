@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from subsampling._blas import SharedSetting
 from subsampling._limits import MAX_CSV_LINE_BYTES
 from subsampling._typing import Array
 from subsampling.exceptions import LimitError, SourceError
@@ -39,13 +40,16 @@ def split_rows(text: str, sep: str, line: int = 1) -> Iterator[tuple[int, int, l
 
 
 @contextmanager
-def long_cells() -> Iterator[None]:
+def _long_cells() -> Iterator[None]:
     """Lift the `csv` module's own limit on a cell, which is below ours on a line."""
     before = csv.field_size_limit(max(csv.field_size_limit(), 8 * MAX_CSV_LINE_BYTES))
     try:
         yield
     finally:
         csv.field_size_limit(before)
+
+
+LONG_CELLS = SharedSetting(_long_cells)
 
 
 def line_too_long(file: Path, line: int) -> LimitError:

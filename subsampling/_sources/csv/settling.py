@@ -1,14 +1,18 @@
 """Settle each column's type over all rows of all files, or say why it cannot be."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from subsampling._checks import warn
 from subsampling._sources.csv.cells import BOOLEANS, Cell, Tally
 from subsampling._sources.csv.notation import MARKS, looks_like_number
 from subsampling._sources.csv.parsing import FileParser
-from subsampling._sources.csv.spool import Piece
+from subsampling._sources.csv.pieces import Piece
 from subsampling.exceptions import SourceError
 
 
@@ -57,6 +61,8 @@ def settle(
         if total.numbers or not total.some_words <= BOOLEANS.keys():
             return "text"
         return "bool with gaps" if total.has_missing else "bool"
+    if len(total.signs) > 1:
+        raise _mixed_signs(name, readings, total)
     # A list, so that every file's mark is found before the next parse.
     if not all([_settle_decimal(name, reading, findings) for reading in readings]):  # noqa: C419
         return None
@@ -88,6 +94,32 @@ def _settle_decimal(name: Hashable, reading: Reading, findings: Findings) -> boo
         )
     findings.decimals[reading.parser.layout.file][name] = proven[0]
     return False
+
+
+def _mixed_signs(name: Hashable, readings: Sequence[Reading], total: Tally) -> SourceError:
+    reading = next(each for each in readings if "amount" in each.tallies[name].examples)
+    cell = reading.tallies[name].examples["amount"]
+    signs = " and ".join(f"with {sign}" if sign else "with no sign" for sign in sorted(total.signs))
+    return SourceError(
+        f"{reading.place(cell)}: column {name!r} holds amounts such as {cell.value!r}, {signs}. "
+        f"Give them one unit, or read them as labels with scan_csv(..., dtype={{{name!r}: str}})."
+    )
+
+
+def warn_of_twins(name: Hashable, readings: Sequence[Reading]) -> None:
+    """Labels that a reader would take for one still make two levels."""
+    first_spellings: dict[str, str] = {}
+    for label in sorted(set().union(*(each.tallies[name].labels for each in readings))):
+        twin = first_spellings.setdefault(unicodedata.normalize("NFKC", label).casefold(), label)
+        if twin != label:
+            look_alike = len({unicodedata.normalize("NFKC", each) for each in (twin, label)}) == 1
+            form = f"Unicode form ({twin!a} and {label!a})" if look_alike else "letter case"
+            warn(
+                f"Column {name!r} holds the labels {twin!r} and {label!r}, which differ only in "
+                f"{form}. They count as two levels; if they are one, correct the file.",
+                ValueWarning,
+            )
+            return
 
 
 def _stray_word(name: Hashable, readings: Sequence[Reading]) -> SourceError:

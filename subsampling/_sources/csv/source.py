@@ -6,23 +6,35 @@ from contextlib import closing
 from dataclasses import replace
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from subsampling._checks import listed, suggestion
 from subsampling._run import Run
-from subsampling._sources.base import Partition, PartitionedTable, Source, Table
+from subsampling._sources.base import PartitionedTable, Source, Table
 from subsampling._sources.csv.cells import Tally
+from subsampling._sources.csv.decoding import UNREADABLE, require_readable
 from subsampling._sources.csv.layout import Layout, detect_layout
 from subsampling._sources.csv.options import Options
 from subsampling._sources.csv.parsing import FileParser
-from subsampling._sources.csv.records import Block, long_cells
-from subsampling._sources.csv.settling import Findings, Reading, settle
-from subsampling._sources.csv.spool import Piece, Spool
-from subsampling._sources.files import FileWatch, Paths, find_files
+from subsampling._sources.csv.pieces import Piece, partitions, store
+from subsampling._sources.csv.records import LONG_CELLS, Block
+from subsampling._sources.csv.settling import Findings, Reading, settle, warn_of_twins
+from subsampling._sources.files import Paths, find_files
+from subsampling._sources.schema import BOOLEANS, TEXT, ColumnType
+from subsampling._sources.spool import Spool
+from subsampling._sources.watch import FileWatch
 from subsampling._typing import Array
 from subsampling.exceptions import SourceError
 
 _Parsed: TypeAlias = tuple[Reading, Piece, dict[Hashable, Tally]]
+_COLUMN_TYPES = {
+    "int64": ColumnType.of_dtype(np.dtype(np.int64)),
+    "float64": ColumnType.of_dtype(np.dtype(float)),
+    "bool": ColumnType(BOOLEANS),
+    "bool with gaps": ColumnType(BOOLEANS),
+    "text": ColumnType(TEXT),
+}
 
 
 class CsvSource(Source):
@@ -37,16 +49,33 @@ class CsvSource(Source):
 
     @functools.cached_property
     def _names(self) -> Sequence[Hashable]:
-        with long_cells():
+        with LONG_CELLS:
             return list(dict.fromkeys(detect_layout(self._files[0], self._options).names))
+
+    def _spelling(self, name: Hashable) -> Hashable | None:
+        """People who save a sheet change the case of its header freely."""
+        if name in self._names:
+            return name
+        matches = [each for each in self._names if str(each).casefold() == str(name).casefold()]
+        if not (matches or str(name).isascii()) and UNREADABLE in "".join(map(str, self._names)):
+            require_readable(self._files[0], self._options.encoding)
+        return matches[0] if len(matches) == 1 else None
 
     def _open(self, names: Sequence[Hashable], run: Run, *, strict: bool = True) -> Table:
         watch = FileWatch(self._files)
-        with watch.guard(), long_cells():
-            layouts = [detect_layout(file, self._options) for file in self._files]
-            _check_columns(layouts, [*names, *self._options.dtype], names if strict else [])
-            partitions = _load(layouts, list(dict.fromkeys(names)), self._options, run, strict)
-        return PartitionedTable(partitions, watch)
+        header = {name: self._spelling(name) or name for name in [*names, *self._options.dtype]}
+        dtype = {header[name]: kind for name, kind in self._options.dtype.items()}
+        options, read = (
+            replace(self._options, dtype=dtype),
+            list(dict.fromkeys(map(header.get, names))),
+        )
+        with watch.guard(), LONG_CELLS:
+            layouts = [detect_layout(file, options) for file in self._files]
+            _check_columns(layouts, [*read, *dtype], read if strict else [])
+            spool, pieces, types = _load(layouts, read, options, run, strict)
+        stored = {name: (header[name], types[header[name]]) for name in names}
+        schema = {name: _COLUMN_TYPES[kind] for name, (_, kind) in stored.items()}
+        return PartitionedTable(partitions(spool, pieces, stored), watch, schema)
 
     def _rows_as_frame(self, rows: Array, run: Run) -> pd.DataFrame:
         # Columns that no model uses are only shown, so a doubtful one is left as text.
@@ -75,7 +104,7 @@ def _check_columns(
 
 def _load(
     layouts: Sequence[Layout], names: Sequence[Hashable], options: Options, run: Run, strict: bool
-) -> list[Partition]:
+) -> tuple[Spool, list[Piece], dict[Hashable, str]]:
     """Parse the files; and again in the rare case that late rows change how early ones read."""
     findings = Findings({name for name, kind in options.dtype.items() if kind is str})
     while True:
@@ -89,6 +118,8 @@ def _load(
         types = {}
         try:
             _parse(readings, spool, run)
+            if strict:
+                _check_encodings(readings, names, options)
             for name in names:
                 try:
                     if kind := settle(name, readings, options.dtype.get(name), findings):
@@ -103,8 +134,19 @@ def _load(
             spool.close()
             raise
         if len(types) == len(names):
-            return spool.partitions([p for reading in readings for p in reading.pieces], types)
+            break
         spool.close()
+    for name in names if strict else []:
+        warn_of_twins(name, readings)
+    return spool, [piece for reading in readings for piece in reading.pieces], types
+
+
+def _check_encodings(
+    readings: Sequence[Reading], names: Sequence[Hashable], options: Options
+) -> None:
+    for reading in readings:
+        if any(UNREADABLE in str(name) or reading.tallies[name].has_unreadable for name in names):
+            require_readable(reading.parser.layout.file, options.encoding)
 
 
 def _parse(readings: Sequence[Reading], spool: Spool, run: Run) -> None:
@@ -116,7 +158,7 @@ def _parse(readings: Sequence[Reading], spool: Spool, run: Run) -> None:
     def parse(item: tuple[Reading, int, Block]) -> list[_Parsed]:
         reading, number, block = item
         n_rows, columns = reading.parser.parse(block, number)
-        piece = spool.store(n_rows, {name: values for name, (values, _) in columns.items()})
+        piece = store(spool, n_rows, {name: values for name, (values, _) in columns.items()})
         advance(n_rows)
         return [(reading, piece, {name: tally for name, (_, tally) in columns.items()})]
 
