@@ -50,18 +50,17 @@ def _matches(path: Path, pattern: tuple[str, ...], above: frozenset[Path]) -> It
         if not pattern or pattern == ("**",):
             yield path
         return
+    # Links are followed, but not round in a circle.
+    if (real := path.resolve()) in above:
+        return
     part, rest = (pattern[0], pattern[1:]) if pattern else ("**", ())
-    if part != "**":
-        is_literal = (path / part).exists()
-        for child in [path / part] if is_literal else _children(path, part):
-            yield from _matches(child, rest, frozenset())
-    elif (real := path.resolve()) not in above:
-        # Links are followed, but not round in a circle.
+    if part == "**":
         if rest:
-            yield from _matches(path, rest, frozenset())
-        for child in _children(path, "*"):
-            if child.is_dir() or not rest:
-                yield from _matches(child, ("**", *rest), above | {real})
+            yield from _matches(path, rest, above)
+        part, rest = "*", pattern
+    is_literal = (path / part).exists()
+    for child in [path / part] if is_literal else _children(path, part):
+        yield from _matches(child, rest, above | {real})
 
 
 def _children(folder: Path, pattern: str) -> Iterable[Path]:

@@ -144,7 +144,7 @@ class FrameSource(Source):
 
 def in_native_order(frame: pd.DataFrame) -> pd.DataFrame:
     """pandas holds arrays of the other byte order, but cannot take their rows."""
-    swapped = {k: v for k, v in frame.dtypes.items() if not getattr(v, "isnative", True)}
+    swapped = {k: v for k, v in frame.dtypes.items() if isinstance(v, np.dtype) and not v.isnative}
     return frame.astype({k: v.newbyteorder("=") for k, v in swapped.items()}) if swapped else frame
 
 
