@@ -6,6 +6,7 @@ subsample fit is their mean under Q(s) ∝ P(s)·∏w, over the sets s inside th
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,29 @@ from subsampling._inference.volume import lightest_basis, volume_sample
 from subsampling._linalg import qr_triangle
 from subsampling._typing import Array
 
+# Listing all sets beats drawing them while their rows fit in about 32 MB.
 _ENUMERATED_VALUES = 4_000_000
+_ENUMERATED_SETS = 50_000
+# A listed set with a smaller chance is singular but for rounding.
+_NO_CHANCE = 1e-20
+
+
+class Subsets(NamedTuple):
+    """Sets of p row numbers: all of them with their `chances`, or equally likely draws."""
+
+    rows: Array
+    chances: Array
+    is_enumerated: bool
+
+
+def by_volume(rows: Array, draws: int, rng: np.random.Generator) -> Subsets:
+    """The law under which a set's chance is in proportion to its squared determinant."""
+    count, width = rows.shape
+    if math.comb(count, width) > min(_ENUMERATED_VALUES // max(width, 1) ** 2, _ENUMERATED_SETS):
+        return Subsets(volume_sample(rows, draws, rng), np.full(draws, 1 / draws), False)
+    sets = np.array(list(itertools.combinations(range(count), width)), dtype=np.intp)
+    chances = np.linalg.det(np.linalg.qr(rows)[0][sets]) ** 2
+    return Subsets(sets[chances > _NO_CHANCE], chances[chances > _NO_CHANCE], True)
 
 
 def _log_determinant(rows: Array) -> float:
@@ -36,46 +59,30 @@ def coverage(z: Array, n_usable: int, is_deficient: bool) -> dict[str, float]:
     }
 
 
-def distances(
-    z: Array, weights: Array, log_gamma: float, draws: int, rng: np.random.Generator
-) -> dict[str, float]:
-    """With C = Σ P(s)·∏w, the distance is 1 − γ·E[min(1, ∏w/C)], under P restricted to S."""
+def knights_distance(z: Array, weights: Array, log_gamma: float, q: Subsets) -> dict[str, float]:
+    """With C = Σ P(s)·∏w, the distance of Q from P is 1 − E[min(1, C/∏w)], the mean under Q.
+
+    Its distance from P restricted to the sample has C/γ in place of C.
+    """
+    bound = float(0.0 - np.expm1(log_gamma))
+    found = {"tv_distance": bound, "tv_distance_se": 0.0, "tv_within": 0.0, "attains_bound": True}
     if log_gamma == -np.inf:
         # The sample holds no basis, so Q does not exist.
-        return {
-            "tv_distance": 1.0,
-            "tv_distance_se": 0.0,
-            "tv_within": np.nan,
-            "attains_bound": False,
-        }
-    gamma = np.exp(log_gamma)
+        return found | {"tv_within": np.nan, "attains_bound": False}
     if weights.min() == weights.max() or not z.size:
-        bound = float(0.0 - np.expm1(log_gamma))
-        return {
-            "tv_distance": bound,
-            "tv_distance_se": 0.0,
-            "tv_within": 0.0,
-            "attains_bound": True,
-        }
+        return found
     log_weights = np.log(weights)
     log_c = _log_determinant(z * np.sqrt(weights)[:, None])
-    subsets, chances = _subsets(z, draws, rng)
-    log_ratio = log_weights[subsets].sum(axis=1) - log_c
+    log_ratio = log_c - log_weights[q.rows].sum(axis=1)
+    found["tv_within"] = max(float(1 - q.chances @ np.exp(np.minimum(log_ratio - log_gamma, 0))), 0)
+    # The p least weights often settle it, and spare the search for independent rows.
+    least = log_c - 1e-9
+    if (
+        np.sort(log_weights)[: z.shape[1]].sum() >= least
+        or log_weights[lightest_basis(z, weights)].sum() >= least
+    ):
+        return found
     overlap = np.exp(np.minimum(log_ratio, 0))
-    within = np.exp(np.minimum(log_ratio + log_gamma, 0))
-    error = overlap.std(ddof=1) / np.sqrt(draws) if chances is None else 0.0
-    return {
-        "tv_distance": float(1 - gamma * np.average(overlap, weights=chances)),
-        "tv_distance_se": float(gamma * error),
-        "tv_within": float(1 - np.average(within, weights=chances)),
-        "attains_bound": bool(log_weights[lightest_basis(z, weights)].sum() >= log_c - 1e-9),
-    }
-
-
-def _subsets(z: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array | None]:
-    """All subsets with their chances where they are few, and otherwise a volume sample."""
-    count, width = z.shape
-    if math.comb(count, width) > min(_ENUMERATED_VALUES // width**2, 50_000):
-        return volume_sample(z, draws, rng), None
-    subsets = np.array(list(itertools.combinations(range(count), width)))
-    return subsets, np.linalg.det(np.linalg.qr(z)[0][subsets]) ** 2
+    error = 0.0 if q.is_enumerated else float(overlap.std(ddof=1) / np.sqrt(len(overlap)))
+    distance = max(float(1 - q.chances @ overlap), bound)
+    return found | {"tv_distance": distance, "tv_distance_se": error, "attains_bound": False}

@@ -1,17 +1,13 @@
-"""The part of the results that statsmodels defines: estimates, tests and predictions."""
+"""The part of the results that statsmodels defines: estimates and tests."""
 
 import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import stats
-from statsmodels.base._prediction_inference import PredictionResultsMean
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
-from statsmodels.genmod.families import links
-from statsmodels.regression._prediction import PredictionResults
 
 from subsampling._checks import choose, number_in
 from subsampling._fitting.analysis import Analysis
@@ -19,15 +15,13 @@ from subsampling._fitting.state import FitState
 from subsampling._formula.encoder import Encoder
 from subsampling._formula.saved import restore_encoder
 from subsampling._losses.families import restore_family
-from subsampling._results import summary
-from subsampling._results.detached import AbsentError
-from subsampling._results.hypotheses import Hypotheses
-from subsampling._results.new_data import NewData
+from subsampling._results import head, nested
+from subsampling._results.hypotheses import Hypotheses, overall_f
+from subsampling._results.labels import labelled
 from subsampling._results.pairwise import pairwise_tests
-from subsampling._results.prediction import Linear, on_new_data, on_own_data
-from subsampling._results.refusals import absent, refuse_in_comparison
-from subsampling._run import Run
-from subsampling._typing import Array, Progress
+from subsampling._results.refusals import absent
+from subsampling._results.rough import as_rough
+from subsampling._typing import Array
 from subsampling.exceptions import DataError, DataUnavailableError
 
 
@@ -35,14 +29,6 @@ def interval(params: Array, errors: Array, alpha: float, df: float | None) -> Ar
     number_in("alpha", alpha, 0, 1)
     width = stats.norm.isf(alpha / 2) if df is None else stats.t.isf(alpha / 2, df)
     return np.column_stack([params - width * errors, params + width * errors])
-
-
-def label(values: Array, names: list[Any] | None, *, square: bool = False) -> Any:
-    if names is None:
-        return values
-    if values.ndim == 1:
-        return pd.Series(values, index=names)
-    return pd.DataFrame(values, index=names, columns=names if square else None)
 
 
 class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
@@ -60,14 +46,16 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
     def __getattr__(self, name: str) -> Any:
         state = vars(self).get("_state")
         if state is not None and name in state.statistics:
-            if not state.is_exact:
-                refuse_in_comparison(name)
-            return state.statistics[name]
+            return self._statistic(name)
         # Python also comes here when a property says that it is absent.
         descriptor = getattr(type(self), name, None)
         if state is not None and hasattr(descriptor, "__get__"):
             return descriptor.__get__(self, type(self))  # type: ignore[union-attr]
         raise absent(type(self).__name__, name)
+
+    def _statistic(self, name: str) -> float:
+        state = self._state
+        return state.statistics[name] if state.is_exact else as_rough(name, state.statistics)
 
     def __dir__(self) -> list[str]:
         return sorted({*object.__dir__(self), *self._state.statistics})
@@ -82,7 +70,7 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
 
     def _label(self, values: Array, *, square: bool = False) -> Any:
         description = self._state.description
-        return label(values, description.names if description.labelled else None, square=square)
+        return labelled(values, description.names if description.labelled else None, square=square)
 
     def _errors(self, covariance: Array) -> Array:
         return np.sqrt(self._state.variances(covariance))
@@ -121,7 +109,7 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
     @property
     def df_model(self) -> float:
         """As in statsmodels."""
-        return summary.df_model(self._state)
+        return head.df_model(self._state)
 
     @property
     def df_resid(self) -> float:
@@ -132,6 +120,11 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
     def df_resid_inference(self) -> float:
         """The degrees of freedom of t and F tests: the subsample's, until the errors are exact."""
         return self._state.df_inference
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the outcome that is modelled, which tables put above the fit."""
+        return str(head.outcome(self._state.description))
 
     @property
     def k_constant(self) -> int:
@@ -146,24 +139,27 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
     @property
     def llf(self) -> float:
         """The full data's log-likelihood; NaN for quantile regression."""
-        if not self._state.is_exact:
-            refuse_in_comparison("llf")
-        return self._state.statistics.get("llf", np.nan)
+        return self._statistic("llf") if "llf" in self._state.statistics else np.nan
 
     @property
     def fvalue(self) -> float:
-        """For least squares, the F statistic of all coefficients but the constant."""
-        return self._overall_f("fvalue")[0]
+        """For least squares, the F statistic of all coefficients but the constant.
+
+        It is NaN if their covariance is singular, as it is with too few clusters.
+        """
+        self._require("squared", "fvalue")
+        return self._overall_f[0]
 
     @property
     def f_pvalue(self) -> float:
         """The p-value of `fvalue`."""
-        return self._overall_f("f_pvalue")[1]
+        self._require("squared", "f_pvalue")
+        return self._overall_f[1]
 
-    def _overall_f(self, name: str) -> tuple[float, float]:
-        self._require("squared", name)
+    @functools.cached_property
+    def _overall_f(self) -> tuple[float, float]:
         with np.errstate(all="ignore"):
-            return self._hypotheses.overall_f()
+            return overall_f(self._state)
 
     def _require(self, kind: str, name: str) -> None:
         if self._state.loss["kind"] != kind:
@@ -249,6 +245,31 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
             skip_single, extra_constraints, combine_terms, scalar
         )
 
+    def compare_lr_test(self, restricted: Any, large_sample: bool = False) -> nested.NestedTest:
+        """The likelihood-ratio statistic, p-value and degrees of freedom, as in statsmodels.
+
+        Both fits must be exact, and of the same rows. A GLM's statistic is the difference in
+        deviance over this fit's `scale`.
+
+        Examples
+        --------
+        >>> import subsampling as ss
+        >>> frame = ss.datasets.zhu("GA", n=5_000, p=2, rng=0).frame
+        >>> small, large = (
+        ...     ss.ols(formula, frame).fit_subsample(cov_type="nonrobust").refine()
+        ...     for formula in ("y ~ x1", "y ~ x1 + x2")
+        ... )
+        >>> large.compare_lr_test(small).df_diff
+        1.0
+        """
+        if large_sample:
+            raise ValueError("large_sample needs the whole design matrix: use model.fit().")
+        return nested.likelihood_ratio_test(self, restricted)
+
+    def compare_f_test(self, restricted: Any) -> nested.NestedTest:
+        """The F test against a smaller model, on the terms of `compare_lr_test`."""
+        return nested.f_test(self, restricted)
+
     def t_test_pairwise(
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
     ) -> Any:
@@ -260,111 +281,3 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
         if self._analysis is not None:
             return self._analysis.design.portable
         return self._saved_encoder and restore_encoder(self._saved_encoder, self._namespace)  # type: ignore[return-value]
-
-    def _linear(
-        self, exog: Any, transform: bool, with_variance: bool, run: Run, **given: Any
-    ) -> Linear:
-        is_glm = self._state.loss["kind"] == "glm"
-        for name, value in given.items():
-            if value is not None and (exog is None or is_glm == (name == "weights")):
-                raise ValueError(f"{name} needs new data, and a model that takes {name}.")
-        if given["exposure"] is not None and not isinstance(self.family.link, links.Log):
-            raise ValueError("exposure can only be used with the log link.")
-        if exog is None:
-            design = self._attached("Predicting the model's own rows").design
-            return on_own_data(self._state, design, with_variance, run)
-        encoder = self._encoder if transform else None
-        names = self._state.description.names
-        data = NewData.of_table(exog, encoder) if encoder else NewData.of_matrix(exog, names)
-        return on_new_data(self._state, data, with_variance, given)
-
-    def _mean(self, eta: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return self.family.link.inverse(eta) if self._state.loss["kind"] == "glm" else eta
-
-    def predict(
-        self,
-        exog: Any = None,
-        transform: bool = True,
-        *,
-        offset: Any = None,
-        exposure: Any = None,
-        which: str = "mean",
-        n_jobs: int | None = None,
-        progress: Progress = "auto",
-    ) -> Any:
-        """Predict new rows, or the model's own.
-
-        Parameters
-        ----------
-        exog : frame or matrix, optional
-            Any kind of data that a model takes. A row with a missing value gets NaN, and so does
-            one that needs a coefficient which is not identified.
-        transform : bool
-            Whether `exog` goes through the formula.
-        offset, exposure : array or column name, optional
-            If the model took its own from a column, that column of `exog` is the default.
-        which : {"mean", "linear"}
-        """
-        choose("which", which, ["mean", "linear"])
-        given = {"offset": offset, "exposure": exposure, "weights": None}
-        linear = self._linear(exog, transform, False, Run(n_jobs, progress), **given)
-        return linear.label(linear.eta if which == "linear" else self._mean(linear.eta))
-
-    def get_prediction(
-        self,
-        exog: Any = None,
-        transform: bool = True,
-        *,
-        offset: Any = None,
-        exposure: Any = None,
-        weights: Any = None,
-        row_labels: Any = None,
-        which: str | None = None,
-        n_jobs: int | None = None,
-        progress: Progress = "auto",
-    ) -> Any:
-        """Predictions with standard errors from the total covariance, as statsmodels' classes.
-
-        The arguments are those of `predict`. For least squares, `weights` are the variance weights
-        of the new rows, which the intervals for single observations use.
-        """
-        choose("which", which, [None, "mean", "linear"])
-        given = {"offset": offset, "exposure": exposure, "weights": weights}
-        linear = self._linear(exog, transform, True, Run(n_jobs, progress), **given)
-        shared = {
-            "df": self._state.df_inference,
-            "dist": "t" if self.use_t else "norm",
-            "row_labels": linear.index if row_labels is None else row_labels,
-        }
-        kind, scale = self._state.loss["kind"], self._state.statistics["scale"]
-        # A quantile says nothing of the spread of single observations.
-        spread = {"squared": scale / linear.weights, "glm": scale}.get(kind, np.nan)
-        on_link_scale = PredictionResults(linear.eta, linear.variance, spread, **shared)
-        if kind != "glm" or which == "linear":
-            return on_link_scale
-        link = self.family.link
-        with np.errstate(all="ignore"):
-            variance = link.deriv(self._mean(linear.eta)) ** -2.0 * linear.variance
-        return PredictionResultsMean(
-            self._mean(linear.eta), variance, scale, linpred=on_link_scale, link=link, **shared
-        )
-
-    @functools.cached_property
-    def _own_rows(self) -> Linear:
-        design = self._attached("resid or fittedvalues", AbsentError).design
-        if not design.view.in_memory:
-            raise AbsentError(
-                "resid and fittedvalues exist only for data in memory; use predict()."
-            )
-        return on_own_data(self._state, design, False, Run())
-
-    @property
-    def fittedvalues(self) -> Any:
-        """The fitted means of all usable rows. Absent unless the data is in memory."""
-        return self._own_rows.label(np.array(self._mean(self._own_rows.eta)))
-
-    @property
-    def resid(self) -> Any:
-        """The response less `fittedvalues`."""
-        return self._own_rows.label(self._own_rows.y - self._mean(self._own_rows.eta))

@@ -1,5 +1,6 @@
 """statsmodels' tests, made safe for coefficients that are NaN."""
 
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -7,22 +8,42 @@ import numpy as np
 import pandas as pd
 import patsy
 from scipy import stats
+from scipy.linalg import lapack, solve_triangular
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from subsampling._checks import listed
 from subsampling._fitting.state import FitState
+from subsampling._results.facts import is_full_fit
 from subsampling._results.rounding import is_lost, warn_of_lost
 from subsampling._typing import Array
+
+# A sum that is below this share of its terms is zero but for rounding.
+_ROUNDING = 1e-7
+# A correlation matrix with a smaller pivot has lost all but a digit or two in that direction.
+_SINGULAR = 1e-14
+# A robust F this far above the classical one comes from variances that are zero but for rounding.
+_IMPLAUSIBLE_RATIO = 1e8
 
 
 class Hypotheses:
     def __init__(self, state: FitState, use_t: bool) -> None:
         self._state, self._use_t = state, use_t
         self._names = [str(name) for name in state.description.names]
-        self._params = np.nan_to_num(state.vector(state.theta))
-        covariance = state.matrix(state.cov_total)
-        self._cov = np.where(state.unidentified[:, None] | state.unidentified, 0, covariance)
+        # Coefficients that are not identified keep their arbitrary values, which cancel in any
+        # contrast that is.
+        self._params = state.uncentred(state.theta)
+
+    def _is_unknown(self, matrix: Array) -> Array:
+        """Which contrasts the fit does not identify. Some can be, though their terms are not."""
+        state, free = self._state, self._state.free_directions
+        if free is None:
+            return np.asarray(matrix[:, state.unidentified].any(axis=1))
+        is_aliased = state.unidentified & ~free.any(axis=1)
+        moves = np.abs(matrix @ free) > _ROUNDING * (np.abs(matrix) @ np.abs(free))
+        return matrix[:, is_aliased].any(axis=1) | (
+            matrix[:, state.unidentified].any(axis=1) & moves.any(axis=1)
+        )
 
     def _plain(self, params: Array, covariance: Array) -> LikelihoodModelResults:
         names = [f"c{j}" for j in range(len(params))]
@@ -34,15 +55,20 @@ class Hypotheses:
     def _constraints(self, hypothesis: Any) -> tuple[Array, Array]:
         if isinstance(hypothesis, pd.DataFrame | pd.Series):
             hypothesis = hypothesis.to_numpy()
+        # patsy needs distinct names. A repeated one then means its first column.
+        first = {name: j for j, name in reversed(list(enumerate(self._names)))}
+        names = [
+            name if first[name] == j else f"{name} ({j})" for j, name in enumerate(self._names)
+        ]
         try:
-            found = patsy.DesignInfo(self._names).linear_constraint(hypothesis)
+            found = patsy.DesignInfo(names).linear_constraint(hypothesis)
         except patsy.PatsyError as error:
             raise ValueError(f"Cannot read the hypothesis: {error}") from error
         return found.coefs, found.constants[:, 0]
 
     def t_test(self, hypothesis: Any, cov_p: Any, use_t: bool | None) -> ContrastResults:
         matrix, values = self._constraints(hypothesis)
-        blank = np.where(matrix[:, self._state.unidentified].any(axis=1), np.nan, 0)
+        blank = np.where(self._is_unknown(matrix), np.nan, 0)
         effect = matrix @ self._params + blank
         errors = np.sqrt(np.diag(self._covariance(matrix, cov_p))) + blank
         with np.errstate(all="ignore"):
@@ -57,8 +83,12 @@ class Hypotheses:
 
     def _covariance(self, matrix: Array, cov_p: Any) -> Array:
         if cov_p is not None:
-            return matrix @ np.nan_to_num(np.asarray(cov_p)) @ matrix.T
-        centred = matrix @ self._state.basis.to_params
+            lacking = np.abs(matrix) @ np.isnan(np.diag(cov_p)) > 0
+            covariance = matrix @ np.nan_to_num(np.asarray(cov_p)) @ matrix.T
+            return np.where(lacking | lacking[:, None], np.nan, covariance)
+        centred, constant = matrix, self._state.constant
+        if constant is not None:
+            centred = matrix - np.outer(matrix @ constant, self._state.shift)
         covariance = centred @ self._state.cov_total @ centred.T
         lost = is_lost(centred, self._state.cov_total, np.diag(covariance))
         warn_of_lost(lost)
@@ -68,7 +98,8 @@ class Hypotheses:
         self, hypothesis: Any, cov_p: Any = None, invcov: Any = None, **options: Any
     ) -> ContrastResults:
         matrix, values = self._constraints(hypothesis)
-        unknown = np.flatnonzero(matrix.any(axis=0) & self._state.unidentified)
+        involved = matrix[self._is_unknown(matrix)].any(axis=0)
+        unknown = np.flatnonzero(involved & self._state.unidentified)
         if len(unknown):
             names = listed(self._names[j] for j in unknown)
             raise ValueError(f"The hypothesis involves {names}, which the fit does not identify.")
@@ -105,27 +136,43 @@ class Hypotheses:
             table["df_denom"] = self._state.df_inference
         return WaldTestResults(None, "F" if self._use_t else "chi2", None, table=table)
 
-    def overall_f(self) -> tuple[float, float]:
-        """The F test of all but the constant, with its p-value, as `OLS` gives it."""
-        state = self._state
-        df_model = state.rank - state.description.k_constant
-        if state.cov_type == "nonrobust" and state.is_exact and df_model:
-            value = state.statistics["mse_model"] / np.float64(state.statistics["mse_resid"])
-            return float(value), float(stats.f.sf(value, df_model, state.df_inference))
-        identity = np.eye(len(self._names))
-        if state.description.k_constant and state.constant is not None:
-            # Differences from the constant's own direction, which may be spread over dummies.
-            first = np.argmax((state.constant != 0) & ~state.unidentified)
-            identity = identity - np.outer(state.constant / state.constant[first], identity[first])
-        matrix = identity[identity.any(axis=1) & ~state.unidentified]
-        if (
-            not df_model
-            or len(matrix) != df_model
-            or not (
-                np.isfinite(self._cov).all()
-                and state.statistics["ssr"] > 1e-25 * state.statistics["uncentered_tss"]
-            )
-        ):
-            return np.nan, np.nan
-        test = self.wald_test(matrix, use_f=True, scalar=True)
-        return float(test.fvalue), float(test.pvalue)
+
+def overall_f(state: FitState) -> tuple[float, float]:
+    """The F test of all but the constant, with its p-value, as `OLS` gives it."""
+    statistics, df_model = state.statistics, state.rank - state.description.k_constant
+    value = classical = float(np.divide(statistics["mse_model"], statistics["mse_resid"]))
+    if not (state.cov_type == "nonrobust" and is_full_fit(state)):
+        # The clusters' scores sum to zero, so G of them span at most G − 1 directions.
+        is_possible = df_model and (state.n_clusters or np.inf) > df_model
+        has_residuals = statistics["ssr"] > 1e-25 * statistics["uncentered_tss"]
+        value = _overall_wald(state, df_model) if is_possible and has_residuals else np.nan
+        if value > _IMPLAUSIBLE_RATIO * max(classical, 1):
+            value = np.nan
+    return float(value), float(stats.f.sf(value, df_model, state.df_inference))
+
+
+def _overall_wald(state: FitState, df_model: int) -> float:
+    """Wald's statistic over its degrees of freedom, or NaN if the covariance is singular."""
+    tested, constant = ~state.unidentified, state.constant
+    contrasts: Callable[[Array], Array] = state.uncentred
+    if state.description.k_constant and constant is not None:
+        # Differences from the constant's own direction, which may be spread over dummies.
+        first = np.argmax((constant != 0) & tested)
+        tested[first], along = False, constant / constant[first]
+
+        def contrasts(values: Array) -> Array:
+            is_spread = along[tested].any()
+            return values - np.multiply.outer(along, values[first]) if is_spread else values
+
+    covariance = contrasts(contrasts(state.cov_total).T)[np.ix_(tested, tested)]
+    errors = np.sqrt(np.diag(covariance))
+    if len(errors) != df_model or not (np.isfinite(covariance).all() and (errors > 0).all()):
+        return np.nan
+    covariance /= errors
+    covariance /= errors[:, None]
+    factor, pivots, rank, _ = lapack.dpstrf(covariance.T, _SINGULAR * df_model, overwrite_a=True)
+    if rank < df_model:
+        return np.nan
+    gaps = (contrasts(state.theta)[tested] / errors)[pivots - 1]
+    whitened = solve_triangular(factor, gaps, trans="T", check_finite=False)
+    return whitened @ whitened / df_model

@@ -1,7 +1,6 @@
 """Marginal effects of a GLM, averaged in one pass, with delta-method errors."""
 
 from collections.abc import Mapping
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,7 @@ from subsampling._checks import choose
 from subsampling._fitting.state import FitState
 from subsampling._linalg import is_determined
 from subsampling._losses.base import Loss
-from subsampling._results import summary
-from subsampling._results.tables import Summary, Table
+from subsampling._results.margin_results import Margins
 from subsampling._run import Run
 from subsampling._typing import Array, PerRow
 
@@ -166,32 +164,3 @@ def _effects(
             values[column] += sign * weights @ level(moved)
             jacobian[column] += pull @ x + (pull * move).sum() * to_params[column]
     return values, jacobian
-
-
-class Margins(DiscreteMargins):
-    """statsmodels' result class, with a summary in which names stay text."""
-
-    def __init__(
-        self, state: FitState, values: Array, covariance: Array, varies: Array, at: str, method: str
-    ) -> None:
-        self._description = description = state.description
-        names = [str(name) for name, kept in zip(description.names, varies, strict=True) if kept]
-        # statsmodels reads the design only to see which columns vary.
-        exog = np.array([np.zeros(len(names) + 1), np.arange(len(names) + 1)])
-        model = SimpleNamespace(exog=exog, exog_names=["const", *names])
-        self._cache: dict[str, Any] = {}
-        self.results = SimpleNamespace(model=model)
-        self.margeff_options = {"method": method, "at": at}
-        self.margeff, self.margeff_cov = values, covariance
-        self.margeff_se = np.sqrt(np.diag(covariance))
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        frame, options = self.summary_frame(alpha), self.margeff_options
-        columns = ["coef", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
-        table = summary.coefficients(
-            frame.set_axis(columns, axis=1), False, alpha, frame.columns[0]
-        )
-        left = [("Dep. Variable:", str(summary.outcome(self._description)))]
-        right = [("Method:", options["method"]), ("At:", options["at"])]
-        title = f"{self._description.model} Marginal Effects"
-        return Summary([Table.of_pairs(left, right, title), table])

@@ -11,7 +11,8 @@ from subsampling._checks import choose
 from subsampling._fitting.projection import Projection
 from subsampling._fitting.state import Description
 from subsampling._results import summary
-from subsampling._results.base import interval, label
+from subsampling._results.base import interval
+from subsampling._results.labels import labelled
 from subsampling._results.tables import Summary, Table, number
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.schemes import SCHEMES
@@ -71,9 +72,9 @@ def taylor_results(
     names = description.names if description.labelled else None
     mse = float(np.nansum(np.diag(cov) + bias**2))
     return TaylorResults(
-        label(center, names),
-        label(bias, names),
-        label(cov, names, square=True),
+        labelled(center, names),
+        labelled(bias, names),
+        labelled(cov, names, square=True),
         mse,
         description.names,
         design,
@@ -100,9 +101,9 @@ class ProjectionResults:
         self._description, self._names = description, [description.names[j] for j in columns]
         self._labels = self._names if description.labelled else None
         self._cov = found.cov_subsampling + found.cov_full_data
-        self.params = label(found.params, self._labels)
-        self.bse = label(np.sqrt(np.diag(self._cov)), self._labels)
-        self.bse_subsampling = label(
+        self.params = labelled(found.params, self._labels)
+        self.bse = labelled(np.sqrt(np.diag(self._cov)), self._labels)
+        self.bse_subsampling = labelled(
             np.sqrt(np.maximum(np.diag(found.cov_subsampling), 0)), self._labels
         )
         self.mse_bound, self.prediction_mse_bound = found.mse_bound, found.prediction_mse_bound
@@ -110,13 +111,13 @@ class ProjectionResults:
 
     def cov_params(self) -> Any:
         """The covariance about the true coefficients."""
-        return label(self._cov.copy(), self._labels, square=True)
+        return labelled(self._cov.copy(), self._labels, square=True)
 
     def conf_int(self, alpha: float = 0.05, *, estimand: str = "population") -> Any:
         """Intervals for the true coefficients or, with "full_data", for the full-data fit."""
         choose("estimand", estimand, ["population", "full_data"])
         errors = np.asarray(self.bse if estimand == "population" else self.bse_subsampling)
-        return label(interval(np.asarray(self.params), errors, alpha, None), self._labels)
+        return labelled(interval(np.asarray(self.params), errors, alpha, None), self._labels)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The estimates and their bounds as a table."""
@@ -128,7 +129,7 @@ class ProjectionResults:
         left = [
             ("Dep. Variable:", str(self._description.response)),
             ("Method:", origin.method),
-            ("Sampling:", SCHEMES[origin.scheme].label),
+            ("Rows Drawn:", SCHEMES[origin.scheme].label),
         ]
         right = [
             ("Subsample:", f"{len(self.sample):,} of {origin.n_usable:,} rows"),

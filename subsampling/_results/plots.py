@@ -1,6 +1,7 @@
 """The plots. They differ by shape and shade, never by colour alone."""
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from subsampling._blocks.block import Block
 from subsampling._checks import optional_import
 from subsampling._fitting.analysis import Analysis
+from subsampling._inference.elemental_estimates import Estimates
 from subsampling._inference.precision import PrecisionCurve
 from subsampling._inference.weighted import Weighted
 from subsampling._run import Run
@@ -16,6 +18,7 @@ from subsampling._sampling.weighting import Weights
 from subsampling._typing import Array
 
 _MOST_POINTS = 3_000
+_ELEMENTAL_BINS = 25
 _COLOURS = ("#08306b", "#d95f02", "#1b7837", "#762a83", "#525252", "#b2182b")
 _MARKERS = "osD^vPX*"
 _DASHES = ("-", "--", "-.", ":")
@@ -60,8 +63,9 @@ def plot_sample(analysis: Analysis, ax: Any, run: Run) -> Any:
 
 
 def plot_coefficients(
-    names: Sequence[Any], params: Array, intervals: Any, alpha: float, ax: Any
+    names: Sequence[Any], params: Array, intervals: Mapping[str, Array], ratio: str | None, ax: Any
 ) -> Any:
+    """`intervals` are keyed by their legend entries. `ratio` names exponentiated coefficients."""
     names = [
         _literal(name) + " (not identified)" * bool(np.isnan(value))
         for name, value in zip(names, params, strict=True)
@@ -69,29 +73,72 @@ def plot_coefficients(
     # Long names widen the figure, and leave the intervals their room.
     width = np.clip(5.8 + 0.085 * max(map(len, names)), 7, 18)
     ax = _axes(ax, min(1.6 + 0.27 * len(names), 16), width)
-    places, (population, full_data) = np.arange(len(names)), intervals
-    level = f"{100 * (1 - alpha):g}%"
-    ax.axvline(0, color="0.8", linewidth=0.8)
-    ax.hlines(
-        places - 0.17,
-        *population.T,
-        color=_COLOURS[0],
-        linewidth=1.2,
-        label=f"{level} for the population",
-    )
-    ax.hlines(
-        places + 0.17,
-        *full_data.T,
-        color="0.62",
-        linewidth=3.5,
-        label=f"{level} for the full-data fit",
-    )
-    ax.plot(params, places, "o", color="black", markersize=4)
+    places = np.arange(len(names))
+    shown: Any = np.asarray if ratio is None else np.exp
+    ax.axvline(shown(0.0), color="0.8", linewidth=0.8)
+    styles = ({"color": _COLOURS[0], "linewidth": 1.2}, {"color": "0.62", "linewidth": 3.5})
+    shifts = (-0.17, 0.17) if len(intervals) > 1 else (0.0,)
+    with np.errstate(over="ignore"):
+        for (label, ends), style, shift in zip(intervals.items(), styles, shifts, strict=False):
+            is_drawn = (ends[:, 1] > ends[:, 0]).any()
+            ax.hlines(places + shift, *shown(ends).T, label=label if is_drawn else None, **style)
+        ax.plot(shown(params), places, "o", color="black", markersize=4)
+    if ratio is not None:
+        ax.set_xscale("log")
+        _ratio_ticks(ax)
     every = -(-len(names) // 60)
     ax.set_yticks(places[::every], names[::every])
-    ax.set(xlabel="Estimate", ylabel="Coefficient", ylim=(len(names) - 0.4, -0.6))
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
+    xlabel = ratio.capitalize() if ratio and " " in ratio else ratio or "Estimate"
+    ax.set(xlabel=xlabel, ylabel="Coefficient", ylim=(len(names) - 0.4, -0.6))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     return ax.figure
+
+
+def _ratio_ticks(ax: Any) -> None:
+    _plain_ticks(ax.xaxis)
+    low, high = ax.get_xlim()
+    ticker = optional_import("matplotlib.ticker", "plot")
+    # Steps of 1, 2 and 5 give too few ticks within one decade, and too many over several.
+    if high < 10 * low:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(7))
+        ax.xaxis.set_minor_locator(ticker.NullLocator())
+    elif high > 1e3 * low:
+        ax.xaxis.set_major_locator(ticker.LogLocator())
+
+
+def plot_elemental(
+    data: Estimates, sample: Estimates, columns: Array, distances: pd.Series, noise: float, ax: Any
+) -> Any:
+    """A panel for each of `columns`, whose `distances` carry their names."""
+    if ax is None:
+        across = min(len(columns), 3)
+        down = -(-len(columns) // across)
+        pyplot = optional_import("matplotlib.pyplot", "plot")
+        figure = pyplot.figure(figsize=(max(3.7 * across, 5.5), 3.6 * down), layout="constrained")
+        panels = [figure.add_subplot(down, across, k + 1) for k in range(len(columns))]
+    else:
+        panels = [_axes(ax)]
+    styles: list[dict[str, Any]] = [
+        {"label": "all rows", "color": "0.75", "fill": True},
+        {"label": "subsample", "color": _COLOURS[0], "linewidth": 1.6},
+    ]
+    for panel, column, (name, distance) in zip(panels, columns, distances.items(), strict=True):
+        laws = [law for law in (data, sample) if np.isfinite(law.values[:, column]).all()]
+        if laws:
+            # Elemental estimates have tails as heavy as Cauchy's, so only the middle is shown.
+            ends = np.array([law.quantiles(column, np.array([0.07, 0.93])) for law in laws])
+            edges = np.histogram_bin_edges(ends, _ELEMENTAL_BINS)
+            for law, style in zip(laws, styles, strict=False):
+                panel.stairs(law.shares(column, edges)[1:-1], edges, **style)
+            panel.margins(y=0.25)
+            panel.legend(loc="upper right", fontsize="small", frameon=False)
+        verdict = f"distance {distance:.2f}, {'ABOVE' if distance > noise else 'within'} noise"
+        text = f"{verdict} ({noise:.2f})" if len(laws) == 2 else "not identified"
+        panel.set_title(f"{textwrap.fill(_literal(name), 36)}\n{text}", fontsize="medium")
+        panel.set(xlabel="Elemental estimate", ylabel="Share of estimates")
+        panel.locator_params(axis="x", nbins=5)
+    return panels[0].figure
 
 
 def plot_precision(

@@ -18,22 +18,23 @@ from subsampling._formula.saved import save_encoder
 from subsampling._inference.bound import ErrorBound, error_bound
 from subsampling._inference.covariance_type import resolve_covariance
 from subsampling._inference.precision import PrecisionCurve
-from subsampling._results import plots, summary
-from subsampling._results.base import StatsmodelsInterface, interval
+from subsampling._results import plots
+from subsampling._results.base import interval
 from subsampling._results.detached import detached_model
-from subsampling._results.elemental import ElementalDiagnostics, diagnose
-from subsampling._results.facts import with_facts
+from subsampling._results.elemental import DEFAULT_DRAWS, ElementalDiagnostics, diagnose
+from subsampling._results.facts import is_full_fit, is_subsample, with_facts
+from subsampling._results.head import model_name
+from subsampling._results.labels import chosen
 from subsampling._results.margins import marginal_effects
-from subsampling._results.tables import Summary, Summary2, Table
+from subsampling._results.reporting import Reporting
 from subsampling._run import Run
 from subsampling._sampling.sample import Sample
-from subsampling._sampling.targets import chosen_columns
 from subsampling._typing import Array, Progress, Seed
 
 _CURVES_SHOWN = 6
 
 
-class SubsampleResults(StatsmodelsInterface):
+class SubsampleResults(Reporting):
     """A statsmodels results object, with the error that subsampling causes set out beside it.
 
     Full-data statistics have statsmodels' names: `rsquared`, `rsquared_adj`, `ssr`, `scale`, `llf`,
@@ -57,6 +58,8 @@ class SubsampleResults(StatsmodelsInterface):
     """
 
     sample: Sample
+    # A saved exact fit keeps this count, and not the rows.
+    _n_drawn: int
 
     def __init__(self) -> None:
         raise TypeError("Results come from fit_subsample, refine or SubsampleResults.load.")
@@ -69,20 +72,22 @@ class SubsampleResults(StatsmodelsInterface):
         results.model, results.sample, results.use_t = model, analysis.sample, state.use_t
         results._state, results._analysis = state, analysis
         results._saved_encoder, results._namespace = None, {}
+        results._n_drawn = len(analysis.sample)
         return results
 
     def __repr__(self) -> str:
         state, origin = self._state, self.sample._origin
-        stage = "" if state.passes is None else "refined from "
-        return (
-            f"<SubsampleResults: {summary.model_name(state)}, {len(state.theta)} coefficients, "
-            f"{stage}{len(self.sample):,} of {origin.n_usable:,} rows by {origin.method}>"
-        )
+        rows = f"{self.nobs_subsample:,} of {origin.n_usable:,} rows by {origin.method}"
+        if is_full_fit(state):
+            rows = f"all {origin.n_usable:,} rows"
+        elif not is_subsample(state):
+            rows = f"refined from {rows}"
+        return f"<SubsampleResults: {model_name(state)}, {len(state.theta)} coefficients, {rows}>"
 
     @property
     def nobs_subsample(self) -> int:
         """The number of distinct rows drawn."""
-        return len(self.sample)
+        return self._n_drawn
 
     @property
     def cov_subsampling(self) -> Any:
@@ -102,7 +107,8 @@ class SubsampleResults(StatsmodelsInterface):
     @property
     def bias(self) -> Any:
         """The Taylor estimate of the mean of `params` less the full-data fit, given the data."""
-        return self._label(self._state.vector(self._bias))
+        state = self._state
+        return self._label(state.vector(0 * state.theta if is_full_fit(state) else self._bias))
 
     @functools.cached_property
     def _bias(self) -> Array:
@@ -170,32 +176,35 @@ class SubsampleResults(StatsmodelsInterface):
 
     def elemental(
         self,
-        draws: int = 2000,
+        draws: int = DEFAULT_DRAWS,
         rng: Seed = None,
         *,
         n_jobs: int | None = None,
         progress: Progress = "auto",
     ) -> ElementalDiagnostics:
-        """Knight's total-variation diagnostics, from one pass. `summary` shows them afterwards.
+        """Check, in two passes, whether the sample missed rows that dominate a coefficient.
+
+        The verdict and the distances then join `summary`, and are saved with the results.
 
         Parameters
         ----------
         draws : int
-            The Monte Carlo draws for the distances. Their time grows as draws·p³, and not with n.
+            The elemental estimates to draw from the data, and from the sample. Their time grows
+            as draws·p³, and not with n. Above about 100 columns the default falls, to 200 at least.
         rng : seed or generator, optional
+
+        Examples
+        --------
+        >>> import subsampling as ss
+        >>> frame = ss.datasets.zhu("GA", n=20_000, p=2, rng=0).frame
+        >>> found = ss.ols("y ~ x1 + x2", frame).fit_subsample(500, rng=0).elemental(rng=0)
+        >>> bool(found.distances.max() < found.noise)
+        True
         """
-        analysis, state = self._attached("elemental()"), self._state
-
-        def finish(thetas: Array) -> Any:
-            values = np.where(state.unidentified, np.nan, thetas @ state.basis.to_params.T)
-            description = state.description
-            return (
-                pd.DataFrame(values, columns=description.names) if description.labelled else values
-            )
-
+        analysis, run = self._attached("elemental()"), Run(n_jobs, progress)
         draws = whole_number("draws", draws, 2)
         with blas_for(analysis.design.width):
-            self._elemental, found = diagnose(analysis, draws, rng, Run(n_jobs, progress), finish)
+            self._elemental, found = diagnose(self._state, analysis, draws, rng, run)
         return found
 
     @functools.cached_property
@@ -225,7 +234,7 @@ class SubsampleResults(StatsmodelsInterface):
             wanted = {
                 int(column): value
                 for name, value in dict(bse).items()
-                for column in self._columns([name], "bse")
+                for column in chosen(self._state.description, [name], "bse")
             }
         elif np.shape(bse) in ((), (len(names),)):
             wanted = dict(enumerate(np.broadcast_to(bse, len(names)).tolist()))
@@ -274,101 +283,17 @@ class SubsampleResults(StatsmodelsInterface):
             self._state, analysis.design, analysis.loss, run, at, method, atexog, dummy, count
         )
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A tidy frame with a row for each coefficient.
-
-        Its columns are `coef`, `std_err`, `statistic`, `pvalue`, `ci_lower`, `ci_upper`,
-        `std_err_subsampling`, `bias` and `variance_share`, the part of the variance that is due
-        to subsampling.
-        """
-        lower, upper = np.asarray(self.conf_int(alpha)).T
-        columns = {
-            "coef": self.params,
-            "std_err": self.bse,
-            "statistic": self.tvalues,
-            "pvalue": self.pvalues,
-            "ci_lower": lower,
-            "ci_upper": upper,
-            "std_err_subsampling": self.bse_subsampling,
-            "bias": self.bias,
-        }
-        frame = pd.DataFrame(
-            {k: np.asarray(v) for k, v in columns.items()}, self._state.description.names
-        )
-        return frame.assign(variance_share=(frame.std_err_subsampling / frame.std_err) ** 2)
-
-    def _summary_parts(
-        self, yname: Any, xname: Any, title: str | None, alpha: float
-    ) -> tuple[list[Table], list[str], pd.DataFrame]:
-        state, frame = self._state, self.summary_frame(alpha)
-        if xname is not None:
-            frame = frame.set_axis(list(xname))
-        statistics = dict(state.statistics)
-        if state.loss["kind"] == "squared":
-            statistics["fvalue"], statistics["f_pvalue"] = self._overall_f("fvalue")
-        elif state.loss["kind"] == "glm":
-            statistics["pseudo_rsquared"] = self.pseudo_rsquared()
-        parts = [
-            summary.head(state, self.sample, statistics, yname, title),
-            summary.coefficients(frame, self.use_t, alpha),
-        ]
-        is_subsample = state.passes is None
-        if is_subsample or not state.converged:
-            parts.append(summary.subsampling_error(frame))
-        if is_subsample:
-            parts.append(summary.elemental(self._elemental))
-        return parts, summary.notes(state, frame, is_subsample), frame
-
-    def summary(
-        self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
-    ) -> Summary:
-        """The report, with `as_text`, `as_html`, `as_latex` and `as_csv`. It reads no data."""
-        return Summary(*self._summary_parts(yname, xname, title, alpha)[:2])
-
-    def summary2(
-        self,
-        yname: Any = None,
-        xname: Any = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        float_format: str | None = None,
-    ) -> Summary2:
-        """The same report as statsmodels' second kind of summary, whose tables are frames."""
-        parts, notes, frame = self._summary_parts(yname, xname, title, alpha)
-        headers = ["Coef.", "Std.Err.", *list(parts[1].headers or [])[2:]]
-        numbers = frame.iloc[:, :6].set_axis(headers, axis=1)
-        rows = parts[1].rows
-        if float_format is not None:
-            rows = [
-                [str(name), *(float_format % v for v in row)] for name, *row in numbers.itertuples()
-            ]
-        parts[1] = Table(rows, headers)
-        return Summary2(parts, notes, numbers)
-
-    def _columns(self, terms: Any, argument: str = "terms") -> Array:
-        description = self._state.description
-        return chosen_columns(terms, description.names, description.terms, argument)
-
     def plot_sample(self, ax: Any = None) -> Any:
         """The drawn rows by leverage and residual, against a thinned background of all rows."""
         return plots.plot_sample(self._attached("plot_sample()"), ax, Run())
-
-    def plot_coefficients(self, ax: Any = None, *, terms: Any = None, alpha: float = 0.05) -> Any:
-        """Each coefficient, or those in `terms`, with both of its intervals."""
-        columns, names = self._columns(terms), self._state.description.names
-        intervals = [
-            np.asarray(self.conf_int(alpha, estimand=estimand))[columns]
-            for estimand in ("population", "full_data")
-        ]
-        params = np.asarray(self.params)[columns]
-        return plots.plot_coefficients([names[j] for j in columns], params, intervals, alpha, ax)
 
     def plot_precision(self, ax: Any = None, *, terms: Any = None) -> Any:
         """Standard errors against the size, as multiples of the full-data floor.
 
         Without `terms`, six coefficients are shown, from the nearest to that floor to the farthest.
         """
-        state, columns, origin = self._state, self._columns(terms), self.sample._origin
+        state, origin = self._state, self.sample._origin
+        columns = chosen(state.description, terms)
         floor = state.variances(state.cov_full_data)
         if terms is None:
             known = np.flatnonzero(floor > 0)
@@ -421,17 +346,24 @@ class SubsampleResults(StatsmodelsInterface):
         description = self._state.description
         names = [name if _storage.is_plain(name) else str(name) for name in description.names]
         fit = replace(self._state, use_t=self.use_t, description=replace(description, names=names))
-        return _storage.pack(
-            {
-                "fit": asdict(fit),
-                "sample": self.sample._state(),
-                "encoder": saved,
+        sample = self.sample if self._keeps_sample else self.sample._restricted(np.arange(0))
+        plain = {"sample": sample._state(), "n_drawn": self._n_drawn, "encoder": saved}
+        if self._keeps_sample:
+            plain |= {
                 "elemental": self._elemental,
                 "precision": asdict(self._precision),
                 "bound": self._bound,
                 "bias": self._bias,
             }
+        return _storage.pack(
+            {"fit": {**vars(fit), "description": asdict(fit.description)}, **plain}
         )
+
+    @property
+    def _keeps_sample(self) -> bool:
+        """The sample of an exact fit was the package's own choice, and may be all the rows."""
+        state = self._state
+        return state.call in ("fit_subsample", "refine") or not is_full_fit(state)
 
     def __setstate__(self, packed: dict[str, Any]) -> None:
         saved = _storage.unpack(packed)
@@ -439,9 +371,11 @@ class SubsampleResults(StatsmodelsInterface):
         self._state = FitState(**{**saved["fit"], "description": description})
         self.model, self.use_t = detached_model(description), self._state.use_t
         self.sample = Sample.__new__(Sample)._restore(saved["sample"])
+        self._n_drawn = saved.get("n_drawn", len(self.sample))
         self._analysis, self._saved_encoder, self._namespace = None, saved["encoder"], {}
-        self._elemental, self._bound, self._bias = saved["elemental"], saved["bound"], saved["bias"]
-        self._precision = PrecisionCurve(**saved["precision"])
+        if self._keeps_sample:
+            self._elemental, self._bound = saved["elemental"], saved["bound"]
+            self._bias, self._precision = saved["bias"], PrecisionCurve(**saved["precision"])
 
     def __copy__(self) -> "SubsampleResults":
         results = type(self).__new__(type(self))

@@ -71,10 +71,24 @@ class Table:
             others = [max(each + 1, 10) for each in others]
             name_width = max(width - sum(others) - len(others), 12)
             rows, aligns = _wrapped(self.rows, 0, name_width), "r"
-        layout = {**fmt_params, "colwidths": [name_width, *others], "data_aligns": aligns}
+        return self._simple_table(rows, [name_width, *others], aligns)
+
+    def _simple_table(
+        self, rows: Sequence[Sequence[str]], widths: list[int], aligns: str
+    ) -> SimpleTable:
+        layout = {**fmt_params, "colwidths": widths, "data_aligns": aligns}
         layout |= {"stubs_align": "l", "stub_align": "l", "data_fmts": ["%s"]}
         stubs, data = [row[0] for row in rows], [list(row[1:]) for row in rows]
         return SimpleTable(data, self.headers, stubs, self.title, txt_fmt=layout)
+
+    def _cell_role(self, place: int, column: int) -> tuple[bool, str]:
+        """Whether a cell is a label, and the side that it keeps to."""
+        if self.headers is None:
+            return column % 2 == 0, "right" if column % 2 else "left"
+        return column == 0 or place == 0, "right" if column else "left"
+
+    def _latex_columns(self) -> str:
+        return "lrlr" if self.headers is None else "l" + "r" * len(self.headers)
 
     def as_html(self) -> str:
         lines = ['<table class="simpletable">']
@@ -83,16 +97,15 @@ class Table:
         for place, row in enumerate(self.all_rows):
             cells = []
             for column, text in enumerate(row):
-                is_label = column == 0 or (column == 2 if self.headers is None else place == 0)
-                side = "left" if column == 0 or (is_label and self.headers is None) else "right"
+                is_label, side = self._cell_role(place, column)
                 tag = "th" if is_label else "td"
-                style = f"text-align: {side}; padding: 0 0.6em"
+                style = f"text-align: {side}; vertical-align: top; padding: 0 0.6em"
                 cells.append(f'<{tag} style="{style}">{_escape_html(text)}</{tag}>')
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
 
     def as_latex(self) -> str:
-        columns = "lrlr" if self.headers is None else "l" + "r" * len(self.headers)
+        columns = self._latex_columns()
         # The braces keep a row that starts with [ or * from being read as an option of \\.
         rows = ["{}" + " & ".join(map(escape_latex, row)) + r" \\" for row in self.all_rows]
         if self.headers is not None:
@@ -104,11 +117,36 @@ class Table:
         )
 
 
-def _wrapped(rows: Sequence[Sequence[str]], column: int, width: int) -> list[Sequence[str]]:
+class Glossary(Table):
+    """Each row is a label, a value, and a sentence on what that means."""
+
+    def natural_width(self) -> int:
+        return _LEAST_WIDTH
+
+    def as_simple_table(self, width: int) -> SimpleTable:
+        label, value, _ = self._widths()
+        room = width - label - value - 4
+        rows = [(a, b, f"  {c.strip()}") for a, b, c in _wrapped(self.rows, 2, room, indent="")]
+        return self._simple_table(rows, [label, value, room + 2], "rl")
+
+    def _cell_role(self, place: int, column: int) -> tuple[bool, str]:
+        return column == 0, "right" if column == 1 else "left"
+
+    def _latex_columns(self) -> str:
+        return r"lrp{0.52\linewidth}"
+
+
+def numbered(notes: Sequence[str]) -> list[str]:
+    return ["Notes:", *(f"[{k}] {note}" for k, note in enumerate(notes, 1))] if notes else []
+
+
+def _wrapped(
+    rows: Sequence[Sequence[str]], column: int, width: int, indent: str = " "
+) -> list[Sequence[str]]:
     lines: list[Sequence[str]] = []
     for row in rows:
         first, *rest = textwrap.wrap(
-            row[column], width, subsequent_indent=" ", break_on_hyphens=False
+            row[column], width, subsequent_indent=indent, break_on_hyphens=False
         ) or [""]
         lines.append([*row[:column], first, *row[column + 1 :]])
         lines += [[""] * column + [piece] + [""] * (len(row) - column - 1) for piece in rest]

@@ -43,7 +43,7 @@ def test_the_summary_reads_no_data_and_fits_in_100_columns(frame, kind, monkeypa
         "influence",
         "HC3",
         "Taylor bias",
-        "Effective size",
+        "Elemental diagnostics",
     ):
         assert words in text
 
@@ -139,7 +139,7 @@ def test_reprs_say_what_an_object_holds(frame):
     assert f"{results.nobs_subsample} of 6,000" in repr(results) and "influence" in repr(
         results.sample
     )
-    assert "effective size" in repr(results.elemental(10))
+    assert "sound sample" in repr(results.elemental(rng=0))
 
 
 def test_long_names_leave_the_intervals_their_room(frame):

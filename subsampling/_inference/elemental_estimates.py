@@ -1,0 +1,133 @@
+"""The elemental estimates of a sample and of the data, and the distances between them.
+
+An elemental estimate fits p rows exactly. Sets of rows are drawn by their squared volume: from the
+data for the law P, and from the sampled rows times √w for the law Q.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
+from subsampling._inference.elemental import Subsets
+from subsampling._linalg import row_squares
+from subsampling._losses.base import Loss
+from subsampling._run import Run
+from subsampling._sampling.streams import Stream
+from subsampling._typing import Array, PerRow
+
+_BINS = 8
+# Estimates that agree to this share of their spread are one value: dummies and discrete responses
+# give many equal estimates, which rounding must not put on both sides of a cut.
+_TIE = 1e-7
+# The pool's own chance error is then small beside that of the draws, and of any usual subsample.
+_POOL_ROWS = 20_000
+_POOL_ROWS_PER_COLUMN = 100
+# 256 MB.
+_POOL_VALUES = 2**25
+_SOLVED_VALUES = 2**20
+# The share of sound samples whose largest distance may pass the noise level.
+_FALSE_ALARMS = 0.01
+# A sound sample of r rows is itself random, and moves the eight shares as r/(a + b·p) draws would.
+# a and b cover the reference models and synthetic designs; see benchmarks/diagnostics.py.
+_SAMPLE_VARIATION = 0.6, 0.04
+
+
+class Estimates(NamedTuple):
+    """A row of coefficients for each set of rows, and its chance."""
+
+    values: Array
+    chances: Array
+
+    def quantiles(self, column: int, levels: Array) -> Array:
+        order = np.argsort(self.values[:, column])
+        places = np.searchsorted(np.cumsum(self.chances[order]), levels)
+        return self.values[order[np.minimum(places, len(order) - 1)], column]
+
+    def shares(self, column: int, cuts: Array) -> Array:
+        """The chances below the first cut, between each two, and above the last."""
+        bins = np.searchsorted(cuts, self.values[:, column])
+        return np.bincount(bins, self.chances, len(cuts) + 1)
+
+
+@dataclass(frozen=True)
+class WorkingRows:
+    """The least-squares problem of one more scoring step: `residuals` on `z` = x·whitener.
+
+    Both are multiplied by the root of each row's weight, sampling weight included.
+    """
+
+    z: Array
+    residuals: Array
+    whitener: Array
+
+    @classmethod
+    def of(
+        cls, block: Block, loss: Loss, theta: Array, whitener: Array, weights: PerRow = 1.0
+    ) -> "WorkingRows":
+        eta = block.linear_predictor(theta)
+        u, h = loss.score(block.y, eta) if loss.is_smooth else (block.y - eta, 1.0)
+        root = np.sqrt(block.full(np.nan_to_num(weights * block.mass * h)))
+        with np.errstate(all="ignore"):
+            residuals = np.where(root > 0, root * u / h, 0)
+        return cls((block.x @ whitener) * root[:, None], residuals, whitener)
+
+    def steps(self, sets: Subsets) -> Estimates:
+        """Each set's exact fit of its residuals, which is its estimate less theta."""
+        pieces = -(-sets.rows.size * self.z.shape[1] // _SOLVED_VALUES) or 1
+        solved = [
+            np.linalg.solve(self.z[rows], self.residuals[rows][..., None])[..., 0]
+            for rows in np.array_split(sets.rows, pieces)
+        ]
+        return Estimates(np.concatenate(solved) @ self.whitener.T, sets.chances)
+
+
+def pool_of_proposals(
+    design: Design, loss: Loss, theta: Array, whitener: Array, stream: Stream, run: Run
+) -> WorkingRows:
+    """One pass collects the rows that the volume sampler will propose in place of all the data.
+
+    It proposes rows by leverage, so they are kept by leverage, and weighted by the inverse. Every
+    row that counts for much is certain to be kept, and of small data all are.
+    """
+    rank = max(whitener.shape[1], 1)
+    size = min(max(_POOL_ROWS, _POOL_ROWS_PER_COLUMN * rank), _POOL_VALUES // rank)
+    keeps_all = design.census(run).n_usable <= size
+
+    def kept(block: Block) -> Array:
+        rows = WorkingRows.of(block, loss, theta, whitener)
+        chance = block.full(1.0) if keeps_all else np.minimum(size / rank * row_squares(rows.z), 1)
+        chosen = np.flatnonzero(stream.uniforms(block.positions) < chance)
+        both = np.column_stack([rows.z[chosen], rows.residuals[chosen]])
+        return both / np.sqrt(chance[chosen])[:, None]
+
+    (parts,) = design.sum("collecting rows by leverage", lambda block: ([kept(block)],), run)
+    pool = np.concatenate(parts)
+    return WorkingRows(pool[:, :-1], pool[:, -1], whitener)
+
+
+def distances(data: Estimates, sample: Estimates) -> Array:
+    """Half the sum of the differences in the shares between the data's octiles."""
+
+    def distance(column: int) -> float:
+        cuts = data.quantiles(column, np.arange(1, _BINS) / _BINS)
+        cuts = cuts + _TIE * np.quantile(np.abs(data.values[:, column]), 0.9)
+        return np.abs(data.shares(column, cuts) - sample.shares(column, cuts)).sum() / 2
+
+    return np.array([distance(column) for column in range(data.values.shape[1])])
+
+
+def noise_level(draws: int, rank: int, n_sampled: int, n_usable: int) -> float:
+    """What the largest of a sound sample's distances rarely passes.
+
+    Each of the k shares differs by an error of variance about v/k, with v = 2/draws from the two
+    Monte Carlo runs, plus the sample's own part. The squared errors sum to v/k times a χ² on k − 1,
+    and the distance is at most √k/2 times their root.
+    """
+    a, b = _SAMPLE_VARIATION
+    own = (a + b * rank) * (1 / n_sampled - 1 / n_usable)
+    quantile = stats.chi2.isf(_FALSE_ALARMS / max(rank, 1), _BINS - 1)
+    return float(np.sqrt((2 / draws + own) * quantile) / 2)

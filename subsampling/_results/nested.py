@@ -1,0 +1,94 @@
+"""Tests of a fit against a smaller model that is nested in it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+from statsmodels.tools.sm_exceptions import InvalidTestWarning
+
+from subsampling._checks import warn
+from subsampling._results.facts import is_full_fit
+from subsampling._results.rough import RoughError
+
+# Rounding, and coefficients that stop a hundredth of an error short, cannot cost more than this.
+_SLACK = 0.1
+
+
+class NestedTest(NamedTuple):
+    """statsmodels' triple."""
+
+    statistic: float
+    pvalue: float
+    df_diff: float
+
+
+def likelihood_ratio_test(full: Any, restricted: Any) -> NestedTest:
+    df = _checked_df(full, restricted, "compare_lr_test")
+    # An estimated scale enters each GLM's llf differently, so both take the larger model's.
+    if full._state.loss["kind"] == "glm":
+        statistic = (restricted.deviance - full.deviance) / full.scale
+    else:
+        statistic = 2 * (full.llf - restricted.llf)
+    _check_order(statistic)
+    return NestedTest(float(statistic), float(stats.chi2.sf(statistic, df)), df)
+
+
+def f_test(full: Any, restricted: Any) -> NestedTest:
+    df = _checked_df(full, restricted, "compare_f_test")
+    loss = "deviance" if full._state.loss["kind"] == "glm" else "ssr"
+    statistic = (getattr(restricted, loss) - getattr(full, loss)) / df / full.scale
+    _check_order(statistic * df)
+    return NestedTest(float(statistic), float(stats.f.sf(statistic, df, full.df_resid)), df)
+
+
+def _checked_df(full: Any, restricted: Any, call: str) -> float:
+    """`restricted` may be statsmodels' own results."""
+    if not hasattr(restricted, "df_resid"):
+        raise TypeError(f"restricted must be a fit's results; got {type(restricted).__name__}.")
+    ours = [each for each in (full, restricted) if isinstance(each, type(full))]
+    if full._state.loss["kind"] == "quantile":
+        raise ValueError(f"{call} needs a likelihood. For quantiles use f_test or wald_test_terms.")
+    if not all(is_full_fit(each._state) for each in ours):
+        raise RoughError.about("likelihood")
+    if len({_family(each) for each in (full, restricted)}) > 1:
+        raise ValueError(f"{call} needs two fits of the same kind of model, family and link.")
+    rows = {(each.sample._origin.n_usable, each.sample._origin.checksum) for each in ours}
+    if len(rows) > 1 or (len(ours) == 1 and not np.isclose(_nobs(restricted), full.nobs, 1e-12)):
+        raise ValueError(
+            f"{call} needs two fits of the same rows, but theirs differ ({full.nobs:,.0f} "
+            f"and {_nobs(restricted):,.0f}). Drop the rows that the larger model lacks from both."
+        )
+    if full.model.endog_names != restricted.model.endog_names:
+        raise ValueError(
+            f"{call} needs two fits of one response; got {full.model.endog_names} and "
+            f"{restricted.model.endog_names}."
+        )
+    df = float(restricted.df_resid - full.df_resid)
+    if df <= 0:
+        raise ValueError(f"Call {call} on the larger model, with the smaller one as restricted.")
+    if {full.cov_type, restricted.cov_type} != {"nonrobust"}:
+        warn(
+            f"{call} takes the model's variance to be right, and ignores a robust covariance. "
+            "f_test and wald_test_terms use it.",
+            InvalidTestWarning,
+        )
+    return df
+
+
+def _family(results: Any) -> tuple[type, type] | None:
+    family = getattr(results, "family", None)
+    return None if family is None else (type(family), type(family.link))
+
+
+def _nobs(results: Any) -> float:
+    """statsmodels' GLM counts frequency weights only in `wnobs`."""
+    return (
+        getattr(results.model, "wnobs", results.nobs)
+        if not hasattr(results, "_state")
+        else results.nobs
+    )
+
+
+def _check_order(chi2: float) -> None:
+    if chi2 < -_SLACK:
+        raise ValueError("The smaller model fits better, so it is not nested in the larger one.")

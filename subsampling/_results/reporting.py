@@ -1,0 +1,188 @@
+"""The part of the results that reports them: tidy frames, summaries and the coefficients' plot."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsampling._checks import choose
+from subsampling._results import elemental_summary, plots, summary
+from subsampling._results.facts import has_subsampling_error, is_subsample
+from subsampling._results.head import head
+from subsampling._results.labels import chosen
+from subsampling._results.predicting import Predicting
+from subsampling._results.tables import Summary, Summary2, Table, numbered
+from subsampling._sampling.sample import Sample
+
+
+class Reporting(Predicting):
+    """`SubsampleResults` supplies what is only declared here."""
+
+    sample: Sample
+    nobs_subsample: Any
+    bse_subsampling: Any
+    bias: Any
+    _elemental: Any
+
+    def summary_frame(
+        self, alpha: float = 0.05, *, exponentiate: bool = False, terms: Any = None
+    ) -> pd.DataFrame:
+        """A tidy frame with a row for each coefficient.
+
+        Its columns are `coef`, `std_err`, `statistic`, `pvalue`, `ci_lower`, `ci_upper`,
+        `std_err_subsampling`, `bias` and `variance_share`, the part of the variance that is due
+        to subsampling.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals cover with probability 1 − `alpha`.
+        exponentiate : bool
+            Give exp(coef), such as an odds or rate ratio, and its interval. The standard errors
+            and the bias are multiplied by it (the delta method); the tests do not change.
+        terms : str or list, optional
+            The coefficients or formula terms to show.
+
+        Examples
+        --------
+        >>> import subsampling as ss
+        >>> frame = ss.datasets.zhu("GA", n=5_000, p=2, rng=0).frame
+        >>> results = ss.ols("y ~ x1 + x2", frame).fit_subsample(500, rng=0)
+        >>> list(results.summary_frame(terms="x2").index)
+        ['x2']
+        """
+        choose("exponentiate", exponentiate, [True, False])
+        state, (lower, upper) = self._state, np.asarray(self.conf_int(alpha)).T
+        columns = {
+            "coef": self.params,
+            "std_err": self.bse,
+            "statistic": self.tvalues,
+            "pvalue": self.pvalues,
+            "ci_lower": lower,
+            "ci_upper": upper,
+            "std_err_subsampling": self.bse_subsampling,
+            "bias": self.bias,
+        }
+        values = {name: np.asarray(each) for name, each in columns.items()}
+        with np.errstate(all="ignore"):
+            values["variance_share"] = (values["std_err_subsampling"] / values["std_err"]) ** 2
+            if exponentiate:
+                values |= {k: np.exp(values[k]) for k in ("coef", "ci_lower", "ci_upper")}
+                spreads = ("std_err", "std_err_subsampling", "bias")
+                values |= {k: values[k] * values["coef"] for k in spreads}
+        frame = pd.DataFrame(values, state.description.names)
+        return frame if terms is None else frame.iloc[chosen(state.description, terms)]
+
+    def _fit_statistics(self) -> dict[str, float]:
+        statistics, kind = dict(self._state.statistics), self._state.loss["kind"]
+        if kind == "squared" and not np.isnan(self.fvalue):
+            statistics |= {"fvalue": self.fvalue, "f_pvalue": self.f_pvalue}
+        elif kind == "glm":
+            statistics["pseudo_rsquared"] = self.pseudo_rsquared()
+        return statistics
+
+    def _summary_parts(
+        self, yname: Any, xname: Any, title: str | None, alpha: float, **shown: Any
+    ) -> tuple[list[Table], list[str], pd.DataFrame]:
+        """`shown` holds the keywords of `summary_frame`."""
+        state, frame = self._state, self.summary_frame(alpha, **shown)
+        columns = chosen(state.description, shown["terms"])
+        if xname is not None:
+            names = list(xname)
+            is_for_all = len(names) == len(state.description.names)
+            frame = frame.set_axis([names[j] for j in columns] if is_for_all else names)
+        heading = summary.ratio_name(state) if shown["exponentiate"] else "coef"
+        origin, wider = self.sample._origin, summary.widening(state)[columns]
+        parts = [
+            head(state, origin, self.nobs_subsample, self._fit_statistics(), yname, title),
+            summary.coefficients(frame, self.use_t, alpha, heading),
+        ]
+        notes = summary.notes(state, frame, wider)
+        if is_subsample(state):
+            distances = self._elemental.get("distances")
+            distances = None if distances is None else distances[columns]
+            parts.append(summary.subsampling_error(frame, wider, distances))
+            parts.append(elemental_summary.in_fit_summary(state, self._elemental))
+            notes += elemental_summary.scope(state)
+        elif has_subsampling_error(state):
+            parts.append(summary.subsampling_error(frame, wider, None))
+        if shown["exponentiate"]:
+            notes.append(
+                "Estimates and intervals are exponentiated, and their errors follow by the delta "
+                "method. Each test is of a ratio of 1."
+            )
+        if hidden := len(state.description.names) - len(columns):
+            notes.append(f"Coefficients that were fitted but are not shown: {hidden:,}.")
+        return parts, numbered(notes), frame
+
+    def summary(
+        self,
+        yname: Any = None,
+        xname: Any = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        *,
+        exponentiate: bool = False,
+        terms: Any = None,
+    ) -> Summary:
+        """The report, with `as_text`, `as_html`, `as_latex` and `as_csv`. It reads no data.
+
+        `exponentiate` and `terms` are those of `summary_frame`.
+        """
+        shown = {"exponentiate": exponentiate, "terms": terms}
+        return Summary(*self._summary_parts(yname, xname, title, alpha, **shown)[:2])
+
+    def summary2(
+        self,
+        yname: Any = None,
+        xname: Any = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str | None = None,
+        *,
+        exponentiate: bool = False,
+        terms: Any = None,
+    ) -> Summary2:
+        """The same report as statsmodels' second kind of summary, whose tables are frames."""
+        shown = {"exponentiate": exponentiate, "terms": terms}
+        parts, notes, frame = self._summary_parts(yname, xname, title, alpha, **shown)
+        heading, _, *others = parts[1].headers or []
+        headers = [heading if exponentiate else "Coef.", "Std.Err.", *others]
+        numbers = frame.iloc[:, :6].set_axis(headers, axis=1)
+        rows = parts[1].rows
+        if float_format is not None:
+            rows = [
+                [str(name), *(float_format % v for v in row)] for name, *row in numbers.itertuples()
+            ]
+        parts[1] = Table(rows, headers)
+        return Summary2(parts, notes, numbers)
+
+    def plot_coefficients(
+        self, ax: Any = None, *, terms: Any = None, alpha: float = 0.05, exponentiate: bool = False
+    ) -> Any:
+        """Each coefficient but the intercept, or those in `terms`, with its intervals.
+
+        With `exponentiate`, odds or rate ratios on a logarithmic axis.
+        """
+        choose("exponentiate", exponentiate, [True, False])
+        state = self._state
+        columns = chosen(state.description, terms)
+        # A constant that is spread over dummies is no intercept.
+        if terms is None and state.constant is not None and len(columns) > 1:
+            columns = (
+                columns if np.count_nonzero(state.constant) > 1 else columns[state.constant == 0]
+            )
+        estimands = {"population": "the population"}
+        if has_subsampling_error(state):
+            estimands["full_data"] = "the full-data fit"
+        intervals = {
+            f"{100 * (1 - alpha):g}% for {words}": np.asarray(self.conf_int(alpha, estimand=name))[
+                columns
+            ]
+            for name, words in estimands.items()
+        }
+        names = [state.description.names[j] for j in columns]
+        ratio = summary.ratio_name(state) if exponentiate else None
+        return plots.plot_coefficients(
+            names, np.asarray(self.params)[columns], intervals, ratio, ax
+        )
