@@ -100,10 +100,10 @@ class ElementalDiagnostics:
     tv_within: float
     attains_bound: bool
     effective_size: float
-    distances: Any = field(compare=False)
-    noise: float
-    draws: int
     _laws: _Laws = field(compare=False)
+    distances: Any = field(default=None, compare=False)
+    noise: float = np.nan
+    draws: int = 0
 
     def estimates(self, k: int, rng: Seed = None) -> Any:
         """Draw `k` elemental estimates under Q, a row each. Their mean is the subsample fit."""

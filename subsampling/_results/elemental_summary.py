@@ -24,7 +24,7 @@ def in_fit_summary(state: FitState, found: Mapping[str, Any]) -> Table:
         entries = [("Verdict:", "not checked", advice)]
     entries += _span(state, found)
     is_measured = "tv_within" in found
-    if is_measured:
+    if found.get("tv_within", 0) > 0:
         entries.append(_tilt(found))
     return Glossary(entries, title="Elemental diagnostics" + " (estimated)" * (not is_measured))
 

@@ -38,6 +38,7 @@ class Margins(DiscreteMargins):
         self.margeff_se = np.sqrt(np.diag(covariance))
         self.params, self.bse = labelled(values, names), labelled(self.margeff_se, names)
         self.nobs, self.cov_type = state.nobs, state.cov_type
+        self.endog_names = str(outcome(description))
         _introduce_to_stargazer()
 
     @property

@@ -133,8 +133,8 @@ def plot_elemental(
                 panel.stairs(law.shares(column, edges)[1:-1], edges, **style)
             panel.margins(y=0.25)
             panel.legend(loc="upper right", fontsize="small", frameon=False)
-        verdict = f"distance {distance:.2f}, {'ABOVE' if distance > noise else 'within'} noise"
-        text = f"{verdict} ({noise:.2f})" if len(laws) == 2 else "not identified"
+        verdict = f"distance {distance:.3f}, {'ABOVE' if distance > noise else 'within'} noise"
+        text = f"{verdict} ({noise:.3f})" if len(laws) == 2 else "not identified"
         panel.set_title(f"{textwrap.fill(_literal(name), 36)}\n{text}", fontsize="medium")
         panel.set(xlabel="Elemental estimate", ylabel="Share of estimates")
         panel.locator_params(axis="x", nbins=5)

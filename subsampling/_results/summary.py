@@ -83,10 +83,10 @@ def notes(state: FitState, frame: pd.DataFrame, wider: Array) -> list[str]:
     elif state.call == "fit_subsample":
         found.append("Every usable row was drawn, so this is the full-data fit.")
     if not state.is_exact:
-        estimated = "Statistics" if is_subsample(state) else "Standard errors, and statistics"
-        remedy = " refine() makes them exact." * (not is_subsample(state))
+        subject = "Statistics" if is_subsample(state) else "Standard errors and statistics"
         found.append(
-            f"{estimated} marked (est.) are estimates, too rough to compare models by.{remedy}"
+            f"{subject} marked (est.) are estimated from the subsample, and too rough to compare "
+            "models by." + " refine() makes them exact." * (not is_subsample(state))
         )
     response = state.description.response
     if isinstance(response, list):

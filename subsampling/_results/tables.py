@@ -105,7 +105,7 @@ class Table:
         return "\n".join([*lines, "</table>"])
 
     def as_latex(self) -> str:
-        columns = self._latex_columns()
+        columns = f"@{{}}{self._latex_columns()}@{{}}"
         # The braces keep a row that starts with [ or * from being read as an option of \\.
         rows = ["{}" + " & ".join(map(escape_latex, row)) + r" \\" for row in self.all_rows]
         if self.headers is not None:
@@ -133,7 +133,7 @@ class Glossary(Table):
         return column == 0, "right" if column == 1 else "left"
 
     def _latex_columns(self) -> str:
-        return r"lrp{0.52\linewidth}"
+        return r"lr@{\quad}p{0.5\linewidth}"
 
 
 def numbered(notes: Sequence[str]) -> list[str]:

@@ -1,7 +1,9 @@
 """The elemental diagnostics, against the enumeration of all subsets."""
 
 import itertools
+import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,9 +12,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import subsampling as ss
-from subsampling._inference import elemental
+from subsampling._inference import elemental, elemental_estimates
 from subsampling._inference.volume import volume_sample
-from tests.support import build
+from subsampling._results import elemental as diagnostics
+from tests.support import KINDS, build, make_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::subsampling.exceptions.SmallSampleWarning")
 
@@ -104,3 +107,99 @@ def test_a_glm_uses_the_weighted_design_and_the_summary_follows(frame):
     )
     for text in (str(results.summary()), str(found.summary())):
         assert "(estimated)" not in text and f"{found.tv_within:.4f}" in text
+
+
+def octile_distances(x, y, sample):
+    """Also how far each can move if a cut falls beside an estimate that lies just at an octile."""
+    p, q, _ = enumerated(x, sample)
+    subsets = np.array(list(itertools.combinations(range(len(x)), x.shape[1])))
+    found, slack = [], []
+    for values in np.linalg.solve(x[subsets], y[subsets][..., None])[..., 0].T:
+        order = np.argsort(values)
+        cuts = [values[order][np.cumsum(p[order]) >= k / 8][0] for k in range(1, 8)]
+        bins = (values[:, None] > cuts).sum(axis=1)
+        found.append(sum(abs((p - q)[bins == k].sum()) for k in range(8)) / 2)
+        beyond = np.cumsum(p[order])[:, None] - np.arange(1, 8) / 8
+        is_near = ((beyond > -0.005) & (beyond - p[order, None] < 0.005)).astype(int)
+        slack.append(np.abs(p - q)[order] @ is_near @ (is_near.sum(axis=0) > 1))
+    return np.array(found), np.array(slack)
+
+
+@pytest.mark.parametrize("weighting", ["inverse", "unit"])
+@pytest.mark.parametrize("seed", range(3))
+def test_each_coefficients_distance_equals_enumeration(seed, weighting, monkeypatch):
+    x, results = small_fit(seed, weighting)
+    expected, slack = octile_distances(x, results.model.endog, results.sample)
+    found = results.elemental()
+    assert_allclose(found.distances, expected, atol=1e-9)
+    assert found.distances.max() <= found.tv_distance + 1e-9
+    monkeypatch.setattr(elemental, "_ENUMERATED_VALUES", 0)
+    assert (abs(results.elemental(40_000, rng=0).distances - expected) < 0.015 + slack).all()
+
+
+def test_the_pool_of_proposals_stands_for_all_rows(frame, monkeypatch):
+    data = frame.assign(x=frame.x.mask(frame.index < 3, 60))
+    results = build("ols", "x + g", data).fit_subsample(300, "uniform", rng=0)
+    from_all = results.elemental(8_000, rng=0).distances
+    monkeypatch.setattr(elemental_estimates, "_POOL_ROWS", 2_000)
+    assert from_all["x"] > 0.2
+    assert_allclose(results.elemental(8_000, rng=0).distances, from_all, atol=0.04)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_sample_is_flagged_if_and_only_if_it_missed_the_dominant_rows(kind):
+    # The column has no effect, so that the wild rows keep their curvature in a GLM.
+    data = make_frame(8_000).assign(w=lambda d: (d.w - 1).mask(d.index < 20, 12.0))
+    model, options = build(kind, "x + w", data), {"q": 0.5} if kind == "quantile" else {}
+    blind = np.where(data.index < 20, 1e-9, 1.0)
+    for seed in range(4):
+        poor, sound = (
+            model.fit_subsample(1_500, method, rng=seed, **options).elemental(rng=seed)
+            for method in (blind, "influence")
+        )
+        assert poor.distances.idxmax() == "w" and poor.distances["w"] > poor.noise
+        assert sound.distances.max() < sound.noise
+
+
+def test_ties_are_not_taken_for_a_distance(frame):
+    found = build("poisson", "g + h", frame).fit_subsample(1_000, rng=0).elemental(rng=0)
+    assert found.distances.max() < found.noise
+
+
+@pytest.mark.filterwarnings("ignore::subsampling.exceptions.AliasedWarning")
+def test_a_missed_level_is_at_distance_one_and_an_aliased_column_has_none(frame):
+    data = frame.assign(rare=1.0 * (frame.index < 2), twice=2 * frame.x)
+    results = build("ols", "x + rare + twice", data).fit_subsample(300, "uniform", rng=0)
+    found = results.elemental(rng=0)
+    assert found.distances["rare"] == 1 and np.isnan(found.distances["twice"])
+    assert found.distances["x"] < found.noise and "'rare'" in str(found.summary())
+    plt.close(found.plot(terms=["x", "rare", "twice"]))
+
+
+def test_the_verdict_leads_joins_the_summary_and_is_saved(frame, tmp_path):
+    data = frame.assign(z=frame.z.mask(frame.index == 0, 500))
+    data.to_parquet(tmp_path / "data.parquet", row_group_size=1_000)
+    results, from_file = (
+        build("ols", "x + z", each).fit_subsample(300, "uniform", rng=0)
+        for each in (data, tmp_path / "data.parquet")
+    )
+    assert "not checked" in str(results.summary())
+    found = results.elemental(rng=0)
+    assert_allclose(from_file.elemental(rng=0).distances, found.distances)
+    assert "poor sample" in str(found.summary()).splitlines()[2]
+    text = str(pickle.loads(pickle.dumps(results)).summary())
+    assert "poor sample" in text and "'z'" in text and f"{found.distances['x']:.3f}" in text
+    figure, axes = plt.subplots()
+    assert found.plot(axes) is figure and axes.get_title().startswith("z")
+    assert len(axes.get_legend().get_texts()) == 2
+    plt.close(figure)
+
+
+def test_a_costly_check_draws_less_or_says_what_it_costs(frame, monkeypatch):
+    results = build("ols", "x", frame).fit_subsample(300, rng=0)
+    usual = results.elemental(rng=0)
+    monkeypatch.setattr(diagnostics, "_SECONDS_PER_CUBE", 0.02)
+    cheaper = results.elemental(rng=0)
+    assert cheaper.draws < usual.draws and cheaper.noise > usual.noise
+    with pytest.warns(UserWarning, match="roughly 3 min"):
+        assert results.elemental(1_000).draws == 1_000

@@ -150,6 +150,7 @@ def test_pairwise_tests_are_those_of_statsmodels_and_need_no_data(frame, term):
         ours.t_test_pairwise("x")
 
 
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.InvalidTestWarning")
 def test_estimated_statistics_are_not_used_to_compare_models(frame):
     fits = [build("ols", terms, frame).fit_subsample(500, rng=0) for terms in ("x", "x + w")]
     small, large = (build("ols", terms, frame, smf).fit() for terms in ("x", "x + w"))
