@@ -110,31 +110,36 @@ def test_a_glm_uses_the_weighted_design_and_the_summary_follows(frame):
 
 
 def octile_distances(x, y, sample):
-    """Also how far each can move if a cut falls beside an estimate that lies just at an octile."""
     p, q, _ = enumerated(x, sample)
     subsets = np.array(list(itertools.combinations(range(len(x)), x.shape[1])))
-    found, slack = [], []
+    found = []
     for values in np.linalg.solve(x[subsets], y[subsets][..., None])[..., 0].T:
         order = np.argsort(values)
         cuts = [values[order][np.cumsum(p[order]) >= k / 8][0] for k in range(1, 8)]
         bins = (values[:, None] > cuts).sum(axis=1)
         found.append(sum(abs((p - q)[bins == k].sum()) for k in range(8)) / 2)
-        beyond = np.cumsum(p[order])[:, None] - np.arange(1, 8) / 8
-        is_near = ((beyond > -0.005) & (beyond - p[order, None] < 0.005)).astype(int)
-        slack.append(np.abs(p - q)[order] @ is_near @ (is_near.sum(axis=0) > 1))
-    return np.array(found), np.array(slack)
+    return found
 
 
 @pytest.mark.parametrize("weighting", ["inverse", "unit"])
 @pytest.mark.parametrize("seed", range(3))
-def test_each_coefficients_distance_equals_enumeration(seed, weighting, monkeypatch):
+def test_each_coefficients_distance_equals_enumeration(seed, weighting):
     x, results = small_fit(seed, weighting)
-    expected, slack = octile_distances(x, results.model.endog, results.sample)
+    expected = octile_distances(x, results.model.endog, results.sample)
     found = results.elemental()
     assert_allclose(found.distances, expected, atol=1e-9)
     assert found.distances.max() <= found.tv_distance + 1e-9
+
+
+def test_drawn_distances_agree_with_enumeration(monkeypatch):
+    # With this many sets, none holds enough of either law for a cut to hinge on it.
+    rng = np.random.default_rng(0)
+    x, y = np.column_stack([np.ones(45), rng.standard_t(3, (45, 2))]), rng.standard_normal(45)
+    results = ss.OLS(y, x).fit_subsample(25, "uniform", scheme="replacement", rng=0)
+    expected = octile_distances(x, y, results.sample)
     monkeypatch.setattr(elemental, "_ENUMERATED_VALUES", 0)
-    assert (abs(results.elemental(40_000, rng=0).distances - expected) < 0.015 + slack).all()
+    assert min(expected) > 0.05
+    assert_allclose(results.elemental(40_000, rng=0).distances, expected, atol=0.02)
 
 
 def test_the_pool_of_proposals_stands_for_all_rows(frame, monkeypatch):
