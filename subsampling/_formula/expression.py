@@ -16,7 +16,7 @@ from subsampling.exceptions import DataError
 
 # The function that a transform's call is turned into, to read its arguments.
 GATHER = "_arguments"
-_BOX = type(patsy.builtins.C(None))
+BOX = type(patsy.builtins.C(None))
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ class Expression:
         return replace(value, column=value.column[(np.cumsum(seen) - 1)[labels.codes]])
 
     def _value(self, result: Any, length: int | None) -> Value:
-        boxed = isinstance(result, _BOX)
+        boxed = isinstance(result, BOX)
         data = result.data if boxed else result
         column = named_column(self.code, data)
         shape = (len(column),) if isinstance(column, Labels) else column.shape

@@ -17,9 +17,11 @@ def fuse_columns(encoder: Encoder, view: View) -> tuple[Encoder, View]:
     if not isinstance(view.table, MemoryTable):
         return encoder, view
     runs: list[list[tuple[Subterm, Any]]] = []
+    addresses: list[int] = []
     for subterm in encoder.subterms:
         column = _bare_column(subterm, encoder, view.table)
-        if runs and _continues([each for _, each in runs[-1][-2:]], column):
+        addresses.append(0 if column is None else _address(column))
+        if runs and _continues(runs[-1][-1][1], column, addresses[-min(len(runs[-1]) + 1, 3) :]):
             runs[-1].append((subterm, column))
         else:
             runs.append([(subterm, column)])
@@ -61,17 +63,17 @@ def _bare_column(subterm: Subterm, encoder: Encoder, table: MemoryTable) -> Arra
     return column if is_plain else None
 
 
-def _continues(previous: list[Any], column: Array | None) -> bool:
-    last = previous[-1]
+def _continues(last: Array | None, column: Array | None, addresses: list[int]) -> bool:
+    """`addresses` are those of the last one or two columns of the run, and of this one."""
     if column is None or last is None or _owner(column) is not _owner(last):
         return False
-    step = _address(column) - _address(last)
+    step = addresses[-1] - addresses[-2]
     return (
         (column.dtype, column.strides) == (last.dtype, last.strides)
         and step > 0
         # BLAS needs either the rows or the columns to be contiguous.
         and column.itemsize in (step, column.strides[0])
-        and (len(previous) == 1 or step == _address(last) - _address(previous[0]))
+        and step == addresses[1] - addresses[0]
     )
 
 

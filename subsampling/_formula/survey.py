@@ -22,6 +22,7 @@ from subsampling._sources.align import Aligner
 from subsampling._sources.base import Pass
 from subsampling._sources.columns import Chunk, Labels
 from subsampling._sources.memory import MemoryTable
+from subsampling._sources.schema import NUMBERS
 from subsampling._sources.view import Key, View
 from subsampling.exceptions import DataError
 
@@ -117,7 +118,7 @@ def _settle_kinds(
     view: View,
     run: Run,
 ) -> tuple[dict[str, Factor], dict[str, Any]]:
-    """Numeric factors show themselves in the first rows; the others need one pass."""
+    """The schema or the first rows show which factors are numeric; the others need one pass."""
     boxed = {code: value.boxed for code, value in known.items()}
 
     def value_of(factor: Factor, chunk: Chunk) -> Value:
@@ -125,9 +126,11 @@ def _settle_kinds(
             return Value(factor.column(chunk), boxed[factor.name])
         return factor.expression.evaluate(chunk)
 
-    head = _head(view, [name for factor in factors.values() for name in factor.inputs], run)
+    unsettled = [factor for factor in factors.values() if not _is_column_of_numbers(factor, view)]
+    head = _head(view, [name for factor in unsettled for name in factor.inputs], run)
     settled, contrasts, unknown = dict(factors), {}, []
-    for name, factor in factors.items():
+    for factor in unsettled:
+        name = factor.name
         value = value_of(factor, head)
         coding: Any = codings.get(name) or known.get(name, value)
         contrasts[name], column = coding.contrast, value.column
@@ -153,8 +156,19 @@ def _settle_kinds(
     return settled, contrasts
 
 
+def _is_column_of_numbers(factor: Factor, view: View) -> bool:
+    if factor.expression is None or not factor.expression.is_bare_column:
+        return False
+    table, (name,) = view.table, factor.inputs
+    kind = table.type_of(name)
+    is_numeric = kind.kind == NUMBERS and kind.dtype is not None and not kind.declared
+    return is_numeric and not (isinstance(table, MemoryTable) and table.columns[name].ndim > 1)
+
+
 def _head(view: View, names: list[Any], run: Run) -> Chunk:
     rows = view.first_rows(_HEAD_ROWS)
+    if not names:
+        return Chunk(rows, {})
     head = view.reduce(
         Pass("reading the first rows", names, lambda c: c, lambda a, _: a, rows), run
     )

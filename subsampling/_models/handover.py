@@ -9,9 +9,10 @@ import patsy
 
 from subsampling._blocks.build import given_names
 from subsampling._blocks.design import Design
+from subsampling._formula.expression import BOX
 from subsampling._formula.parse import parse
 from subsampling._run import Run
-from subsampling._sources.columns import to_pandas
+from subsampling._sources.columns import Labels, to_pandas
 from subsampling._sources.plain import as_numbers, is_plain, named_column, to_column
 
 
@@ -46,7 +47,7 @@ class _Factor(patsy.EvalFactor):
 
     def eval(self, memorize_state: Any, data: Any) -> Any:
         value = super().eval(memorize_state, _Columns(data, self.code))
-        if hasattr(value, "contrast"):
+        if isinstance(value, BOX):
             return patsy.builtins.C(_for_patsy(value.data), value.contrast, value.levels)
         return _for_patsy(value)
 
@@ -104,7 +105,10 @@ def as_statsmodels_array(name: str, values: Any) -> Any:
             isinstance(each, np.dtype) and each.kind != "O" and each.isnative for each in dtypes
         ):
             return values
-    numbers, names = as_numbers(name, named_column(name, values)), given_names(values)
+    column = named_column(name, values)
+    if isinstance(column, Labels) and not (column.holds_numbers or column.holds_booleans):
+        return values
+    numbers, names = as_numbers(name, column), given_names(values)
     index = values.index if is_pandas else None
     if isinstance(values, pd.Series):
         return pd.Series(numbers, index, name=values.name)

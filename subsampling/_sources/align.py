@@ -90,10 +90,11 @@ class Aligner:
                     raise _unaligned(argument, "has the data's labels in another order")
                 places = known.get_indexer(labels)
                 return places if likeliest is None else likeliest[places]
-        # Like statsmodels, a frame takes values with other labels in the order given. The other
-        # sources may have reordered the rows, as a shuffled index or a sorted key suggests.
+        # Values with other labels are taken in order, unless a shuffled index or a sorted key
+        # suggests that the source has the rows in another.
         is_keyed = known is not None and (known.name is not None or known.dtype.kind not in "iu")
-        if self.source._index() is None and (is_keyed or not labels.is_monotonic_increasing):
+        is_doubtful = is_keyed or not labels.is_monotonic_increasing
+        if is_doubtful and not self.source._is_in_callers_order:
             raise _unaligned(argument, "has an index, and the data has no row labels that match it")
         return likeliest
 

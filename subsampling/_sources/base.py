@@ -120,6 +120,9 @@ def scattered_shares(starts: Sequence[int], count: int) -> list[tuple[int, int, 
 class Source(ABC):
     """Data as the user gave it. It is not read until it is opened."""
 
+    # Whether the rows are surely in the order in which the caller holds them, as for statsmodels.
+    _is_in_callers_order = False
+
     @property
     @abstractmethod
     def _names(self) -> Sequence[Hashable]:

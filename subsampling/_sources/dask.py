@@ -137,7 +137,7 @@ def _refuse_numbers_made_text(frame: Any, names: Sequence[Hashable]) -> None:
     for original, name in itertools.product(originals, text):
         if original.ndim == 2 and name in original.columns and original.dtypes[name] == np.object_:
             known = original.loc[:, name].dropna()
-            if len(known) and all(is_numeric_level(nearest_number(v)) for v in known[:1_000]):
+            if len(known) and all(is_numeric_level(nearest_number(v)) for v in known.iloc[:1_000]):
                 raise DataError(
                     f"Dask has turned the numbers in the object column {name!r} into text. "
                     "Convert it with astype(float) before from_pandas."

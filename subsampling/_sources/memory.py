@@ -111,6 +111,8 @@ class MemoryTable(Table):
 class FrameSource(Source):
     """A pandas frame. As in patsy, a name that several columns share stands for their matrix."""
 
+    _is_in_callers_order = True
+
     def __init__(self, frame: pd.DataFrame) -> None:
         # Under copy-on-write, a shallow copy shields the model from the caller's later edits.
         self.frame = frame.copy(deep=False)
@@ -150,6 +152,8 @@ def in_native_order(frame: pd.DataFrame) -> pd.DataFrame:
 
 class MappingSource(Source):
     """A mapping of names to columns or matrices."""
+
+    _is_in_callers_order = True
 
     def __init__(self, mapping: Mapping[Hashable, Any]) -> None:
         self._mapping = {

@@ -71,10 +71,9 @@ def _library(values: Any) -> str:
 
 
 def _from_table(table: Any) -> Column:
-    """A Polars series, or a Polars or Arrow table as a matrix. Polars can do without Arrow."""
+    """A Polars series, or a Polars or Arrow table as a matrix."""
     if hasattr(table, "dtype"):
-        is_simple = table.dtype.is_float() or table.dtype.is_integer()
-        return to_column(table.to_numpy() if is_simple else table.to_arrow())
+        return to_column(table.to_numpy())
     names = getattr(table, "column_names", table.columns)
     return _as_matrix(((name, table[name]) for name in names), table.shape)
 

@@ -67,6 +67,14 @@ def test_a_series_in_the_order_of_the_rows_needs_no_labels(small):
         assert_allclose(uses("offset", data, kept.w), uses("offset", kept, kept.w.to_numpy()))
 
 
+def test_beside_bare_arrays_a_series_is_taken_in_order(small):
+    rows = small.sample(frac=1, random_state=0)
+    model = ss.WLS(rows.y.to_numpy(), rows[["x"]].to_numpy(), weights=rows.w)
+    assert_allclose(
+        fit_all(model).params, smf.wls("y ~ x - 1", small, weights=small.w).fit().params
+    )
+
+
 def test_an_exposure_in_predict_is_matched_by_its_labels(small):
     data = small.set_axis(small.index + 1)
     results = fit_all(ss.glm("count ~ x", data, family=POISSON, exposure="w"))

@@ -62,7 +62,8 @@ def outcome(model, name):
 @pytest.mark.parametrize("kind", MODELS)
 def test_every_public_name_as_the_first_call(kind):
     def new(library):
-        return getattr(library, kind)("count ~ x", DATA, **MODELS[kind])
+        # statsmodels' fit_regularized writes into the offset.
+        return getattr(library, kind)("count ~ x", DATA, **copy.deepcopy(MODELS[kind]))
 
     names = {name for name in dir(new(smf)) if not name.startswith("_")}
     for name in names - {"from_formula", "data"}:
