@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subsampling._inference.volume import lightest_basis, volume_sample
-from subsampling._linalg import qr_triangle
+from subsampling._linalg import qr_triangle, safe_cholesky
 from subsampling._typing import Array
 
 # Listing all sets beats drawing them while their rows fit in about 32 MB.
@@ -39,16 +39,19 @@ def by_volume(rows: Array, draws: int, rng: np.random.Generator) -> Subsets:
     return Subsets(sets[chances > _NO_CHANCE], chances[chances > _NO_CHANCE], True)
 
 
-def _log_determinant(rows: Array) -> float:
+def _log_determinant(rows: Array, gram: Array | None = None) -> float:
+    """Of rowsᵀ·rows, through that `gram` matrix wherever it is accurate."""
+    triangle = safe_cholesky(rows.T @ rows if gram is None else gram) if rows.size else None
     with np.errstate(divide="ignore"):
-        return 2 * float(np.log(np.abs(np.diag(qr_triangle(rows)))).sum())
+        diagonal = np.diag(qr_triangle(rows) if triangle is None else triangle)
+        return 2 * float(np.log(np.abs(diagonal)).sum())
 
 
 def coverage(z: Array, n_usable: int, is_deficient: bool) -> dict[str, float]:
     """γ = P(s ⊂ S) and what follows. `z` are the sampled rows, whitened by the full data."""
-    width = z.shape[1]
-    left_out = np.eye(width) - z.T @ z
-    log_gamma = -np.inf if is_deficient else min(_log_determinant(z), 0.0)
+    width, gram = z.shape[1], z.T @ z
+    left_out = np.eye(width) - gram
+    log_gamma = -np.inf if is_deficient else min(_log_determinant(z, gram), 0.0)
     if len(z) == n_usable:
         log_gamma = 0.0
     return {

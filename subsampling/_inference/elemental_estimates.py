@@ -13,7 +13,7 @@ from scipy import stats
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._inference.elemental import Subsets
-from subsampling._linalg import row_squares
+from subsampling._linalg import EPS, row_squares
 from subsampling._losses.base import Loss
 from subsampling._run import Run
 from subsampling._sampling.streams import Stream
@@ -29,6 +29,10 @@ _POOL_ROWS_PER_COLUMN = 100
 # 256 MB.
 _POOL_VALUES = 2**25
 _SOLVED_VALUES = 2**20
+# A GLM's row is a misfit beyond ten standard deviations, and matters only if it moves the fit by
+# at least three of the full data's standard errors. Both are squared.
+_MISFIT = 100
+_LEAST_MOVE = 9
 # The share of sound samples whose largest distance may pass the noise level.
 _FALSE_ALARMS = 0.01
 # A sound sample of r rows is itself random, and moves the eight shares as r/(a + b·p) draws would.
@@ -64,17 +68,6 @@ class WorkingRows:
     residuals: Array
     whitener: Array
 
-    @classmethod
-    def of(
-        cls, block: Block, loss: Loss, theta: Array, whitener: Array, weights: PerRow = 1.0
-    ) -> "WorkingRows":
-        eta = block.linear_predictor(theta)
-        u, h = loss.score(block.y, eta) if loss.is_smooth else (block.y - eta, 1.0)
-        root = np.sqrt(block.full(np.nan_to_num(weights * block.mass * h)))
-        with np.errstate(all="ignore"):
-            residuals = np.where(root > 0, root * u / h, 0)
-        return cls((block.x @ whitener) * root[:, None], residuals, whitener)
-
     def steps(self, sets: Subsets) -> Estimates:
         """Each set's exact fit of its residuals, which is its estimate less theta."""
         pieces = -(-sets.rows.size * self.z.shape[1] // _SOLVED_VALUES) or 1
@@ -85,20 +78,74 @@ class WorkingRows:
         return Estimates(np.concatenate(solved) @ self.whitener.T, sets.chances)
 
 
-def pool_of_proposals(
-    design: Design, loss: Loss, theta: Array, whitener: Array, stream: Stream, run: Run
-) -> WorkingRows:
+@dataclass(frozen=True)
+class ScoringStep:
+    """The loss as least squares near the subsample's fit. `whitener` is that of the full data."""
+
+    loss: Loss
+    theta: Array
+    whitener: Array
+    # The sample's Σu²/Σh, its mean h, and how many rows each of its own stands for.
+    spread: float
+    typical_h: float
+    thinning: float
+    # Smaller residuals are the rounding error of a perfect fit.
+    rounding: float
+
+    @classmethod
+    def at(
+        cls, loss: Loss, theta: Array, whitener: Array, sample: Block, weights: Array, n_usable: int
+    ) -> "ScoringStep":
+        eta = sample.linear_predictor(theta)
+        u, h = loss.score(sample.y, eta)
+        mass = weights * sample.mass
+        with np.errstate(all="ignore"):
+            information = (mass * h).sum()
+            spread = (mass * sample.weight) @ u**2 / information
+        typical_h, rounding = information / mass.sum(), 100 * EPS * np.abs(eta).max()
+        return cls(loss, theta, whitener, spread, typical_h, n_usable / len(sample), rounding)
+
+    def rows(self, block: Block, whitener: Array, weights: PerRow = 1.0) -> WorkingRows:
+        eta, z = block.linear_predictor(self.theta), block.x @ whitener
+        u, h = self.loss.score(block.y, eta) if self.loss.is_smooth else (block.y - eta, 1.0)
+        with np.errstate(all="ignore"):
+            if self.loss.has_varying_curvature:
+                u, h = self._with_misfits(block, u, block.full(h))
+            root = np.sqrt(block.full(np.nan_to_num(weights * block.mass * h)))
+            residuals = np.where((root > 0) & (np.abs(u) > self.rounding * h), root * u / h, 0)
+        return WorkingRows(z * root[:, None], residuals, whitener)
+
+    def _with_misfits(self, block: Block, u: Array, h: Array) -> tuple[Array, Array]:
+        """A wild row that the fit gets quite wrong has no curvature there, and would go unseen.
+
+        If it alone would move the fit by more than subsampling does, its squared score stands in.
+        A row whose mean is out of the link's range gets a typical curvature.
+        """
+        is_invalid = np.isnan(u) | np.isnan(h)
+        u, h = np.where(is_invalid, 0, u), np.where(is_invalid, self.typical_h, h)
+        observed = block.weight * u**2 / self.spread
+        misfits = np.flatnonzero(observed > _MISFIT * h)
+        if len(misfits):
+            reach = row_squares(block.x.take(misfits) @ self.whitener)
+            moves = reach * (block.mass * block.frequency * observed)[misfits]
+            misfits = misfits[moves > max(self.thinning, _LEAST_MOVE)]
+            h[misfits] = observed[misfits]
+        return u, h
+
+
+def pool_of_proposals(design: Design, step: ScoringStep, stream: Stream, run: Run) -> WorkingRows:
     """One pass collects the rows that the volume sampler will propose in place of all the data.
 
     It proposes rows by leverage, so they are kept by leverage, and weighted by the inverse. Every
     row that counts for much is certain to be kept, and of small data all are.
     """
+    whitener = step.whitener
     rank = max(whitener.shape[1], 1)
     size = min(max(_POOL_ROWS, _POOL_ROWS_PER_COLUMN * rank), _POOL_VALUES // rank)
     keeps_all = design.census(run).n_usable <= size
 
     def kept(block: Block) -> Array:
-        rows = WorkingRows.of(block, loss, theta, whitener)
+        rows = step.rows(block, whitener)
         chance = block.full(1.0) if keeps_all else np.minimum(size / rank * row_squares(rows.z), 1)
         chosen = np.flatnonzero(stream.uniforms(block.positions) < chance)
         both = np.column_stack([rows.z[chosen], rows.residuals[chosen]])

@@ -11,6 +11,7 @@ from subsampling._fitting.state import FitState
 from subsampling._inference.elemental import Subsets, by_volume, knights_distance
 from subsampling._inference.elemental_estimates import (
     Estimates,
+    ScoringStep,
     WorkingRows,
     distances,
     noise_level,
@@ -156,10 +157,14 @@ def diagnose(
     draws = _affordable(draws, full.rank)
     z, whitener = analysis.whitened_rows(run)
     weights = np.array(fitted.block.full(fitted.weights.value))
-    pool = pool_of_proposals(
-        analysis.design, loss, theta, whitener, Stream.from_seed(generator), run
-    )
-    rows = WorkingRows.of(fitted.block, loss, theta, own.whitener, weights)
+    block, in_law = fitted.block, weights
+    if state.weighting == "conditional":
+        # Its offset, and not its weights, undoes the sampling. Inverse weights show the same rows.
+        completed = analysis.completed
+        block, in_law = completed.rows[: len(block)], completed.weights[: len(block)]
+    step = ScoringStep.at(loss, theta, whitener, block, in_law, analysis.n_usable)
+    pool = pool_of_proposals(analysis.design, step, Stream.from_seed(generator), run)
+    rows = step.rows(block, own.whitener, in_law)
     sets = by_volume(rows.z, draws, generator)
     steps = pool.steps(by_volume(pool.z, draws, generator)), rows.steps(sets)
     data, sample = (each._replace(values=state.uncentred(each.values.T).T) for each in steps)

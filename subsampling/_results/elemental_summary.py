@@ -86,7 +86,7 @@ def _verdict(state: FitState, found: Mapping[str, Any]) -> list[Entry]:
     poor = [names[j] for j in ranked if distances[j] > noise]
     if not poor:
         text = "There is no sign that it missed rows that dominate a coefficient."
-    elif state.is_centred:
+    elif state.is_centred or state.weighting == "conditional":
         text = (
             f"It misrepresents the rows that dominate {listed(poor, 5)}, so the intervals may be "
             "far too short. Use refine(), or draw by 'influence' or 'leverage' with a larger "

@@ -128,7 +128,9 @@ def plot_elemental(
         if laws:
             # Elemental estimates have tails as heavy as Cauchy's, so only the middle is shown.
             ends = np.array([law.quantiles(column, np.array([0.07, 0.93])) for law in laws])
-            edges = np.histogram_bin_edges(ends, _ELEMENTAL_BINS)
+            # A perfect fit has one estimate only, which needs some room.
+            room = 1e-9 * np.abs(ends).max() or 1.0
+            edges = np.linspace(ends.min() - room, ends.max() + room, _ELEMENTAL_BINS + 1)
             for law, style in zip(laws, styles, strict=False):
                 panel.stairs(law.shares(column, edges)[1:-1], edges, **style)
             panel.margins(y=0.25)

@@ -166,9 +166,29 @@ def test_a_sample_is_flagged_if_and_only_if_it_missed_the_dominant_rows(kind):
         assert sound.distances.max() < sound.noise
 
 
-def test_ties_are_not_taken_for_a_distance(frame):
-    found = build("poisson", "g + h", frame).fit_subsample(1_000, rng=0).elemental(rng=0)
+@pytest.mark.parametrize("kind", ["logit", "poisson"])
+def test_a_wild_row_that_the_fit_gets_wrong_is_seen(frame, kind):
+    data = frame.copy()
+    data.loc[0, ["x", "event", "count"]] = -5_000, 1, 1
+    fits = [
+        build(kind, "x + g", data).fit_subsample(500, how, rng=0)
+        for how in ("uniform", np.where(data.index == 0, 1e6, 1.0))
+    ]
+    missed, held = (fit.elemental(rng=0) for fit in fits)
+    assert missed.distances["x"] > 0.5 and held.distances.max() < held.noise
+
+
+def test_conditional_weights_are_not_taken_for_a_poor_sample(frame):
+    results = build("logit", "x + g", frame).fit_subsample(800, weighting="conditional", rng=0)
+    found = results.elemental(rng=0)
     assert found.distances.max() < found.noise
+
+
+def test_ties_and_rounding_are_not_taken_for_a_distance(frame):
+    for model in (build("poisson", "g + h", frame), ss.ols("I(2 * x + 1) ~ x + g", frame)):
+        found = model.fit_subsample(1_000, rng=0).elemental(rng=0)
+        assert found.distances.max() < found.noise
+        plt.close(found.plot())
 
 
 @pytest.mark.filterwarnings("ignore::subsampling.exceptions.AliasedWarning")
