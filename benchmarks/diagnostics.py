@@ -40,7 +40,7 @@ def _missed_dominant_rows(x, sample):
     return (full / own).min() < 1 - DOMINANT_SHARE
 
 
-def flag_rates(seeds=10):
+def flag_rates(seeds=20):
     """Samples by influence or leverage count as sound, and so do uniform ones of normal data."""
     rows = []
     for name, model, size, options in _cases():

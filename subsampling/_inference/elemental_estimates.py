@@ -37,7 +37,7 @@ _LEAST_MOVE = 9
 _FALSE_ALARMS = 0.01
 # A sound sample of r rows is itself random, and moves the eight shares as r/(a + b·p) draws would.
 # a and b cover the reference models and synthetic designs; see benchmarks/diagnostics.py.
-_SAMPLE_VARIATION = 0.6, 0.04
+_SAMPLE_VARIATION = 0.6, 0.08
 
 
 class Estimates(NamedTuple):
