@@ -137,6 +137,8 @@ def from_arrays(endog: Any, exog: Any, needs: Requirements, run: Run) -> Design:
     if not view.n_rows:
         raise DataError(f"{NO_ROWS}: it is empty.")
     columns = view.whole(["endog", "exog"]).columns
+    if any(getattr(column, "ndim", 1) > 2 for column in columns.values()):
+        raise DataError("endog and exog must have at most two dimensions: rows and columns.")
     widths = {
         k: 1 if isinstance(v, Labels) or v.ndim == 1 else v.shape[1] for k, v in columns.items()
     }

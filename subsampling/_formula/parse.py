@@ -54,7 +54,8 @@ def _parse_in_full(formula: str) -> patsy.ModelDesc:
         _count_terms(tree)
         return patsy.ModelDesc.from_formula(tree)
     except patsy.PatsyError as error:
-        raise DataError(f"Cannot parse the formula: {error}") from error
+        advice = "\nFor a power, or interactions up to an order, write ** for ^." * ("^" in bare)
+        raise DataError(f"Cannot parse the formula: {error}{advice}") from error
     except RecursionError:
         raise too_deep from None
 

@@ -112,7 +112,7 @@ def _unaligned(argument: str, fault: str) -> DataError:
 
 def _as_mask(subset: Any) -> Array | None:
     """A missing value in a mask keeps no row, as in pandas."""
-    if np.ndim(subset) != 1:
+    if isinstance(subset, tuple) or np.ndim(subset) != 1:
         return None
     column = named_column("subset", subset)
     if isinstance(column, Labels):

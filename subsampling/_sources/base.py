@@ -152,7 +152,8 @@ class Source(ABC):
         if not names:
             return None
         index = self._open(names, run).to_frame(names, run).set_index(names).index
-        return index.set_names([None if "__index_level_" in str(n) else n for n in names])
+        # pandas and Dask make up names such as __index_level_0__ for an index that has none.
+        return index.set_names([None if str(name).startswith("__") else name for name in names])
 
     def _index(self) -> Any:
         """The rows' labels, or `None` if they have only positions."""

@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from subsampling._sources.arrow import from_arrow
 from subsampling._sources.columns import Column, Labels, factorize, in_sorted_order
@@ -27,13 +28,25 @@ _NOTED_TYPES = {
 def partition_keys(files: Sequence[Path], first: pa.Schema) -> dict[str, Column]:
     """For each `key=value` folder that every file lies in, its value for each file."""
     found = [dict(p.split("=", 1) for p in file.parent.parts if "=" in p) for file in files]
-    notes = {note["name"]: note for note in (first.pandas_metadata or {}).get("columns", [])}
+    notes = (_shared_notes(files[0]) | _notes(first)) if found[0] else {}
     keys = {}
     for key in found[0]:
         if all(key in each for each in found):
             text = [None if each[key] == _NULL_KEY else unquote(each[key]) for each in found]
             keys[unquote(key)] = _typed(pa.array(text, pa.string()), notes.get(unquote(key), {}))
     return keys
+
+
+def _notes(stored: pa.Schema) -> dict[str, Any]:
+    return {note["name"]: note for note in (stored.pandas_metadata or {}).get("columns", [])}
+
+
+def _shared_notes(file: Path) -> dict[str, Any]:
+    """Dask notes the keys' types only in a file of metadata above their folders."""
+    top = next(folder for folder in file.parents if "=" not in folder.name)
+    with contextlib.suppress(pa.ArrowException, OSError):
+        return _notes(pq.read_schema(top / "_common_metadata"))
+    return {}
 
 
 def _typed(text: pa.Array, note: Mapping[str, Any]) -> Column:

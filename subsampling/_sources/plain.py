@@ -59,7 +59,7 @@ def to_column(values: Any) -> Column:
         raise DataError("it holds complex numbers")
     if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
         return np.asarray(values, dtype=dtype.newbyteorder("="))
-    if values.ndim > 1:
+    if values.ndim != 1:
         return np.asarray(values, dtype=float)
     if dtype.kind in "biuf":
         return _from_nullable(values)

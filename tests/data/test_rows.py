@@ -200,6 +200,8 @@ def test_a_condition_may_use_a_frames_labels_or_be_one(small):
     data = small.set_index("h")
     for subset in ("h == 'u'", "index == 'u'", "u"):
         assert ss.ols("y ~ x", data, subset=subset).nobs == (small.h == "u").sum()
+    levels = small.set_index(["g", "h"]).sort_index()
+    assert ss.ols("y ~ x", levels, subset=pd.IndexSlice[:, "u"]).nobs == (small.h == "u").sum()
 
 
 @pytest.mark.parametrize(

@@ -109,6 +109,12 @@ def test_without_a_note_leading_zeros_mean_labels(small, tmp_path, keys, width):
     assert len(ss.ols("y ~ key", tmp_path).exog_names) == width
 
 
+def test_dask_notes_a_keys_type_beside_the_folders(small, tmp_path):
+    data = small.assign(key=small.f.astype(str))
+    dd.from_pandas(data, 2).to_parquet(tmp_path, partition_on="key", write_metadata_file=True)
+    assert_same_params(fit_all(ss.ols("y ~ key", tmp_path)), full_params("ols", "key", data))
+
+
 def test_a_new_process_reads_periods_as_periods(small, tmp_path):
     months = pd.period_range("2024-01", periods=4, freq="M")[small.f]
     small.assign(month=months).to_parquet(tmp_path / "a.parquet")
