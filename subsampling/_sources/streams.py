@@ -97,7 +97,8 @@ class LazyFrameSource(QuerySource):
 
     @property
     def _shown_names(self) -> Sequence[Hashable]:
-        return [n for n, kind in self._types.items() if not (kind.is_nested() or kind.is_object())]
+        types = self._types.items()
+        return [name for name, kind in types if not kind.is_nested() and str(kind) != "Object"]
 
     def _batches(self, names: list[Any]) -> Iterable[Any]:
         query = self._query.select(names)
