@@ -39,5 +39,19 @@ class Basis:
             return np.arange(len(self.shift))
         return np.argsort(self.constant == 0, kind="stable")
 
+    def params(self, theta: Array) -> Array:
+        """`to_params @ theta`, without that p × p matrix."""
+        if self.constant is None or not self.shift.any():
+            return theta
+        return theta - np.multiply.outer(self.constant, self.shift @ theta)
+
     def covariance(self, cov_theta: Array) -> Array:
-        return self.to_params @ cov_theta @ self.to_params.T if self.shift.any() else cov_theta
+        return self.params(self.params(cov_theta).T).T
+
+    def variances(self, cov_theta: Array) -> Array:
+        """The diagonal of `covariance`."""
+        diagonal = np.diag(cov_theta)
+        if self.constant is not None and self.shift.any():
+            cross = cov_theta @ self.shift
+            diagonal = diagonal - self.constant * (2 * cross - self.constant * (self.shift @ cross))
+        return np.maximum(diagonal, 0)

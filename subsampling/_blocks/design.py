@@ -67,6 +67,16 @@ class Design:
     def n_rows(self) -> int:
         return self.view.n_rows
 
+    @property
+    def n_selected(self) -> int:
+        """The rows that `subset` leaves, usable or not."""
+        return self.n_rows if self.view.subset is None else len(self.view.subset)
+
+    @property
+    def terms(self) -> int:
+        """The values that one row holds, which is what its products cost."""
+        return self.maker.terms
+
     def reduce(
         self, label: str, function: Callable[[Block], T], merge: Callable[[T, T], T], run: Run
     ) -> T:
@@ -122,7 +132,7 @@ class Design:
             return maker.apply(on_block, chunk, hopeful)
 
         # Smaller data takes smaller blocks, to keep the working memory a small part of its size.
-        block_rows = min(_BLOCK_VALUES // self.width, max(self.n_rows // 32, 16_384))
+        block_rows = min(_BLOCK_VALUES // self.terms, max(self.n_rows // 32, 16_384))
         block_rows = int(np.clip(block_rows, *_BLOCK_ROWS))
         try:
             return self.view.reduce(

@@ -44,6 +44,7 @@ class Encoding:
                 columns = span.start + _by_part(subterm, encoder)
                 self._coded.append(_Coded(levels, subterm.part(categorical=False), columns))
         self._shift = shift[numeric]
+        self.terms = len(numeric) + sum(len(each.columns) for each in self._coded)
         self._layout = _layout(numeric, self._coded, len(encoder.names))
 
     def matrix(self, values: Sequence[Array], n_rows: int) -> BlockMatrix:

@@ -35,10 +35,21 @@ class Layout:
     def is_plain(self) -> bool:
         return self.slots is not None and np.array_equal(self.slots, np.arange(self.n_slots))
 
+    @functools.cached_property
+    def _kept(self) -> dict[bytes, "Layout"]:
+        return {}
+
     def keep(self, columns: Array) -> "Layout":
-        if self.slots is None:
-            return replace(self, coding=self.coding[:, columns])
-        return replace(self, slots=self.slots[columns])
+        """Every block of a pass gets the same object, so that it can share what depends on it."""
+        key = columns.tobytes()
+        if (kept := self._kept.get(key)) is None:
+            if self.slots is None:
+                kept = replace(self, coding=self.coding[:, columns])
+            else:
+                kept = replace(self, slots=self.slots[columns])
+            self._kept.clear()
+            self._kept[key] = kept
+        return kept
 
     def expand(self, values: Array) -> Array:
         """C·values."""

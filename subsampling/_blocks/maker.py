@@ -61,6 +61,10 @@ class BlockMaker:
         response = self.response or Encoder((), (), (), {})
         return Encoding(self.predictors, self.shift), Encoding(response)
 
+    @property
+    def terms(self) -> int:
+        return self._encodings[0].terms
+
     def apply(self, function: Callable[[Block], T], chunk: Chunk, hopeful: bool) -> T | None:
         """The function's value on the chunk's block. If `hopeful`, first try it as a clean one."""
         if hopeful and self.predictors.shows_every_factor:

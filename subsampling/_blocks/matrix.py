@@ -42,6 +42,9 @@ class Gram:
     def __add__(self, other: "Gram") -> "Gram":
         return Gram(self.sums + other.sums, self.sides, self.layout)
 
+    def keep(self, columns: Array) -> "Gram":
+        return Gram(self.sums, self.sides, self.layout.keep(columns))
+
     def matrix(self) -> Array:
         return self.layout.contract_square(unpack_gram(self.sums, self.sides))
 
@@ -106,7 +109,7 @@ class BlockMatrix:
     def __matmul__(self, right: Array) -> Array:
         """X·right, for a vector or a matrix."""
         count = self.columns.n_rows
-        if not right.size:
+        if not right.size or not count:
             return np.zeros((count, *right.shape[1:]))
         factors = self._in_slots(right)
         product = np.empty((len(factors), count))
@@ -196,6 +199,17 @@ class BlockMatrix:
         else:
             matrix = self.layout.contract(self._numbers()).T
         return matrix if row_scale is None else matrix * row_scale[:, None]
+
+    def rooted(self, weights: PerRow) -> Array:
+        """Dense rows whose Gram matrix is `gram(weights)`."""
+        return self.dense(np.sqrt(np.broadcast_to(weights, self.columns.n_rows), dtype=float))
+
+    def total_weight(self, weights: PerRow) -> float:
+        return float(np.sum(weights) * (1 if np.ndim(weights) else self.columns.n_rows))
+
+    def written_out(self, right: Array) -> "BlockMatrix":
+        """X·right, as a block."""
+        return BlockMatrix.of(self @ right)
 
     def keep(self, columns: Array) -> "BlockMatrix":
         """Some columns, without a copy."""

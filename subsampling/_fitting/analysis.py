@@ -1,5 +1,6 @@
 """What a fit keeps while it is attached to its data, and the diagnostics that follow from it."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,47 +8,83 @@ import numpy as np
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
+from subsampling._blocks.metric import Metric
+from subsampling._fitting.drawn import Drawn
+from subsampling._fitting.task import Task
 from subsampling._inference.bound import bound_constants
 from subsampling._inference.covariance_type import CovarianceType
 from subsampling._inference.elemental import coverage
 from subsampling._inference.precision import PrecisionCurve, precision_curve
-from subsampling._inference.sandwich import Sandwich, taylor_bias
+from subsampling._inference.sandwich import Sandwich, squared_scores, taylor_bias
 from subsampling._inference.support import squared_loadings
-from subsampling._inference.weighted import Weighted
 from subsampling._losses.base import Loss
+from subsampling._losses.weighted import Weighted
 from subsampling._run import Run
 from subsampling._sampling.leverage import curvature_at
 from subsampling._sampling.sample import Sample
-from subsampling._sampling.selection import Selection
 from subsampling._sampling.weighting import Weighting
-from subsampling._solvers.estimate import Estimate, span_of_rows
+from subsampling._solvers.estimate import Estimate
 from subsampling._solvers.full_factor import full_span
 from subsampling._solvers.identify import Completed
+from subsampling._solvers.span import Span, root_of, span_of_rows
 from subsampling._steps import run_together
-from subsampling._typing import Array
+from subsampling._typing import Array, PerRow
+
+
+@dataclass(frozen=True)
+class Solved:
+    # The sample at its fit, under the chosen weights.
+    fitted: Weighted
+    estimate: Estimate
+    # Under inverse weights, and so the start for refinement.
+    completed: Completed
+    # The fit less the inverse-weighted fit of the same rows.
+    tilt: PerRow = 0.0
+    # That of `fitted`, if these are other rows than those that identified the model.
+    span: Span | None = None
 
 
 @dataclass(frozen=True)
 class Analysis:
-    design: Design
-    loss: Loss
-    kind: CovarianceType
-    # As given, since the default depends on the covariance type.
-    use_t: bool | None
-    sample: Sample
-    # `None` if the sample was drawn earlier.
-    selection: Selection | None
+    task: Task
+    drawn: Drawn
     weighting: Weighting
-    expected: Array
-    counts: Array
-    # The subsample at its fit, under the chosen weights.
-    fitted: Weighted
-    estimate: Estimate
-    # The fit less the inverse-weighted fit of the same rows.
-    tilt: Array
+    solved: Solved
     sandwich: Sandwich
-    # Under inverse weights, and so the start for refinement.
-    completed: Completed
+    # The coefficients that a refinement has reached since.
+    start: Array | None = None
+
+    @property
+    def design(self) -> Design:
+        return self.task.design
+
+    @property
+    def loss(self) -> Loss:
+        return self.task.loss
+
+    @property
+    def fitted(self) -> Weighted:
+        return self.solved.fitted
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.solved.estimate
+
+    @property
+    def completed(self) -> Completed:
+        return self.solved.completed
+
+    @property
+    def latest_theta(self) -> Array:
+        return self.completed.estimate.theta if self.start is None else self.start
+
+    @functools.cached_property
+    def sample(self) -> Sample:
+        """With the weights that the fit gave its rows."""
+        sample = self.drawn.sample
+        if self.weighting.is_inverse:
+            return sample._in_fit(self.design, sample.counts / sample._expected)
+        return sample._in_fit(self.design, self.fitted.block.full(self.fitted.weights.value))
 
     @property
     def n_usable(self) -> int:
@@ -55,32 +92,30 @@ class Analysis:
 
     @property
     def curvature_weights(self) -> Array:
-        rows = self.fitted
-        return rows.block.full(rows.block.mass * self.loss.score(rows.y, rows.eta)[1])
+        return self.fitted.block.full(self.fitted.block.mass) * self.fitted.h
 
     def bias(self) -> Array:
-        return self.tilt + run_together(self.fitted.total, taylor_bias(self.sandwich))[0]
+        return self.solved.tilt + run_together(self.fitted.total, taylor_bias(self.sandwich))[0]
 
     def with_covariance(self, kind: CovarianceType, design: Design, run: Run) -> "Analysis":
         """For refinement under another covariance type, whose groups `design` carries."""
         completed = self.completed
         if kind.is_cluster:
-            positions = np.sort(completed.rows.positions)
-            fetched = design.take(positions, run)
+            fetched = design.take(completed.rows.positions, run)
             assert fetched is not None
-            groups = fetched.groups[np.searchsorted(positions, completed.rows.positions)]
-            completed = replace(completed, rows=replace(completed.rows, groups=groups))
-        return replace(self, kind=kind, design=design, completed=completed)
+            completed = replace(completed, rows=replace(completed.rows, groups=fetched.groups))
+        task = replace(self.task, kind=kind, design=design)
+        return replace(self, task=task, solved=replace(self.solved, completed=completed))
 
     def whitened_rows(self, run: Run | None) -> tuple[Array, Array]:
         """The sampled rows times √h, whitened by the full data's Gram matrix, and that whitener.
 
         Without a run, the inverse-weighted subsample stands in for the full data.
         """
-        block, weights = self.fitted.block, self.curvature_weights
+        block, weights, sample = self.fitted.block, self.curvature_weights, self.drawn.sample
         order = self.completed.estimate.finite.kept
         if run is None:
-            mass = weights * self.counts / self.expected
+            mass = weights * sample.counts / sample._expected
             span = span_of_rows(block.x, mass, self.design.basis, order)
         else:
             span = full_span(self.design, curvature_at(self.loss, self.estimate.theta), run, order)
@@ -92,39 +127,40 @@ class Analysis:
 
     def precision(self) -> PrecisionCurve:
         found, rows, basis = self.sandwich.curvature, self.fitted, self.design.basis
-        variance = np.diag(basis.covariance(found.to_theta(self.sandwich.subsampling)))
-        squares = found.squared_scores(rows, self.kind.leverage_power)[0] * rows.block.frequency**2
-        contributions = squared_loadings(rows, found, basis) * squares[:, None]
-        leverage = rows.block.frequency * found.leverage(rows, self.loss.score(rows.y, rows.eta)[1])
-        unclipped, floor = self.expected, np.zeros(len(self.expected))
-        if self.selection is not None:
-            plan = self.selection.plan
-            score, bare_floor, _ = plan.scorer(self.selection.rows)
-            unclipped, floor = plan.rate * score, floor + plan.floor_scale * bare_floor
+        block, sample, selection = rows.block, self.drawn.sample, self.drawn.selection
+        variance = basis.variances(found.axes.covariance(self.sandwich.subsampling))
+        squares = squared_scores(rows, found.leverages, self.task.kind.leverage_power)[0]
+        moments = squares * block.frequency**2
+        contributions = squared_loadings(block.x, moments, found.bread, found.axes, basis)
+        rates = sample._expected, np.zeros(len(sample))
+        if selection is not None:
+            plan = selection.plan
+            score, floor, *_ = plan.scorer(selection.rows)
+            rates = plan.rate * score, np.minimum(rates[1] + plan.floor_scale * floor, 1)
+        leverage = block.frequency * found.leverages(rows)
         return precision_curve(
-            self.weighting, unclipped, floor, self.counts, contributions, leverage, variance
+            self.weighting, rates, sample.counts, contributions, leverage, variance
         )
 
     def bound_constants(self) -> dict[str, Any] | None:
         """`None` where the theorem does not apply."""
-        if not (
-            self.loss.is_least_squares and self.weighting.is_inverse and self.estimate.span.rank
-        ):
+        rows, sample = self.fitted, self.drawn.sample
+        is_plain = self.weighting.is_inverse and not np.ndim(rows.control)
+        if not (self.loss.is_least_squares and is_plain and self.estimate.span.rank):
             return None
-        rows, kept = self.fitted, np.sort(self.completed.order)
-        root = np.sqrt(rows.block.full(rows.block.mass))
-        x = (rows.block.x.dense() + self.design.basis.shift)[:, kept] * root[:, None]
+        as_given = self.design.basis.from_params[:, np.sort(self.completed.order)]
         return bound_constants(
-            x,
-            (rows.y - rows.eta) * root,
-            self.expected,
-            self.counts,
+            root_of(rows.block.x, rows.mass) @ as_given,
+            rows.block.mass * Metric(as_given)(rows.block.x),
+            rows.u * np.sqrt(rows.block.mass),
+            (sample._expected, sample.counts),
             self.weighting.size,
             self.n_usable,
         )
 
     def background(self, count: int, run: Run) -> Block | None:
         """Rows that show what the data as a whole looks like."""
-        if self.selection is not None and self.selection.background is not None:
-            return self.selection.background
+        selection = self.drawn.selection
+        if selection is not None and selection.background is not None:
+            return selection.background
         return self.design.take(self.design.view.spaced_rows(count), run)

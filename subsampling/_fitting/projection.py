@@ -12,7 +12,7 @@ from subsampling._fitting.drawn import Drawn
 from subsampling._linalg import qr_triangle, row_squares
 from subsampling._losses.squared import SquaredLoss
 from subsampling._run import Run
-from subsampling._sampling.methods import squared_norms
+from subsampling._sampling.methods import length_metric
 from subsampling._sampling.request import Request, make_request, steering_terms
 from subsampling._solvers.estimate import fit_rows
 from subsampling._solvers.full_factor import full_span, full_triangle
@@ -33,7 +33,13 @@ def projection_request(
     design: Design, run: Run, size: Any, method: Any, target: Any, terms: Any
 ) -> Request:
     how = {"target": target, "terms": steering_terms(terms, method, design)}
-    return make_request(design, SquaredLoss(), run, size, method, scheme="replacement", **how)
+    request = make_request(design, SquaredLoss(), run, size, method, scheme="replacement", **how)
+    if request.method._is_assisted:
+        raise ValueError(
+            "The projection uses the drawn responses alone, so it cannot be assisted by a sum over "
+            "all rows. Use fit_subsample(size, 'assisted')."
+        )
+    return request
 
 
 def project(drawn: Drawn, columns: Array, run: Run, with_bounds: bool = True) -> Projection:
@@ -84,12 +90,10 @@ def project(drawn: Drawn, columns: Array, run: Run, with_bounds: bool = True) ->
 
 def _spread(drawn: Drawn, matrices: list[Array], signal: float, noise: float, run: Run) -> Array:
     """Σ v·‖Lx‖²·(‖x‖²‖β‖² + σ²) for each L: over all rows, or from an earlier sample's own."""
-    weighting, shift = drawn.weighting("inverse", run), drawn.design.basis.shift
+    weighting, lengths = drawn.weighting("inverse", run), length_metric(drawn.design.basis)
 
     def sums(block: Block, variance: Array) -> tuple[Any, ...]:
-        moment = (
-            variance * block.mass**2 * (squared_norms(block, shift) * signal + noise / block.weight)
-        )
+        moment = variance * block.mass**2 * (lengths(block) * signal + noise / block.weight)
         return (np.array([moment @ row_squares(block.x @ matrix) for matrix in matrices]),)
 
     if drawn.selection is None:

@@ -1,176 +1,155 @@
-"""The refined fit."""
+"""`refine`: from a fit that was made earlier to the full-data fit."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subsampling._blocks.block import Block
-from subsampling._blocks.design import Design
-from subsampling._fitting.analysis import Analysis
-from subsampling._fitting.doubts import announced, doubts
-from subsampling._fitting.outcome import Outcome
-from subsampling._fitting.quantile import refine_quantile
-from subsampling._fitting.smooth import refine_smooth
+from subsampling._fitting.analysis import Analysis, Solved
+from subsampling._fitting.converge import ByGradient, Confirmation, converge
+from subsampling._fitting.doubts import announced, doubts, stopped_short
+from subsampling._fitting.exact import (
+    STREAM,
+    exact_confirmation,
+    exact_outcome,
+    solution_of,
+    solve_in_memory,
+)
+from subsampling._fitting.inference import infer_from_rows
+from subsampling._fitting.outcome import Outcome, state_of
+from subsampling._fitting.rounds import Rounds
+from subsampling._fitting.sizes import is_one_pass, is_small, round_size
 from subsampling._fitting.state import FitState
-from subsampling._inference.clusters import count_clusters
-from subsampling._inference.covariance_type import default_use_t, inference_df
-from subsampling._inference.sandwich import Curvature, curvature, sandwich, with_kernel
-from subsampling._inference.support import effective_rows
-from subsampling._inference.weighted import Weighted, over_all_rows
-from subsampling._linalg import Span, is_determined
-from subsampling._losses.base import Counts, Loss
-from subsampling._losses.check import CheckLoss
+from subsampling._fitting.task import Task
+from subsampling._inference.covariance_type import CovarianceType
+from subsampling._losses.weighted import Weighted, Weights
 from subsampling._run import Run
-from subsampling._sampling.weighting import Weights
-from subsampling._solvers.identify import Completed, open_directions, unidentified
-from subsampling._steps import run_together
+from subsampling._sampling.pilot import Pilot
 from subsampling._typing import Array
-from subsampling.exceptions import ConvergenceWarning, DataError
+from subsampling.exceptions import DataError
 
 
-def guide_at(completed: Completed, theta: Array, weights: Weights | None = None) -> Weighted:
-    """The completed subsample. The rows that were added to it stand for themselves alone."""
-    value = completed.weights
-    variance, counts = value * np.maximum(value - 1, 0), np.ones(len(value))
-    if weights is not None:
-        drawn = slice(len(weights.value))
-        variance[drawn], counts[drawn] = weights.variance, weights.counts
-    return Weighted.at(completed.rows, theta, Weights(value, 1.0, variance, counts))
+@dataclass(frozen=True)
+class Goal:
+    """`refine`'s arguments."""
+
+    tol: float
+    cap: int | None = None
+    exact_cov: bool = True
+    # Whether the covariance type is that of the earlier fit.
+    keeps_kind: bool = True
 
 
-def _without_separated_rows(
-    span: Span, earlier: Callable[[Block], Block] | None
-) -> Callable[[Block], Block]:
-    """In the limit they are fitted perfectly, however far the other coefficients move."""
-
-    def adjust(block: Block) -> Block:
-        block = earlier(block) if earlier else block
-        counts = is_determined(block.x, span.null, span.slack)
-        return replace(block, weight=block.weight * counts)
-
-    return adjust
-
-
-def solve_full(
-    design: Design,
-    loss: Loss,
-    completed: Completed,
-    guide: Weighted,
-    theta: Array,
-    counts: Counts,
-    run: Run,
-    *,
-    tol: float,
-    cap: int | None = None,
-    variances: Array | None = None,
-) -> tuple[Outcome, Curvature]:
-    """The full-data optimum from `theta`, and the subsample's curvature at that start."""
-    span = completed.estimate.finite
-    (found,) = run_together(guide.total, curvature(loss, guide, span, counts))
-    if not span.rank:
-        return Outcome(theta, True, 0), found
-    if completed.estimate.is_separated:
-        design = replace(design, adjust=_without_separated_rows(span, design.adjust))
-    if isinstance(loss, CheckLoss):
-        return refine_quantile(design, guide, span, loss.q, theta, cap, run), found
-    variances = np.full(design.width, np.nan) if variances is None else variances
-    # Wild trial points overflow, and are then rejected.
-    with np.errstate(all="ignore"):
-        outcome = refine_smooth(
-            design, guide, found, theta, variances, tol, cap, run, is_patched=completed.is_patched
-        )
-    return outcome, found
+@dataclass(frozen=True)
+class _Refined:
+    solved: Solved
+    outcome: Outcome
+    passes: int
+    # The covariance of the error that is left, if the optimum was not reached.
+    left: Array | None = None
 
 
 def refine_fit(
-    state: FitState,
-    analysis: Analysis,
-    tol: float,
-    cap: int | None,
-    exact_cov: bool,
-    keeps_kind: bool,
-    run: Run,
-) -> FitState:
-    design, loss, kind, completed = (
-        analysis.design,
-        analysis.loss,
-        analysis.kind,
-        analysis.completed,
-    )
-    if unmeasured := design.census(run).n_unmeasured:
+    earlier: FitState, analysis: Analysis, goal: Goal, run: Run
+) -> tuple[FitState, Analysis]:
+    task = analysis.task
+    if unmeasured := task.design.census(run).n_unmeasured:
         raise DataError(
             f"refine() needs every response, but {unmeasured:,} rows have none. It would fit the "
             "measured rows as if they were all the data."
         )
-    counts = Counts(state.nobs, state.rank, bool(state.description.k_constant))
-    inverse = replace(analysis.weighting, kind="inverse").of_sample(
-        analysis.expected, analysis.counts
-    )
-    start = completed.estimate.theta if state.passes is None else state.theta
-    outcome, found = solve_full(
-        design,
-        loss,
-        completed,
-        guide_at(completed, start, inverse),
-        start,
-        counts,
-        run,
-        tol=tol,
-        cap=cap,
-        variances=state.variances(state.cov_full_data),
-    )
-
-    n_clusters = state.n_clusters if keeps_kind else None
-    if kind.is_cluster and n_clusters is None:
-        n_clusters = count_clusters(design, run)
-    guide = guide_at(completed, outcome.theta, inverse)
-    total = over_all_rows(design, outcome.theta, "covariance", run) if exact_cov else guide.total
-    unknown, notes = unidentified(design, completed.estimate, completed)
-    left = np.zeros_like(state.cov_total)
-    if outcome.error_meat is not None:
-        left = found.to_theta(found.wrap(outcome.error_meat))
-
-    is_kept = keeps_kind and not (exact_cov or completed.is_patched)
-    if is_kept:
-        cov_full_data, statistics = state.cov_full_data, state.statistics
-    else:
-        steps = sandwich(loss, guide, found.span, counts, kind, n_clusters)
-        final, statistics = run_together(total, steps, loss.statistics(guide, counts))
-        cov_full_data = final.curvature.to_theta(final.remainder)
-        statistics, found = with_kernel(statistics, final), final.curvature
-    is_exact = exact_cov or (is_kept and state.is_exact)
-    null, slack = open_directions(completed.estimate, completed)
-    df_resid = counts.df_resid if is_exact else len(completed.rows) - counts.rank
-    refined = replace(
+    found = _refined(analysis, goal, run)
+    state, notes = state_of(task, found.outcome, run)
+    if not (goal.exact_cov or analysis.completed.is_patched) and goal.keeps_kind:
+        state = _with_errors_of(earlier, state)
+    left = np.zeros(state.cov_total.shape) if found.left is None else found.left
+    state = replace(
         state,
-        theta=outcome.theta,
         cov_subsampling=left,
-        cov_full_data=cov_full_data,
-        cov_total=cov_full_data + left,
-        unidentified=unknown,
-        null=null,
-        slack=slack,
-        statistics=statistics,
-        cov_type=kind.name,
-        n_clusters=n_clusters,
-        use_t=default_use_t(analysis.use_t, loss, kind),
-        df_inference=inference_df(df_resid, kind, n_clusters),
-        is_centred=True,
-        is_exact=is_exact,
-        converged=outcome.converged,
-        passes=outcome.passes,
+        cov_total=state.cov_full_data if found.left is None else state.cov_full_data + left,
         call="refine",
+        passes=found.passes,
     )
-    if not outcome.converged and outcome.passes != cap:
-        notes.append(
-            (
-                f"refine() did not converge in {outcome.passes} passes. The optimum may lie on the "
-                "edge of the link's range, or tol may be below the rounding error.",
-                ConvergenceWarning,
-            )
-        )
-    support = effective_rows(guide, found, design.basis)
-    if is_exact:
-        support = support._replace(subsample=support.full_data)
-    return announced(refined, notes + doubts(refined, found, support, analysis.sample))
+    latest = replace(analysis, solved=found.solved, sandwich=found.outcome.inference.sandwich)
+    notes += doubts(state, latest, run) + stopped_short(state) * (found.passes != goal.cap)
+    state = replace(announced(state, notes, run), reads=earlier.reads + run.passes)
+    # The diagnostics go on describing the subsample. A further refinement starts from here.
+    return state, replace(analysis, start=found.solved.estimate.theta)
+
+
+def _refined(analysis: Analysis, goal: Goal, run: Run) -> _Refined:
+    task, design, loss = analysis.task, analysis.design, analysis.loss
+    has_all_rows = not np.ndim(analysis.completed.weights)
+    if has_all_rows or (goal.cap is None and is_small(design, loss, round_size(design, loss))):
+        solved, outcome = solve_in_memory(task, analysis.latest_theta, run)
+        if not (goal.exact_cov or has_all_rows):
+            outcome = _from_the_subsample(analysis, solved, run)
+        return _Refined(solved, outcome, 1)
+    rounds = rounds_from(analysis, run)
+    confirmation = _confirmation(task, goal)
+    if goal.cap is not None and loss.is_smooth:
+        # Under a cap the first step is the subsample's own, which is the one-step estimator.
+        rounds.advance(draws=False)
+    solved = solution_of(rounds, converge(rounds, confirmation, goal.cap))
+    if goal.exact_cov:
+        outcome = exact_outcome(task, solved, confirmation, run)
+    else:
+        outcome = _from_the_subsample(analysis, solved, run)
+    left = None if solved.estimate.converged else _error_left(task, rounds, solved)
+    return _Refined(solved, outcome, rounds.passes, left)
+
+
+def rounds_from(analysis: Analysis, run: Run) -> Rounds:
+    completed = analysis.completed
+    completed = replace(
+        completed, estimate=replace(completed.estimate, theta=analysis.latest_theta)
+    )
+    pilot = Pilot(completed.rows, completed.weights)
+    rounds = Rounds(analysis.design, analysis.loss, pilot, STREAM, run)
+    rounds.adopt(completed, _completed_weights(analysis, run))
+    return rounds
+
+
+def _completed_weights(analysis: Analysis, run: Run) -> Weights:
+    """The rows that were added to the sample stand for themselves alone."""
+    weights, drawn = (
+        Weights.inverse(analysis.completed.weights),
+        analysis.drawn.inverse_weights(run),
+    )
+    counts = np.ones(len(weights.value))
+    own = np.searchsorted(analysis.completed.rows.positions, analysis.drawn.rows.positions)
+    weights.variance[own], counts[own] = drawn.variance, drawn.counts
+    return replace(weights, counts=counts)
+
+
+def _confirmation(task: Task, goal: Goal) -> Confirmation:
+    uses_hessian = goal.cap is None and (goal.exact_cov or is_one_pass(task.design, task.loss))
+    if uses_hessian or not task.loss.is_smooth:
+        kind = task.kind if goal.exact_cov else CovarianceType("nonrobust")
+        return exact_confirmation(task.loss, goal.tol, kind)
+    return ByGradient(goal.tol)
+
+
+def _from_the_subsample(analysis: Analysis, solved: Solved, run: Run) -> Outcome:
+    """The earlier sample's estimates of the covariance and the statistics, at the new fit."""
+    task, completed = analysis.task, analysis.completed
+    weights = _completed_weights(analysis, run)
+    rows = Weighted.at(task.loss, completed.rows, solved.estimate.theta, weights)
+    axes, counts = completed.estimate.finite.axes, task.counts(completed, run)
+    inference = infer_from_rows(task, rows, axes, counts, run)
+    return Outcome(solved.estimate, solved.completed, inference, len(completed.rows))
+
+
+def _with_errors_of(earlier: FitState, state: FitState) -> FitState:
+    kept = ("cov_full_data", "statistics", "n_clusters", "df_inference", "is_exact")
+    return replace(state, **{name: getattr(earlier, name) for name in kept})
+
+
+def _error_left(task: Task, rounds: Rounds, solved: Solved) -> Array:
+    """The subsampling variance of the last solve."""
+    assert rounds.span is not None
+    rows = solved.fitted if rounds.assisted is None else rounds.assisted.after
+    plain, axes = replace(task, kind=CovarianceType("HC0")), rounds.span.axes
+    found = infer_from_rows(
+        plain, rows, axes, task.counts(solved.completed, rounds.run), rounds.run
+    )
+    return axes.covariance(found.sandwich.subsampling)

@@ -85,22 +85,12 @@ class FitState:
 
     def vector(self, values: Array) -> Array:
         """For the user's coefficients, with NaN for those that are not identified."""
-        return np.where(self.unidentified, np.nan, self.uncentred(values))
-
-    def uncentred(self, values: Array) -> Array:
-        """`basis.to_params @ values`, without that p × p matrix."""
-        if self.constant is None or not self.shift.any():
-            return values
-        return values - np.multiply.outer(self.constant, self.shift @ values)
+        return np.where(self.unidentified, np.nan, self.basis.params(values))
 
     def matrix(self, values: Array) -> Array:
         unknown = self.unidentified[:, None] | self.unidentified
-        return np.where(unknown, np.nan, self.uncentred(self.uncentred(values).T).T)
+        return np.where(unknown, np.nan, self.basis.covariance(values))
 
     def variances(self, values: Array) -> Array:
         """The diagonal of `matrix(values)`."""
-        diagonal = np.diag(values)
-        if self.constant is not None and self.shift.any():
-            cross = values @ self.shift
-            diagonal = diagonal - self.constant * (2 * cross - self.constant * (self.shift @ cross))
-        return np.where(self.unidentified, np.nan, np.maximum(diagonal, 0))
+        return np.where(self.unidentified, np.nan, self.basis.variances(values))

@@ -1,119 +1,83 @@
-"""The subsample fit."""
+"""The fit of one draw: plain, assisted, or under other weights than inverse ones."""
 
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from subsampling._fitting.analysis import Analysis
-from subsampling._fitting.doubts import (
-    NO_RESIDUALS,
-    NOT_CONVERGED,
-    announced,
-    doubts,
-    fits_only_the_subsample,
-)
+from subsampling._fitting.analysis import Analysis, Solved
+from subsampling._fitting.doubts import announced, doubts
 from subsampling._fitting.drawn import Drawn, with_conditional_offset
-from subsampling._fitting.state import Description, FitState
-from subsampling._inference.clusters import count_clusters
-from subsampling._inference.covariance_type import CovarianceType, default_use_t, inference_df
-from subsampling._inference.sandwich import Sandwich, sandwich, with_kernel
-from subsampling._inference.secant import widened
-from subsampling._inference.support import effective_rows
-from subsampling._inference.weighted import Weighted
-from subsampling._losses.base import Loss
+from subsampling._fitting.inference import Inference, infer_assisted, infer_from_rows
+from subsampling._fitting.outcome import Outcome, state_of
+from subsampling._fitting.state import FitState
+from subsampling._fitting.task import Task
+from subsampling._losses.weighted import Weighted
 from subsampling._run import Run
-from subsampling._solvers.estimate import Estimate, fit_rows
-from subsampling._solvers.identify import identify, open_directions, unidentified
-from subsampling._steps import run_together
+from subsampling._sampling.weighting import Weighting
+from subsampling._solvers.assisted import assist
+from subsampling._solvers.estimate import FINE, fit_rows
+from subsampling._solvers.identify import Note, identify
 
 
-def fit_drawn(
-    description: Description,
-    loss: Loss,
-    drawn: Drawn,
-    weighting_kind: Any,
-    kind: CovarianceType,
-    use_t: bool | None,
-    run: Run,
-) -> tuple[FitState, Analysis]:
-    design, rows, sample = drawn.design, drawn.rows, drawn.sample
-    weighting = drawn.weighting(weighting_kind, run)
-    expected, draws = sample._expected, sample.counts
-    inverse = replace(weighting, kind="inverse").of_sample(expected, draws)
-    start = None if drawn.selection is None else drawn.selection.pilot_theta
-    plain, completed = identify(design, loss, rows, inverse.value, start, run)
-    counts = completed.counts(design, run, bool(description.k_constant))
-    n_clusters = count_clusters(design, run) if kind.is_cluster else None
-
-    def infer(fitted: Weighted, estimate: Estimate) -> Sandwich:
-        steps = sandwich(loss, fitted, estimate.finite, counts, kind, n_clusters)
-        (found,) = run_together(fitted.total, steps)
-        return widened(found, fitted, design.basis) if kind.leverage_power else found
-
-    estimate, fitted = plain, Weighted.at(rows, plain.theta, inverse)
-    own = of_full_data = infer(fitted, plain)
-    (statistics,) = run_together(fitted.total, loss.statistics(fitted, counts))
+def fit_drawn(task: Task, drawn: Drawn, weighting_kind: Any, run: Run) -> tuple[FitState, Analysis]:
+    task, weighting = replace(task, design=drawn.design), drawn.weighting(weighting_kind, run)
+    solved = solve_plainly(task, drawn, run)
+    solved, inference = _assisted(task, drawn, solved, run) or (solved, _infer(task, solved, run))
+    state, notes = _state(task, solved, inference, run)
     if not weighting.is_inverse:
-        if weighting.kind == "conditional" and drawn.selection is not None:
-            rows = with_conditional_offset(drawn.selection.plan)(rows)
-        weights = weighting.of_sample(expected, draws)
-        estimate = fit_rows(loss, rows, weights.value, design.basis, completed.order, plain.theta)
-        fitted = Weighted.at(rows, estimate.theta, weights)
-        own = infer(fitted, estimate)
+        solved = _reweighted(task, drawn, weighting, solved)
+        inference = _infer(task, solved, run)
+        own, notes = _state(task, solved, inference, run)
+        # What describes the full data stays that of the inverse weights.
+        state = replace(own, cov_full_data=state.cov_full_data, statistics=state.statistics)
+        state = replace(state, weighting=weighting.label, is_centred=False)
+    analysis = Analysis(task, drawn, weighting, solved, inference.sandwich)
+    return announced(state, notes + doubts(state, analysis, run), run), analysis
 
-    unknown, notes = unidentified(design, estimate, completed)
-    null, slack = open_directions(estimate, completed)
-    is_everything = len(rows) == weighting.n_usable and not np.any(inverse.variance)
-    state = FitState(
-        description=description,
-        loss=loss.describe(),
-        shift=design.basis.shift,
-        constant=design.basis.constant,
-        theta=estimate.theta,
-        cov_subsampling=own.curvature.to_theta(own.subsampling),
-        cov_full_data=of_full_data.curvature.to_theta(of_full_data.remainder),
-        cov_total=own.curvature.to_theta(own.subsampling + own.remainder),
-        unidentified=unknown,
-        null=null,
-        slack=slack,
-        nobs=counts.nobs,
-        rank=counts.rank,
-        statistics=with_kernel(statistics, of_full_data),
-        cov_type=kind.name,
-        n_clusters=n_clusters,
-        use_t=default_use_t(use_t, loss, kind),
-        df_inference=inference_df(
-            counts.df_resid if is_everything else len(rows) - counts.rank, kind, n_clusters
-        ),
-        weighting=weighting.label,
-        is_centred=weighting.is_inverse,
-        is_exact=is_everything,
-        converged=estimate.converged,
-        passes=None,
-        notes=[],
-    )
-    if not estimate.converged:
-        notes.append(NOT_CONVERGED)
-    if not is_everything and fits_only_the_subsample(design, fitted, own.curvature, estimate, run):
-        notes.append(NO_RESIDUALS)
-    support = effective_rows(fitted, own.curvature, design.basis)
-    notes += doubts(state, own.curvature, support, sample)
-    sample = sample._in_fit(design, fitted.block.full(fitted.weights.value))
-    analysis = Analysis(
-        design,
-        loss,
-        kind,
-        use_t,
-        sample,
-        drawn.selection,
-        weighting,
-        expected,
-        draws,
-        fitted,
-        estimate,
-        estimate.theta - plain.theta,
-        own,
-        completed,
-    )
-    return announced(state, notes), analysis
+
+def solve_plainly(task: Task, drawn: Drawn, run: Run) -> Solved:
+    """The inverse-weighted fit, and what the full data identifies."""
+    weights, start = drawn.inverse_weights(run), drawn.pilot_theta
+    estimate, completed = identify(task.design, task.loss, (drawn.rows, weights.value), start, run)
+    return Solved(Weighted.at(task.loss, drawn.rows, estimate.theta, weights), estimate, completed)
+
+
+def _assisted(task: Task, drawn: Drawn, plain: Solved, run: Run) -> tuple[Solved, Inference] | None:
+    """`None` if the draw gave no exact gradient, or the plain fit is the better one."""
+    estimate, completed, anchor = plain.estimate, plain.completed, drawn.anchor
+    # A gradient cannot be followed along directions that the sample leaves open.
+    if anchor is None or estimate.finite.rank < completed.estimate.finite.rank:
+        return None
+    start = anchor.theta if estimate.finite.rank == task.design.width else estimate.theta
+    sample = drawn.rows, plain.fitted.weights
+    step = assist(task.loss, sample, estimate.finite, anchor, start, FINE)
+    if step is None:
+        return None
+    estimate = replace(estimate, theta=step.theta)
+    if not completed.is_patched:
+        completed = replace(completed, estimate=estimate)
+    counts, axes = task.counts(completed, run), estimate.finite.axes
+    return Solved(step.after, estimate, completed), infer_assisted(task, step, axes, counts, run)
+
+
+def _reweighted(task: Task, drawn: Drawn, weighting: Weighting, plain: Solved) -> Solved:
+    rows, start = drawn.rows, plain.estimate.theta
+    if weighting.kind == "conditional" and drawn.selection is not None:
+        rows = with_conditional_offset(drawn.selection.plan)(rows)
+    weights = weighting.of_sample(drawn.sample._expected, drawn.sample.counts)
+    order, basis = plain.completed.order, task.design.basis
+    estimate = fit_rows(task.loss, rows, weights.value, basis, order, start)
+    fitted = Weighted.at(task.loss, rows, estimate.theta, weights)
+    return Solved(fitted, estimate, plain.completed, estimate.theta - start)
+
+
+def _infer(task: Task, solved: Solved, run: Run) -> Inference:
+    counts = task.counts(solved.completed, run)
+    return infer_from_rows(task, solved.fitted, solved.estimate.finite.axes, counts, run)
+
+
+def _state(
+    task: Task, solved: Solved, inference: Inference, run: Run
+) -> tuple[FitState, list[Note]]:
+    rows = solved.fitted
+    n_sampled = len(rows.block) if rows.weights.is_sampled else None
+    return state_of(task, Outcome(solved.estimate, solved.completed, inference, n_sampled), run)

@@ -7,20 +7,24 @@ import numpy as np
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
+from subsampling._blocks.matrix import Form
 from subsampling._checks import warn
+from subsampling._fitting.converge import converge
 from subsampling._fitting.doubts import warn_of
 from subsampling._fitting.drawn import Drawn, with_conditional_offset
-from subsampling._fitting.refined import guide_at, solve_full
+from subsampling._fitting.exact import STREAM, exact_confirmation, solution_of
+from subsampling._fitting.rounds import Rounds
+from subsampling._fitting.sizes import is_small, round_size
 from subsampling._inference.covariance_type import CovarianceType
-from subsampling._inference.sandwich import Curvature, sandwich, taylor_bias
-from subsampling._inference.weighted import Weighted, over_all_rows
-from subsampling._linalg import quadratic_forms, row_squares
-from subsampling._losses.base import Counts, Loss
+from subsampling._inference.curvature import Curvature, curvature
+from subsampling._inference.sandwich import filling, sandwich, taylor_bias
+from subsampling._losses.base import Loss
+from subsampling._losses.weighted import Weighted, Weights, over_all_rows
 from subsampling._run import Run
+from subsampling._sampling.pilot import quick_pilot
 from subsampling._sampling.request import Request
+from subsampling._sampling.selection import all_rows
 from subsampling._sampling.streams import Stream
-from subsampling._sampling.weighting import Weights
-from subsampling._solvers.estimate import gram
 from subsampling._solvers.identify import Completed, identify, unidentified
 from subsampling._steps import Total, run_together
 from subsampling._typing import Array
@@ -29,21 +33,31 @@ from subsampling.exceptions import ConvergenceWarning
 _TOLERANCE = 1e-6
 
 
-def full_fit(
-    design: Design, loss: Loss, rows: Block, weights: Array, run: Run
-) -> tuple[Array, Completed]:
-    """The full-data coefficients, from any subsample."""
-    completed = identify(design, loss, rows, weights, None, run)[1]
-    start = completed.estimate.theta
-    counts = completed.counts(design, run)
-    guide = guide_at(completed, start)
-    outcome, _ = solve_full(design, loss, completed, guide, start, counts, run, tol=_TOLERANCE)
-    if not outcome.converged:
+def full_fit(design: Design, loss: Loss, run: Run) -> Completed:
+    """The full-data coefficients, with a sample of the rows."""
+    size = round_size(design, loss)
+    if is_small(design, loss, size):
+        completed = identify(design, loss, (all_rows(design, run), 1.0), None, run)[1]
+    else:
+        pilot = quick_pilot(design, size, STREAM, run).fitted(design, loss)
+        rounds = Rounds(design, loss, pilot, STREAM, run)
+        confirmation = exact_confirmation(loss, _TOLERANCE, CovarianceType("nonrobust"))
+        completed = solution_of(rounds, converge(rounds, confirmation)).completed
+    if not completed.estimate.converged:
         warn(
             "The full-data fit, which serves as the reference, did not converge.",
             ConvergenceWarning,
         )
-    return outcome.theta, completed
+    return completed
+
+
+def full_scale(design: Design, loss: Loss, completed: Completed, run: Run) -> float:
+    """The full-data fit's `scale`."""
+    theta, counts = completed.estimate.theta, completed.counts(design, run)
+    ledger = loss.ledger(Weighted.at(loss, completed.rows, theta, Weights(completed.weights)))
+    total = over_all_rows(design, lambda block: Weighted.at(loss, block, theta), "scale", run)
+    (entries,) = total(lambda rows: (ledger.entries(rows),))
+    return run_together(total, ledger.statistics(entries, counts))[0]["scale"]
 
 
 def expand(
@@ -51,41 +65,35 @@ def expand(
 ) -> tuple[Array, Array, Array]:
     """The centre, bias and covariance, for the user's coefficients."""
     design, loss = request.design, request.loss
-    # The sample only gives a start for the full-data fits; nothing below depends on it.
     drawn = Drawn.anew(request, stream, run)
     assert drawn.selection is not None
     plan, weighting = drawn.selection.plan, drawn.weighting(weighting_kind, run)
-    inverse = drawn.sample.weights
-    plain, completed = full_fit(design, loss, drawn.rows, inverse, run)
-    add_offset = with_conditional_offset(plan) if weighting.kind == "conditional" else None
+    anchor = None if drawn.anchor is None else drawn.anchor.theta
+    completed = full_fit(design, loss, run)
+    add_offset = with_conditional_offset(plan) if weighting.kind == "conditional" else lambda b: b
 
     def moments(block: Block) -> Weights:
         return weighting.on_average(plan.expected(block))
 
     def tilted(block: Block) -> Block:
-        frequency = block.frequency * moments(block).mean
-        return replace(add_offset(block) if add_offset else block, frequency=frequency)
+        block = earlier(block) if earlier else block
+        return replace(add_offset(block), frequency=block.frequency * moments(block).mean)
 
-    centre, guide_rows = plain, completed.rows
+    earlier, centre = design.adjust, completed.estimate.theta
+    plain = centre
     if not weighting.is_inverse:
-        shifted = replace(design, adjust=tilted, cache={})
-        centre, _ = full_fit(shifted, loss, tilted(drawn.rows), inverse, run)
+        centre = full_fit(replace(design, adjust=tilted, cache={}), loss, run).estimate.theta
 
-    def total(summand: Any) -> Any:
-        def on_rows(rows: Weighted) -> Any:
-            if add_offset is not None:
-                rows = Weighted.at(add_offset(rows.block), centre, rows.weights)
-            return summand(rows)
+    def at(block: Block) -> Weighted:
+        return Weighted.at(loss, add_offset(block), centre, moments(block)).against(loss, anchor)
 
-        return over_all_rows(design, centre, "expanding", run, moments)(on_rows)
-
-    counts = completed.counts(design, run)
-    guide = Weighted.at(guide_rows, centre, Weights(completed.weights))
-    steps = sandwich(loss, guide, completed.estimate.finite, counts, CovarianceType("HC0"))
-    (found,) = run_together(total, steps)
+    total, axes = over_all_rows(design, at, "expanding", run), completed.estimate.finite.axes
+    guide, kind = Weighted.at(loss, completed.rows, centre), CovarianceType("HC0")
+    shape, sums = run_together(total, curvature(loss, guide, axes, None), filling(kind, axes, None))
+    found = sandwich(shape, sums, kind, completed.counts(design, run), 1.0)
     if not conditional and loss.is_least_squares and not request.method._uses_response:
-        scale = _residual_variance(design, loss, plain, counts, run)
-        bias, covariance = np.zeros(design.width), scale * _under_the_model(found.curvature, total)
+        scale = full_scale(design, loss, completed, run)
+        bias, covariance = np.zeros(design.width), scale * _under_the_model(shape, total)
     else:
         bias = centre - plain + run_together(total, taylor_bias(found))[0]
         covariance = found.subsampling + (0 if conditional else found.remainder)
@@ -96,12 +104,8 @@ def expand(
     return (
         basis.to_params @ (centre if conditional else plain) + blank,
         basis.to_params @ bias + blank,
-        basis.covariance(found.curvature.to_theta(covariance)) + blank + blank[:, None],
+        basis.covariance(axes.covariance(covariance)) + blank + blank[:, None],
     )
-
-
-def _residual_variance(design: Design, loss: Loss, theta: Array, counts: Counts, run: Run) -> float:
-    return loss.scale_from(over_all_rows(design, theta, "expanding", run)(loss.dispersion), counts)
 
 
 def _under_the_model(found: Curvature, total: Total) -> Array:
@@ -109,15 +113,15 @@ def _under_the_model(found: Curvature, total: Total) -> Array:
 
     For inverse weights Var(e)/σ² is 1 − Hᵢᵢ.
     """
-    span = found.span
-    (meat,) = total(lambda rows: (gram(rows.block.x, rows.mass * rows.weights.mean, span),))
-    of_centre = found.wrap(meat)
+    axes, leverages = found.axes, found.leverages
+    (meat,) = total(lambda rows: (axes.rows(rows.block.x).gram(rows.mass * rows.weights.mean),))
+    of_centre = Form(found.wrap(meat.matrix()))
 
     def sums(rows: Weighted) -> tuple[Any, ...]:
-        z = rows.block.x @ span.whitener
-        leverage = rows.weights.mean * row_squares(z @ found.root)
-        residual = 1 + rows.weight * (quadratic_forms(z, of_centre) - 2 * leverage)
-        spread = rows.weights.variance * rows.block.frequency**2 * rows.weight * residual
-        return (gram(rows.block.x, spread, span),)
+        x = axes.rows(rows.block.x)
+        residual = (
+            1 + rows.weight * x.quadratic(of_centre) - 2 * rows.weights.mean * leverages(rows)
+        )
+        return (x.gram(rows.weights.variance * rows.block.frequency**2 * rows.weight * residual),)
 
-    return of_centre + found.wrap(total(sums)[0])
+    return of_centre.matrix + found.wrap(total(sums)[0].matrix())

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subsampling._linalg import row_squares
 from subsampling._typing import Array
 
 
@@ -34,19 +33,22 @@ class ErrorBound:
 
 
 def bound_constants(
-    x: Array, residuals: Array, expected: Array, counts: Array, size: int, n: int
+    root: Array, norms: Array, residuals: Array, draws: tuple[Array, Array], size: int, n: int
 ) -> dict[str, float]:
-    """From the sampled rows as given. A row's π is expected/size."""
-    weights, norms = counts / expected, row_squares(x)
-    singular = np.linalg.svd(x * np.sqrt(weights / n)[:, None], compute_uv=False)
+    """`root` factors the weighted Gram matrix of the rows as given, and `norms` are their ‖x‖².
+
+    `draws` are their expected and actual counts. A row's π is expected/size.
+    """
+    expected, counts = draws
+    weights, singular = counts / expected, np.linalg.svd(root, compute_uv=False) / np.sqrt(n)
     over_pi = weights * size / expected / n**2
     return {
-        "smallest": singular[-1] ** 2 if len(singular) == x.shape[1] else 0.0,
+        "smallest": singular[-1] ** 2 if len(norms) >= len(singular) else 0.0,
         "largest": singular[0] ** 2,
         "sigma_b": np.sqrt(over_pi @ (norms * residuals**2)),
         "sigma_gram": np.sqrt(over_pi @ norms**2),
         "radius": norms.max() / n,
-        "log_width": np.log(x.shape[1]),
+        "log_width": np.log(len(singular)),
         "size": size,
     }
 

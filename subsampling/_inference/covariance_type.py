@@ -23,6 +23,11 @@ class CovarianceType:
         return self.name == "cluster"
 
     @property
+    def needs_leverage(self) -> bool:
+        """Whether the full data's filling can only be summed once J is known."""
+        return self.name in ("HC2", "HC3")
+
+    @property
     def leverage_power(self) -> int:
         """The power of 1 − k that squared scores are divided by.
 

@@ -1,6 +1,8 @@
 """The subsampling variance as a function of the size."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +10,8 @@ from subsampling._sampling.weighting import Weighting
 from subsampling._typing import Array
 
 _STEP = 2**0.25
+# The curve starts at a 64th of the size.
+_STEPS_DOWN = 24
 
 
 @dataclass(frozen=True)
@@ -27,10 +31,9 @@ class PrecisionCurve:
 
 def precision_curve(
     weighting: Weighting,
-    unclipped: Array,
-    floor: Array,
+    rates: tuple[Array, Array],
     counts: Array,
-    contributions: Array,
+    contributions: Iterable[tuple[slice, Array]],
     leverage: Array,
     variance: Array,
 ) -> PrecisionCurve:
@@ -38,8 +41,9 @@ def precision_curve(
 
     That is its `contributions` times the variance of its weight. The information grows with the
     mean weights, in proportion to the rows' `leverage`. The curve passes through `variance`.
+    `rates` are each row's expected count before clipping, and its floor.
     """
-    cap, n_usable = weighting.scheme.cap, weighting.n_usable
+    (unclipped, floor), cap, n_usable = rates, weighting.scheme.cap, weighting.n_usable
     present = np.clip(unclipped, floor, cap)
     stands_for, size = counts / present, min(weighting.size, n_usable * cap)
     total_leverage = stands_for @ leverage
@@ -49,13 +53,14 @@ def precision_curve(
         scaled = size * (stands_for @ expected) / counts.sum()
         moments = replace(weighting, size=scaled).on_average(expected)
         information = (stands_for * moments.mean) @ leverage / (total_leverage or 1.0) or 1.0
-        return scaled, (stands_for * moments.variance) @ contributions / information**2
+        return scaled, stands_for * moments.variance / information**2
 
     steps = min(int(np.log(min(cap, 16) / unclipped.min()) / np.log(_STEP)) + 2, 120)
-    sizes, variances = map(
-        np.array, zip(*map(at, _STEP ** np.arange(-24, max(steps, 1))), strict=True)
+    sizes, factors = map(
+        np.array, zip(*map(at, _STEP ** np.arange(-_STEPS_DOWN, max(steps, 1))), strict=True)
     )
-    now = at(1)[1]
+    variances: Any = sum(factors[:, rows] @ values for rows, values in contributions)
+    now = variances[_STEPS_DOWN].copy()
     variances *= np.divide(variance, now, out=np.ones_like(now), where=now > 0)
     # Poisson sampling ends at the full data; replacement goes on for ever.
     end = n_usable if cap == 1 else 1e300

@@ -1,73 +1,39 @@
 """The Taylor variance and bias, for a subsample and for the full data alike.
 
 With s = u·x, the subsampling part is V = A⁻¹(Σ v̂·ssᵀ)A⁻¹, and the total adds A⁻¹(Σ w·w̄·ssᵀ)A⁻¹.
-The full data is the case w = w̄ = 1 and v̂ = 0. Matrices here are in whitened coordinates.
+The full data is the case w = w̄ = 1 and v̂ = 0. An assisted fit has u − u₀ for u in V.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsampling._inference.clusters import ClusterSums
+from subsampling._blocks.matrix import Form
+from subsampling._inference.clusters import ClusterSums, at_least_two
 from subsampling._inference.covariance_type import CovarianceType
-from subsampling._inference.weighted import Weighted
-from subsampling._linalg import Span, inverse_root, positive_part, quadratic_forms, row_squares
-from subsampling._losses.base import Counts, Loss
-from subsampling._solvers.estimate import gram
+from subsampling._inference.curvature import Curvature, Leverages, information
+from subsampling._linalg import inverse_root, positive_part
+from subsampling._losses.base import Counts
+from subsampling._losses.predictors import applied, outer
+from subsampling._losses.weighted import Weighted
+from subsampling._solvers.span import Axes
 from subsampling._steps import Steps
-from subsampling._typing import Array, PerRow
+from subsampling._typing import Array
 
 _FULL_LEVERAGE = 1 - 1e-8
 
 
-@dataclass(frozen=True)
-class Curvature:
-    """The expected information J, as `root` with root·rootᵀ = J⁻¹, and the observed, A.
+class Filling(NamedTuple):
+    """The sums between the slices of bread. One that is not needed is 0."""
 
-    `bread` is A⁻¹.
-    """
-
-    loss: Loss
-    span: Span
-    root: Array
-    observed: Array
-    bread: Array
-    # The nonrobust φ, and Σu²/Σh, which says how large the scores really are.
-    scale: float
-    spread: float
-
-    def wrap(self, meat: Array) -> Array:
-        return self.bread @ meat @ self.bread
-
-    def to_theta(self, matrix: Array) -> Array:
-        full = self.span.whitener @ matrix @ self.span.whitener.T
-        return (full + full.T) / 2
-
-    def leverage(self, rows: Weighted, h: PerRow) -> Array:
-        """The leverage of one observation in the full data."""
-        return rows.weight * h * row_squares(rows.block.x @ (self.span.whitener @ self.root))
-
-    def squared_scores(self, rows: Weighted, power: int) -> tuple[Array, Array]:
-        """u² for the subsampling part and for the full data's, each over (1 − k)^power.
-
-        k is the leverage of one draw. Where it is 1 the residual is zero whatever the error, so
-        a typical u² takes its place.
-        """
-        u, h = self.loss.score(rows.y, rows.eta)
-        squares = (rows.weight * u) ** 2
-        if not power:
-            return squares, squares
-
-        def corrected(k: Array) -> Array:
-            if k.max() < _FULL_LEVERAGE:
-                return squares / (1 - k) ** power
-            inflated = squares / (1 - np.minimum(k, _FULL_LEVERAGE)) ** power
-            return np.where(k < _FULL_LEVERAGE, inflated, self.spread * rows.weight * h)
-
-        k = self.leverage(rows, h) * (rows.weights.value / rows.weights.counts)
-        own = corrected(k)
-        return corrected(k * rows.block.frequency) if np.ndim(rows.block.frequency) else own, own
+    n_rows: int
+    # A `Gram`, for the subsampling part.
+    drawn: Any
+    # A `Gram` or `ClusterSums`, for the full data's part.
+    full: Any
+    # A `Gram`: what drawing rows adds to a subsample's clusters.
+    within: Any
 
 
 @dataclass(frozen=True)
@@ -76,123 +42,105 @@ class Sandwich:
     subsampling: Array
     # With inverse weights, the full-data fit's covariance.
     remainder: Array
+    n_clusters: int | None = None
 
 
-def curvature(loss: Loss, guide: Weighted, span: Span, counts: Counts) -> Steps[Curvature]:
-    tuned = yield from loss.calibrate(guide)
+def squared_scores(rows: Weighted, leverages: Leverages | None, power: int) -> tuple[Array, Array]:
+    """u² for the subsampling part and for the full data's, each over (1 − k)^power.
+
+    k is the leverage of one draw. Where it is 1 the residual is zero whatever the error, so a
+    typical u² takes its place.
+    """
+    own = outer(rows.weight * rows.u)
+    drawn = outer(rows.weight * (rows.u - rows.control)) if np.ndim(rows.control) else own
+    if not power:
+        return drawn, own
+    assert leverages is not None
+    typical = leverages.spread * rows.weight
+
+    def corrected(squares: Array, k: Array) -> Array:
+        if k.max() < _FULL_LEVERAGE:
+            return squares / (1 - k) ** power
+        inflated = squares / (1 - np.minimum(k, _FULL_LEVERAGE)) ** power
+        return np.where(k < _FULL_LEVERAGE, inflated, typical * rows.h)
+
+    k = leverages(rows) * (rows.weights.value / rows.weights.counts)
+    if not rows.weights.is_sampled:
+        return drawn, corrected(own, k)
+    return corrected(drawn, k * rows.block.frequency), corrected(own, k)
+
+
+def filling(kind: CovarianceType, axes: Axes, leverages: Leverages | None) -> Steps[Filling]:
+    """`leverages` are needed for a subsample, and otherwise if the type `needs_leverage`."""
 
     def sums(rows: Weighted) -> tuple[Any, ...]:
-        x, mass = rows.block.x, rows.mass
-        u, h = tuned.score(rows.y, rows.eta)
-        is_unweighted = not (np.ndim(h) or np.ndim(rows.weights.value) or np.ndim(rows.block.mass))
-        expected = gram(x, h if is_unweighted else mass * h, span)
-        observed = 0 if tuned.is_canonical else gram(x, -mass * tuned.slope(rows.y, rows.eta), span)
-        sizes = (mass * rows.weight) @ u**2, (mass * h).sum()
-        return expected, observed, *sizes, *tuned.dispersion(rows)
+        block, weights = rows.block, rows.weights
+        x, variance = axes.rows(block.x), weights.variance * block.frequency**2
+        drawn: Any = 0
+        full = within = drawn
+        if weights.is_sampled or kind.name.startswith("HC"):
+            for_draws, own = squared_scores(rows, leverages, kind.leverage_power)
+            drawn = x.gram(variance * for_draws) if weights.is_sampled else 0
+        if kind.is_cluster:
+            full = ClusterSums.of(block.groups, x, rows.mass * rows.u)
+            within = x.gram(variance * outer(rows.weight * rows.u)) if weights.is_sampled else 0
+        elif kind.name != "nonrobust":
+            full = x.gram(rows.count * weights.mean * own)
+        elif np.ndim(weights.mean):
+            full = information(rows, axes, rows.mass * weights.mean * rows.h)
+        return len(block), drawn, full, within
 
-    expected, observed, squares, total_h, *dispersion = yield sums
-    root = inverse_root(expected)
-    bread = root @ root.T
-    if not tuned.is_canonical:
-        bread = root @ _symmetric_inverse(root.T @ observed @ root) @ root.T
-    with np.errstate(all="ignore"):
-        scale, spread = tuned.scale_from(tuple(dispersion), counts), squares / total_h
-    observed = expected if tuned.is_canonical else observed
-    return Curvature(tuned, span, root, observed, bread, scale, spread)
-
-
-def _symmetric_inverse(matrix: Array) -> Array:
-    if not (np.isfinite(matrix).all() and len(matrix)):
-        return np.full(matrix.shape, np.nan)
-    values, vectors = np.linalg.eigh(matrix)
-    # A direction without curvature gets a huge variance, never a zero one.
-    least = 1e-14 * np.abs(values).max() + 1e-300
-    return (vectors / np.where(np.abs(values) < least, least, values)) @ vectors.T
+    return Filling(*(yield sums))
 
 
 def sandwich(
-    loss: Loss,
-    guide: Weighted,
-    span: Span,
-    counts: Counts,
-    kind: CovarianceType,
-    n_clusters: int | None = None,
-) -> Steps[Sandwich]:
-    found = yield from curvature(loss, guide, span, counts)
-
-    def meats(rows: Weighted) -> tuple[Any, ...]:
-        block, weights = rows.block, rows.weights
-        is_sampled = bool(np.any(weights.variance))
-        is_corrected = is_sampled or kind.name.startswith("HC")
-        for_draws, own = found.squared_scores(rows, kind.leverage_power if is_corrected else 0)
-        variance = weights.variance * block.frequency**2
-        drawn = gram(block.x, variance * for_draws, span) if is_sampled else 0
-        if kind.is_cluster:
-            u = found.loss.score(rows.y, rows.eta)[0]
-            scores = (block.x @ span.whitener) * (rows.mass * u)[:, None]
-            within = gram(block.x, variance * (rows.weight * u) ** 2, span) if is_sampled else 0
-            return drawn, len(block), ClusterSums.of(block.groups, scores), within
-        if kind.name != "nonrobust":
-            return drawn, len(block), gram(block.x, rows.count * weights.mean * own, span)
-        if not np.ndim(weights.mean):
-            return drawn, len(block)
-        h = found.loss.score(rows.y, rows.eta)[1]
-        return drawn, len(block), gram(block.x, rows.mass * weights.mean * h, span)
-
-    drawn, n_rows, *rest = yield meats
-    subsampling = found.wrap(drawn + np.zeros_like(found.bread))
-    if kind.is_cluster:
-        remainder = _cluster_part(found, counts, kind, n_clusters, *rest)
-    elif kind.name == "nonrobust":
-        inverse = found.root @ found.root.T
-        remainder = found.scale * (inverse @ rest[0] @ inverse if rest else inverse)
-    else:
-        remainder = found.wrap(rest[0])
-    if kind.name == "HC1":
-        subsampling = subsampling * n_rows / max(n_rows - counts.rank, 1)
-        remainder = remainder * counts.per_df(counts.nobs)
-    return Sandwich(found, subsampling, remainder)
-
-
-def _cluster_part(
     found: Curvature,
-    counts: Counts,
+    sums: Filling,
     kind: CovarianceType,
-    n_clusters: int | None,
-    sums: ClusterSums,
-    within: Any,
-) -> Array:
-    """The clusters' sandwich estimates the total, so what subsampling adds is taken off again."""
-    totals = sums.merged()[1]
-    meat = found.root.T @ (totals.T @ totals - within) @ found.root
-    undo = np.linalg.inv(found.root)
-    meat = undo.T @ positive_part(meat) @ undo
-    assert n_clusters is not None
-    factor = n_clusters / (n_clusters - 1) * counts.per_df(counts.nobs - 1)
-    return found.wrap(meat) * (factor if kind.use_correction else 1.0)
+    counts: Counts,
+    scale: float,
+    n_clusters: int | None = None,
+) -> Sandwich:
+    """`scale` is the nonrobust φ. A subsample's clusters come with the full data's count."""
+    subsampling = found.wrap(sums.drawn.matrix()) if sums.drawn else np.zeros(found.bread.shape)
+    if kind.is_cluster:
+        meat, seen = sums.full.meat()
+        n_clusters = at_least_two(n_clusters or seen)
+        if sums.within:
+            meat = _less_what_drawing_adds(meat, sums.within.matrix(), found.inverse)
+        factor = n_clusters / (n_clusters - 1) * counts.per_df(counts.nobs - 1)
+        remainder = found.wrap(meat) * (factor if kind.use_correction else 1.0)
+    elif kind.name == "nonrobust":
+        inverse = found.inverse if found.loss.nonrobust_is_expected else found.bread
+        remainder = scale * (inverse @ sums.full.matrix() @ inverse if sums.full else inverse)
+    else:
+        remainder = found.wrap(sums.full.matrix())
+    if kind.name == "HC1":
+        subsampling = subsampling * sums.n_rows / max(sums.n_rows - counts.rank, 1)
+        remainder = remainder * counts.per_df(counts.nobs)
+    return Sandwich(found, subsampling, remainder, n_clusters)
+
+
+def _less_what_drawing_adds(meat: Array, within: Array, inverse: Array) -> Array:
+    """The clusters' sandwich estimates the total. With few clusters, the rest can be negative."""
+    undo = inverse_root(inverse)
+    root = inverse @ undo
+    return undo @ positive_part(root.T @ (meat - within) @ root) @ undo.T
 
 
 def taylor_bias(found: Sandwich) -> Steps[Array]:
     """A⁻¹ Σ x·[v̂·u′u·xᵀA⁻¹x + ½·w·u″·xᵀVx], in the coordinates of theta."""
-    loss, whitener, bread = (
-        found.curvature.loss,
-        found.curvature.span.whitener,
-        found.curvature.bread,
-    )
+    loss, axes = found.curvature.loss, found.curvature.axes
+    bread, variance = Form(found.curvature.bread), Form(found.subsampling)
 
     def sums(rows: Weighted) -> tuple[Any, ...]:
-        z = rows.block.x @ whitener
-        u, bend = loss.score(rows.y, rows.eta)[0], loss.bend(rows.y, rows.eta)
-        first = rows.weights.variance * rows.block.mass**2 * loss.slope(rows.y, rows.eta) * u
-        terms = first * quadratic_forms(z, bread)
-        if np.ndim(bend):
-            terms += 0.5 * rows.mass * bend * quadratic_forms(z, found.subsampling)
-        return (terms @ z,)
+        x = axes.rows(rows.block.x)
+        moved = applied(x.quadratic(bread), rows.u - rows.control)
+        terms = applied(loss.slope(rows.y, rows.eta), moved)
+        terms *= rows.weights.variance * rows.block.mass**2
+        if not loss.is_least_squares:
+            terms += 0.5 * rows.mass * loss.bend(rows.y, rows.eta, x.quadratic(variance))
+        return (x.transpose_dot(terms),)
 
     (total,) = yield sums
-    return whitener @ (bread @ total)
-
-
-def with_kernel(statistics: dict[str, float], found: Sandwich) -> dict[str, float]:
-    extra = found.curvature.loss.kernel_statistics(found.curvature.scale)
-    return {name: float(value) for name, value in {**statistics, **extra}.items()}
+    return axes.to_theta(bread.matrix @ total)

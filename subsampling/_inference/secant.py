@@ -12,10 +12,11 @@ import numpy as np
 from scipy import special
 
 from subsampling._blocks.basis import Basis
+from subsampling._blocks.matrix import Form
 from subsampling._inference.sandwich import Sandwich
-from subsampling._inference.weighted import Weighted
-from subsampling._linalg import quadratic_forms
+from subsampling._linalg import inverse_of
 from subsampling._losses.check import CheckLoss
+from subsampling._losses.weighted import Weighted
 from subsampling._typing import Array, PerRow
 
 _CRITICAL = 1.96
@@ -23,30 +24,36 @@ _CRITICAL = 1.96
 _LEAST_STRETCH = 1.05
 _MOST_STRETCH = 16.0
 _HALVINGS = 6
+# Moves are written out for this many values at a time.
+_TILE_VALUES = 2**20
 
 
 def widened(found: Sandwich, rows: Weighted, basis: Basis) -> Sandwich:
     curvature, loss = found.curvature, found.curvature.loss
     if not (isinstance(loss, CheckLoss) and np.trace(found.subsampling) > 0):
         return found
-    z = rows.block.x @ curvature.span.whitener
+    x = curvature.axes.rows(rows.block.x)
     density = -rows.mass * loss.slope(rows.y, rows.eta)
     # A row pulls the fit towards itself, and so overstates the density there, as HC2 assumes.
-    leverage = density * quadratic_forms(z, curvature.bread)
+    leverage = density * x.quadratic(Form(curvature.bread))
     discount = np.sqrt(np.clip(1 - leverage, 0.05, 1))
-    information = curvature.observed
-    bread = np.linalg.pinv((z.T * (density * discount)) @ z, hermitian=True)
-    variance = bread @ information @ found.subsampling @ information @ bread
+    bread = inverse_of(x.gram(density * discount).matrix())[0]
+    change = bread @ x.gram(density).matrix()
+    variance = change @ found.subsampling @ change.T
 
-    loadings = basis.to_params @ curvature.span.whitener
+    loadings = basis.params(curvature.axes.to_theta(np.eye(len(bread))))
     errors = np.sqrt(np.maximum(((loadings @ variance) * loadings).sum(axis=1), 0))
     loadings = loadings[errors > 0] / errors[errors > 0, None]
     directions = bread @ loadings.T
-    pulls = z @ directions * (rows.mass * discount)[:, None]
     # Each coefficient moves by one standard error, and the others so that their scores stay zero.
-    paths = directions / np.einsum("ij,ji->i", loadings, directions)
-    residuals, moves = (rows.y - rows.eta) / loss.bandwidth, z @ paths / loss.bandwidth
-    stretch = np.maximum(*(_stretch(residuals, side * moves, side * pulls) for side in (1, -1)))
+    slopes = np.einsum("ij,ji->i", loadings, directions)
+    paths, stretch = directions / slopes, np.ones(len(slopes))
+    residuals, length = (rows.y - rows.eta) / loss.bandwidth, _TILE_VALUES // len(density) + 1
+    for some in (slice(start, start + length) for start in range(0, len(slopes), length)):
+        along = x @ directions[:, some]
+        moves = along / (slopes[some] * loss.bandwidth)
+        pulls = along * (rows.mass * discount)[:, None]
+        stretch[some] = np.maximum(*(_stretch(residuals, k * moves, k * pulls) for k in (1, -1)))
     for column in np.argsort(-stretch)[: np.count_nonzero(stretch > _LEAST_STRETCH)]:
         missing = stretch[column] ** 2 - loadings[column] @ variance @ loadings[column]
         variance += max(missing, 0) * np.outer(paths[:, column], paths[:, column])

@@ -1,20 +1,25 @@
 """How many rows each coefficient really rests on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from subsampling._blocks.basis import Basis
+from subsampling._blocks.matrix import BlockMatrix
 from subsampling._checks import listed
-from subsampling._inference.sandwich import Curvature
-from subsampling._inference.weighted import Weighted
-from subsampling._typing import Array
+from subsampling._inference.curvature import Curvature
+from subsampling._losses.predictors import trace
+from subsampling._losses.weighted import Weighted
+from subsampling._solvers.span import Axes
+from subsampling._typing import Array, PerRow
 
 # With fewer effective rows than these, 95% intervals cover under 90% of the time. Scores that read
 # the response even out the rows' contributions, and so does taking every row.
 ENOUGH_ROWS = 5.0
 ENOUGH_BLIND_ROWS = 12.0
+# Loadings are written out for this many values at a time.
+_TILE_VALUES = 2**20
 
 
 class Support(NamedTuple):
@@ -24,37 +29,41 @@ class Support(NamedTuple):
     full_data: Array
 
 
-def _influence(found: Curvature, basis: Basis) -> Array:
-    return found.bread @ (basis.to_params @ found.span.whitener).T
-
-
-def squared_loadings(rows: Weighted, found: Curvature, basis: Basis) -> Array:
-    """(A⁻¹x)², for each row and coefficient."""
-    loadings = rows.block.x @ (found.span.whitener @ _influence(found, basis))
-    return np.square(loadings, out=loadings)
+def squared_loadings(
+    x: BlockMatrix, moments: PerRow, matrix: Array, axes: Axes, basis: Basis
+) -> Iterator[tuple[slice, Array]]:
+    """moments·(matrix·x)², for some rows at a time and for each of the user's coefficients."""
+    length = _TILE_VALUES // x.shape[1] + 1
+    right = basis.params(axes.to_theta(matrix)).T
+    for rows in (slice(start, start + length) for start in range(0, x.shape[0], length)):
+        loadings = axes.rows(x.take(rows)) @ right
+        if loadings.ndim == 3:
+            yield rows, np.einsum("anj,abn,bnj->nj", loadings, moments[..., rows], loadings)
+        else:
+            yield rows, np.square(loadings, out=loadings) * moments[rows, None]
 
 
 def effective_rows(rows: Weighted, found: Curvature, basis: Basis) -> Support:
     """Satterthwaite's (Σa)²/Σa², where a is a row's part of a coefficient's information.
 
     It is m for a level on m equally weighted rows. Residuals stay out of it: rows that are few
-    get fitted well, and would hide themselves.
+    get fitted well, and would hide themselves. A row's share is at most its leverage, so only the
+    rows of most leverage can make the count small.
     """
-    h = rows.weight * found.loss.score(rows.y, rows.eta)[1]
-    loadings = squared_loadings(rows, found, basis)
+    block, worth, width = rows.block, found.loss.row_worth, len(basis.shift)
+    count, h = block.full(rows.count), block.full(rows.weight) * rows.h
     with np.errstate(all="ignore"):
-        total = (rows.count * h) @ loadings
-        loadings /= total
-        np.square(loadings, out=loadings)
+        leverage = count * found.leverages(rows) * trace(np.ones(np.shape(h)))
+        if not leverage.max(initial=0) > worth / ENOUGH_BLIND_ROWS:
+            return Support(np.full(width, np.inf), np.full(width, np.inf))
+        top = np.argsort(-leverage)[: 4_000 + 10 * width]
         # A row that is certain to be drawn counts as often as its frequency weight says.
-        together = np.where(rows.weights.variance > 0, rows.count, 1.0)
-        # `found` may know the full data's information exactly.
-        known = (np.linalg.solve(found.root, _influence(found, basis)) ** 2).sum(axis=0)
-        worth = found.loss.row_worth
-        return Support(
-            worth / ((rows.count * together * h**2) @ loadings),
-            worth * known / total / ((rows.count * h**2) @ loadings),
-        )
+        together = np.where(block.full(rows.weights.variance)[top] > 0, count[top], 1.0)
+        weights = np.stack([count[top] * together, count[top]])
+        parts = squared_loadings(block.x.take(top), h[..., top], found.inverse, found.axes, basis)
+        squares = sum(weights[:, part] @ np.square(shares) for part, shares in parts)
+        total = basis.variances(found.axes.covariance(found.inverse))
+        return Support(*(worth * total**2 / squares))
 
 
 def small_sample_note(

@@ -1,1 +1,1 @@
-"""The losses: their scores, curvatures, weighted solvers and fit statistics."""
+"""The losses: their scores, curvatures, and fit statistics."""

@@ -1,57 +1,41 @@
 """What a model's loss must provide. With η the linear predictor, a fit solves Σ u·x = 0."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from subsampling._kernel.columns import Link
+from subsampling._losses.weighted import Weighted
 from subsampling._steps import Steps
 from subsampling._typing import Array, PerRow
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """Rows at a fit. `count` is how many observations each row stands for."""
-
-    y: Array
-    eta: Array
-    offset: PerRow
-    weight: PerRow
-    trials: PerRow
-    count: Array
-
-    @property
-    def mass(self) -> Array:
-        return self.count * self.weight
-
-
-@dataclass(frozen=True)
-class Problem:
-    """Minimise Σ weights·loss(y, z·γ + offset), where √weights·z has orthonormal columns."""
-
-    z: Array
-    y: Array
-    offset: PerRow
-    weights: Array
-
-
-class Solution(NamedTuple):
-    coefficients: Array
-    converged: bool
 
 
 class Counts(NamedTuple):
     nobs: float
     rank: int
     has_constant: bool
+    # Parameters that are fitted but not listed, such as absorbed effects.
+    absorbed: int = 0
 
     @property
     def df_resid(self) -> float:
-        return self.nobs - self.rank
+        return self.nobs - self.rank - self.absorbed
 
     def per_df(self, total: float) -> float:
         return float(total / self.df_resid) if self.df_resid > 0 else np.nan
+
+
+class Ledger(ABC):
+    """The sums over rows from which the fit statistics follow. It travels to Dask's workers."""
+
+    @abstractmethod
+    def entries(self, rows: Weighted) -> Array:
+        """The first is the total loss, so that a known gain can be taken off it."""
+
+    @abstractmethod
+    def statistics(self, entries: Array, counts: Counts) -> Steps[dict[str, float]]:
+        """Under statsmodels' names. Few losses need further passes for them."""
 
 
 class Loss(ABC):
@@ -60,58 +44,64 @@ class Loss(ABC):
     # Least squares has a constant curvature, and is the only loss of some papers.
     is_least_squares: ClassVar[bool] = False
     is_smooth: ClassVar[bool] = True
+    # The number of linear predictors in a row.
+    predictors: int = 1
     # Whether leverage depends on the fit.
     has_varying_curvature: ClassVar[bool] = False
     # Whether the observed information equals the expected.
     is_canonical: bool = True
+    # Whether "nonrobust" errors come from the expected information, or from the observed.
+    nonrobust_is_expected: ClassVar[bool] = True
     is_logit: bool = False
     has_power_link: bool = False
+    # Set if the kernel can compute the loss as it reads the rows.
+    kernel_link: Link | None = None
+    # The φ of the nonrobust covariance, unless it is estimated.
+    fixed_scale: float | None = None
     # A reason to doubt the standard errors, found by `calibrate`.
     doubt: str | None = None
 
     @abstractmethod
-    def value(self, y: Array, eta: Array) -> Array:
-        """The loss, up to a term in `y` alone. It is not finite where `eta` is out of range."""
+    def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
+        """u, the expected curvature h, and the loss up to a term in `y` alone.
 
-    @abstractmethod
-    def score(self, y: Array, eta: Array) -> tuple[Array, PerRow]:
-        """u, and the expected curvature h."""
+        The loss is not finite where `eta` is out of range.
+        """
 
     @abstractmethod
     def slope(self, y: Array, eta: Array) -> PerRow:
         """u′, the derivative of u in η."""
 
     @abstractmethod
-    def bend(self, y: Array, eta: Array) -> PerRow:
-        """u″."""
+    def bend(self, y: Array, eta: Array, along: PerRow) -> PerRow:
+        """u″ times `along`, which has the shape of h."""
 
     @abstractmethod
-    def solve(self, problem: Problem, start: Array | None, rough: bool) -> Solution:
-        """The weighted fit. A `rough` one serves as a pilot, and must stay finite."""
-
-    @abstractmethod
-    def statistics(self, guide: Fitted, counts: Counts) -> Steps[dict[str, float]]:
-        """Fit statistics under statsmodels' names. `guide` is a subsample of the rows."""
-
-    @abstractmethod
-    def dispersion(self, rows: Fitted) -> tuple[Any, ...]:
-        """Sums from which `scale_from` finds φ."""
-
-    @abstractmethod
-    def scale_from(self, sums: tuple[Any, ...], counts: Counts) -> float:
-        """The φ of the nonrobust covariance φJ⁻¹."""
+    def ledger(self, guide: Weighted) -> Ledger:
+        """`guide` is a sample of the rows. It only says where the values lie."""
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
         """Plain values that say which loss this is."""
 
-    def calibrate(self, guide: Fitted) -> Steps["Loss"]:
+    def score(self, y: Array, eta: Array) -> tuple[Array, PerRow]:
+        return self.score_and_value(y, eta)[:2]
+
+    def value(self, y: Array, eta: Array) -> Array:
+        return self.score_and_value(y, eta)[2]
+
+    def calibrate(self, guide: Weighted) -> Steps["Loss"]:
         """This loss, with whatever its derivatives need to learn from the residuals."""
         return self
         yield
 
-    def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
-        return *self.score(y, eta), self.value(y, eta)
+    def with_density(self, statistics: dict[str, float], density: float) -> dict[str, float]:
+        """The statistics, with any that follow from the mean of −u′."""
+        return statistics
+
+    def nonrobust_scale(self, statistics: dict[str, float]) -> float:
+        """The φ of the nonrobust covariance φJ⁻¹."""
+        return statistics["scale"]
 
     def mean(self, eta: Array) -> Array:
         return eta
@@ -119,17 +109,37 @@ class Loss(ABC):
     def mean_slope(self, eta: Array) -> PerRow:
         return 1.0
 
-    def central_eta(self, y: Array, weights: Array) -> float:
-        """A linear predictor that is valid for every row."""
-        return float(np.average(y, weights=weights))
+    def starts(self, y: Array, offset: PerRow, weights: Array) -> list[Array]:
+        """Values for x·θ from which a solver may start. The first is the same in every row."""
+        return [np.full(len(y), np.average(y, weights=weights))]
+
+    def for_pilot(self, y: Array, weights: Array, rank: int) -> Array:
+        """The response, changed a little if that is needed to keep a rough fit finite."""
+        return y
 
     def saturated(self, y: Array, eta: Array) -> Array:
         """Rows fitted so well that their linear predictor could as well be infinite."""
         return np.zeros(len(y), dtype=bool)
 
-    def kernel_statistics(self, scale: float) -> dict[str, float]:
-        """What `calibrate` found, under statsmodels' names."""
-        return {}
+    def unsaturated(self, y: Array, eta: Array) -> PerRow:
+        """Weights, of the shape of h, that are zero along whatever is saturated."""
+        return ~self.saturated(y, eta)
+
+    def moves(self, y: Array, eta: Array, change: Array) -> Array:
+        """How far each row has moved, for a solver's test of convergence.
+
+        Saturated rows do not count. Under separation they go on moving for ever, while the
+        coefficients that the other rows identify converge.
+        """
+        return np.abs(change)
+
+    def drift(self, eta: Array, change: Array) -> Array:
+        """About the share by which this change of η changes each row's curvature."""
+        return np.abs(change)
+
+    def largest_curvature(self, y: Array, eta: Array, reach: Array) -> PerRow:
+        """The largest h within `reach` of η."""
+        return self.score(y, eta)[1]
 
     @property
     def row_worth(self) -> float:

@@ -4,14 +4,31 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from statsmodels.regression.quantile_regression import hall_sheather
+from scipy import special
 
-from subsampling._losses.base import Counts, Fitted, Loss, Problem, Solution
-from subsampling._losses.interior_point import check_loss, minimise_check_loss
+from subsampling._losses.base import Counts, Ledger, Loss
+from subsampling._losses.histogram import Histogram, quantiles_of, weighted_quantiles
+from subsampling._losses.weighted import Weighted
 from subsampling._steps import Steps
 from subsampling._typing import Array, PerRow
 
-_BINS = 16_384
+_ROOT_TWO_PI = np.sqrt(2 * np.pi)
+
+
+def check_loss(residuals: Array, q: float) -> Array:
+    return residuals * (q - (residuals < 0))
+
+
+def tie_tolerance(y: Array, eta: Array) -> Array:
+    """A row that the fit passes through must not change sides with the rounding of η."""
+    return 1e-10 * (np.abs(y) + np.abs(eta).mean())
+
+
+def hall_sheather(n: float, q: float) -> float:
+    """Hall and Sheather's (1988) width, for a 95% interval, and at most 0.9·min(q, 1 − q)."""
+    z = special.ndtri(q)
+    shape = 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1)
+    return min(float((special.ndtri(0.975) ** 2 * shape / n) ** (1 / 3)), 0.9 * min(q, 1 - q))
 
 
 @dataclass(frozen=True)
@@ -30,42 +47,36 @@ class CheckLoss(Loss):
         # An outer quantile rests on the few rows beyond it.
         return 4 * self.q * (1 - self.q)
 
+    def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
+        residuals = y - eta
+        u = self.q - (residuals < -tie_tolerance(y, eta))
+        return u, 1.0, residuals * u
+
     def value(self, y: Array, eta: Array) -> Array:
         return check_loss(y - eta, self.q)
 
-    def score(self, y: Array, eta: Array) -> tuple[Array, PerRow]:
-        # A row that the fit passes through must not change sides with the rounding of η.
-        return self.q - (y - eta < -1e-10 * (np.abs(y) + np.abs(eta).mean())), 1.0
-
     def slope(self, y: Array, eta: Array) -> PerRow:
-        density = np.exp(-0.5 * ((y - eta) / self.bandwidth) ** 2)
-        return density / (-self.bandwidth * np.sqrt(2 * np.pi))
+        # The floor keeps exp out of its slow range of tiny results.
+        density = np.exp(np.maximum((y - eta) ** 2 * (-0.5 / self.bandwidth**2), -200))
+        return density * (-1 / (self.bandwidth * _ROOT_TWO_PI))
 
-    def bend(self, y: Array, eta: Array) -> PerRow:
-        return self.slope(y, eta) * (y - eta) / self.bandwidth**2
+    def bend(self, y: Array, eta: Array, along: PerRow) -> PerRow:
+        return along * self.slope(y, eta) * (y - eta) / self.bandwidth**2
 
-    def solve(self, problem: Problem, start: Array | None, rough: bool) -> Solution:
-        z, y, weights = problem.z, problem.y - problem.offset, problem.weights
-        start = (weights * y) @ z if start is None else start
-        step, converged = minimise_check_loss(
-            z, y - z @ start, weights, self.q, 1e-4 if rough else 1e-12
-        )
-        return Solution(start + step, converged)
-
-    def calibrate(self, guide: Fitted) -> Steps[Loss]:
+    def calibrate(self, guide: Weighted) -> Steps[Loss]:
         """The bandwidth is half the distance between two residual quantiles, over √3."""
-        edges = _edges(guide.y - guide.eta)
+        histogram = Histogram.around(0.0, guide.y - guide.eta)
 
-        def sums(rows: Fitted) -> tuple[Any, ...]:
-            return *_binned(rows.y - rows.eta, rows.mass, edges), rows.mass @ rows.mass
+        def sums(rows: Weighted) -> tuple[Any, ...]:
+            return histogram.sums(rows.y - rows.eta, rows.mass), rows.sum(1.0), rows.sum(rows.mass)
 
-        mass, total, squares = yield sums
-        points, shares = _points(mass, total)
-        nearest_end = min(self.q, 1 - self.q)
-        width = first = min(hall_sheather(mass.sum() ** 2 / squares, self.q), 0.9 * nearest_end)
-        negligible = 1e-9 * np.abs(points).mean() + 1e-13 * np.abs(guide.y).mean()
+        bins, mass, squares = yield sums
+        points, shares = histogram.points(bins)
+        typical = _weight_near_zero(guide) if np.ndim(guide.control) else squares / mass
+        width = first = hall_sheather(mass / typical, self.q)
+        negligible = 1e-9 * np.median(np.abs(points)) + 1e-13 * np.abs(guide.y).mean()
         while True:
-            low, high = _quantiles(points, shares, [self.q - width, self.q + width])
+            low, high = quantiles_of(points, shares, [self.q - width, self.q + width])
             if high - low > negligible or width >= 1:
                 break
             width *= 1.5
@@ -78,48 +89,39 @@ class CheckLoss(Loss):
         bandwidth = (high - low) / (2 * np.sqrt(3))
         return replace(self, bandwidth=bandwidth, doubt=doubt if width > first else None)
 
-    def dispersion(self, rows: Fitted) -> tuple[Any, ...]:
-        return -rows.mass @ self.slope(rows.y, rows.eta), rows.mass.sum()
+    def with_density(self, statistics: dict[str, float], density: float) -> dict[str, float]:
+        return {**statistics, "bandwidth": self.bandwidth, "sparsity": 1 / density}
 
-    def scale_from(self, sums: tuple[Any, ...], counts: Counts) -> float:
-        return float(self.q * (1 - self.q) * (sums[1] / sums[0]) ** 2)
+    def nonrobust_scale(self, statistics: dict[str, float]) -> float:
+        return self.q * (1 - self.q) * statistics["sparsity"] ** 2
 
-    def kernel_statistics(self, scale: float) -> dict[str, float]:
-        return {"bandwidth": self.bandwidth, "sparsity": np.sqrt(scale / (self.q * (1 - self.q)))}
-
-    def statistics(self, guide: Fitted, counts: Counts) -> Steps[dict[str, float]]:
-        edges = _edges(guide.y)
-
-        def sums(rows: Fitted) -> tuple[Any, ...]:
-            return *_binned(rows.y, rows.mass, edges), rows.mass @ self.value(rows.y, rows.eta)
-
-        mass, total, loss = yield sums
-        points, shares = _points(mass, total)
-        (level,) = _quantiles(points, shares, [self.q])
-        null_loss = mass.sum() * (shares @ check_loss(points - level, self.q))
-        return {"prsquared": 1 - loss / null_loss if null_loss else np.nan, "scale": 1.0}
+    def ledger(self, guide: Weighted) -> Ledger:
+        (centre,) = weighted_quantiles(guide.y, guide.mass, [self.q])
+        return _NullQuantile(self.q, Histogram.around(centre, guide.y))
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "quantile", "q": self.q}
 
 
-def _edges(values: Array) -> Array:
-    """Bins so narrow, by the subsample's account, that each can stand as one point."""
-    distinct = np.unique(values)
-    pieces = max(_BINS // len(distinct), 1)
-    places = np.arange((len(distinct) - 1) * pieces + 1) / pieces
-    return np.interp(places, np.arange(len(distinct)), distinct)
+def _weight_near_zero(rows: Weighted) -> float:
+    """An assisted sample is dense where the kernel looks, and so allows a narrow one."""
+    distances = np.abs(rows.y - rows.eta)
+    mass = rows.mass[distances <= np.median(distances)]
+    return float(mass @ mass / mass.sum())
 
 
-def _binned(values: Array, mass: Array, edges: Array) -> tuple[Array, Array]:
-    bins = np.searchsorted(edges, values, side="right")
-    return np.bincount(bins, mass, len(edges) + 1), np.bincount(bins, mass * values, len(edges) + 1)
+@dataclass(frozen=True)
+class _NullQuantile(Ledger):
+    q: float
+    histogram: Histogram
 
+    def entries(self, rows: Weighted) -> Array:
+        totals = rows.sum(rows.value), rows.sum(1.0)
+        return np.append(totals, self.histogram.sums(rows.y, rows.mass))
 
-def _points(mass: Array, total: Array) -> tuple[Array, Array]:
-    filled = mass > 0
-    return total[filled] / mass[filled], mass[filled] / mass.sum()
-
-
-def _quantiles(points: Array, shares: Array, levels: list[float]) -> Array:
-    return points[np.minimum(np.searchsorted(np.cumsum(shares), levels), len(points) - 1)]
+    def statistics(self, entries: Array, counts: Counts) -> Steps[dict[str, float]]:
+        (loss, mass), (points, shares) = entries[:2], self.histogram.points(entries[2:])
+        (level,) = quantiles_of(points, shares, [self.q])
+        null_loss = mass * (shares @ check_loss(points - level, self.q))
+        return {"prsquared": 1 - loss / null_loss if null_loss else np.nan, "scale": 1.0}
+        yield

@@ -8,67 +8,46 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 from statsmodels.genmod import families
 
 from subsampling._checks import is_number, number_in
+from subsampling._kernel import twin
+from subsampling._kernel.columns import LOG, LOGIT, Link
+from subsampling._kernel.twin import clipped_exp
+from subsampling._losses.families import has_own_variance
 from subsampling._losses.glm import GlmLoss
+from subsampling._losses.likelihood import is_binary
 from subsampling._typing import Array, PerRow
-
-# The square of e to this power is still finite.
-_LARGEST_EXPONENT = 300
-
-
-def _exp(values: Array) -> Array:
-    return np.exp(np.minimum(values, _LARGEST_EXPONENT))
 
 
 class _ClosedForm(GlmLoss):
-    @abstractmethod
-    def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]: ...
-
-    @abstractmethod
-    def _least_value(self, y: Array) -> Array:
-        """The value at μ = y."""
+    def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
+        assert self.kernel_link is not None
+        return twin.score(self.kernel_link, y, eta)
 
     def score(self, y: Array, eta: Array) -> tuple[Array, PerRow]:
         return self.score_and_value(y, eta)[:2]
 
-    def value(self, y: Array, eta: Array) -> Array:
-        return self.score_and_value(y, eta)[2]
-
     def deviance(self, y: Array, eta: Array) -> Array:
-        return 2 * np.maximum(self.value(y, eta) - self._least_value(y), 0)
+        return 2 * np.maximum(self.value(y, eta) - self.least_value(y), 0)
 
 
 class _Binomial(_ClosedForm):
-    def _least_value(self, y: Array) -> Array:
-        is_binary = ((y == 0) | (y == 1)).all()
-        return np.zeros(len(y)) if is_binary else special.entr(y) + special.entr(1 - y)
+    def least_value(self, y: Array) -> PerRow:
+        return 0.0 if is_binary(y) else special.entr(y) + special.entr(1 - y)
 
 
 class _Logit(_Binomial):
     is_canonical = True
     is_logit = True
-
-    def score(self, y: Array, eta: Array) -> tuple[Array, PerRow]:
-        return self._score(y, np.exp(-np.maximum(eta, -700)))
-
-    @staticmethod
-    def _score(y: Array, odds_against: Array) -> tuple[Array, PerRow]:
-        mu = 1 / (1 + odds_against)
-        return y - mu, odds_against * mu * mu
-
-    def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
-        capped = np.maximum(eta, -700)
-        odds_against = np.exp(-capped)
-        return *self._score(y, odds_against), np.log1p(odds_against) + (capped - y * eta)
+    kernel_link = Link(LOGIT)
 
     def slope(self, y: Array, eta: Array) -> PerRow:
         return -self.score(y, eta)[1]
 
-    def bend(self, y: Array, eta: Array) -> PerRow:
-        return self.slope(y, eta) * (1 - 2 * self.mean(eta))
+    def bend(self, y: Array, eta: Array, along: PerRow) -> PerRow:
+        return along * self.slope(y, eta) * (1 - 2 * self.mean(eta))
 
 
 class _ByTails(_Binomial):
@@ -95,7 +74,7 @@ class _Probit(_ByTails):
 
 class _CLogLog(_ByTails):
     def _tails(self, eta: Array) -> tuple[Array, ...]:
-        hazard = _exp(np.maximum(eta, -700))
+        hazard = clipped_exp(eta)
         mu = -np.expm1(-hazard)
         a = hazard * np.exp(-hazard) / mu
         log_mu = np.log(mu) + np.minimum(eta + 700, 0)
@@ -110,10 +89,11 @@ class _LogLog(_CLogLog):
 
 class _LogLink(_ClosedForm):
     def mean(self, eta: Array) -> Array:
-        return _exp(eta)
+        return clipped_exp(eta)
 
-    def _least_value(self, y: Array) -> Array:
-        return np.where(y > 0, self.value(y, np.log(np.where(y > 0, y, 1))), 0)
+    def least_value(self, y: Array) -> PerRow:
+        is_positive = y > 0
+        return self.value(y, np.log(y + ~is_positive)) * is_positive
 
 
 class _PowerVariance(_LogLink):
@@ -123,28 +103,27 @@ class _PowerVariance(_LogLink):
         super().__init__(family, scale)
         self._power = getattr(family.variance, "power", 0)
         self.is_canonical = self._power == 1
+        self.kernel_link = Link(LOG, self._power)
 
-    def _powers(self, eta: Array) -> list[PerRow]:
-        return [_exp(k * eta) if k else 1.0 for k in (1 - self._power, 2 - self._power)]
-
-    def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
-        (first, second), power = self._powers(eta), self._power
-        gain = eta if power == 1 else first / (1 - power)
-        cost = eta if power == 2 else second / (2 - power)
-        return y * first - second, np.broadcast_to(second, eta.shape), cost - y * gain
-
-    def _least_value(self, y: Array) -> Array:
-        return -0.5 * y**2 if self._power == 0 else super()._least_value(y)
+    def least_value(self, y: Array) -> PerRow:
+        if self._power == 1:
+            return y * (1 - np.log(np.maximum(y, 1e-300)))
+        if self._power == 2:
+            return 1 + np.log(y)
+        return np.abs(y) ** (2 - self._power) / ((2 - self._power) * (self._power - 1))
 
     def _derivative(self, y: Array, eta: Array, order: int) -> Array:
-        first, second = self._powers(eta)
-        return (1 - self._power) ** order * y * first - (2 - self._power) ** order * second
+        first, second = (
+            k**order * clipped_exp(k * eta) if k else 0.0
+            for k in (1 - self._power, 2 - self._power)
+        )
+        return y * first - second
 
     def slope(self, y: Array, eta: Array) -> PerRow:
         return self._derivative(y, eta, 1)
 
-    def bend(self, y: Array, eta: Array) -> PerRow:
-        return self._derivative(y, eta, 2)
+    def bend(self, y: Array, eta: Array, along: PerRow) -> PerRow:
+        return along * self._derivative(y, eta, 2)
 
 
 class _NegativeBinomial(_LogLink):
@@ -187,5 +166,8 @@ def glm_loss(family: Any, scale: Any = None) -> GlmLoss:
         raise ValueError(f"scale must be None, 'X2', 'dev' or a number; got {scale!r}.")
     # By name, as older statsmodels has lower-case twins, and most links subclass Logit.
     link = type(family.link)
-    name = link.__name__.lower() if link.__module__ == families.links.__name__ else ""
+    is_stock = link.__module__ == families.links.__name__ and not has_own_variance(family)
+    # A link can be changed after it is made, by replacing its methods or its distribution.
+    is_stock &= all(k == "dbn" and v is stats.norm for k, v in vars(family.link).items())
+    name = link.__name__.lower() if is_stock else ""
     return _FORMS.get((type(family), name), GlmLoss)(family, scale)

@@ -1,32 +1,37 @@
-"""What statsmodels' families need around them: plain descriptions, likelihoods and draws."""
+"""What statsmodels' families need around them: plain descriptions, and draws."""
 
 import inspect
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from subsampling._losses.base import Fitted
 from subsampling._typing import Array, PerRow
 
 
-def log_likelihood(family: Any, rows: Fitted, mu: Array, scale: float) -> float:
-    with np.errstate(all="ignore"):
-        each = family.loglike_obs(rows.y, mu, rows.weight, np.float64(scale))
-        return float((rows.count * each).sum())
-
-
-def saturated_binomial_likelihood(rows: Fitted) -> float:
-    """The log-likelihood at μ = y. Any other is this less half its deviance."""
-    trials, y = rows.trials, rows.y
-    if not np.ndim(trials) and ((y == 0) | (y == 1)).all():
-        return 0.0
-    ways = special.gammaln(trials + 1) - special.gammaln(trials * y + 1)
-    ways -= special.gammaln(trials * (1 - y) + 1)
-    return float(rows.mass @ (ways / trials - special.entr(y) - special.entr(1 - y)))
+def has_own_variance(family: Any) -> bool:
+    """Whether the variance function is not the one that the family's deviance goes with."""
+    variance, kinds = family.variance, families.varfuncs
+    powers = {
+        families.Gaussian: 0,
+        families.Poisson: 1,
+        families.Gamma: 2,
+        families.InverseGaussian: 3,
+        families.Tweedie: getattr(family, "var_power", None),
+    }
+    if type(family) in powers:
+        power = {kinds.VarianceFunction: 0, kinds.Power: getattr(variance, "power", None)}
+        return power.get(type(variance), np.nan) != powers[type(family)]
+    if type(family) is families.NegativeBinomial:
+        return type(variance) is not kinds.NegativeBinomial or variance.alpha != family.alpha
+    if type(family) is families.Binomial:
+        return type(variance) is not kinds.Binomial or variance.n != 1
+    # A family of the user's own may have any deviance; one that keeps its parent's has that one.
+    parent = next(kind for kind in type(family).__mro__ if "_resid_dev" in vars(kind))
+    return parent.__module__ == families.Family.__module__
 
 
 def draw_response(

@@ -1,6 +1,7 @@
 """Generalized linear models, for any statsmodels family and link."""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,19 +10,14 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from subsampling._linalg import EPS
-from subsampling._losses.base import Counts, Fitted, Loss, Problem, Solution
-from subsampling._losses.families import (
-    describe_family,
-    draw_response,
-    log_likelihood,
-    saturated_binomial_likelihood,
-)
-from subsampling._losses.newton import newton
-from subsampling._steps import Steps
+from subsampling._losses.base import Counts, Ledger, Loss
+from subsampling._losses.families import describe_family, draw_response, has_own_variance
+from subsampling._losses.glm_ledger import GlmLedger
+from subsampling._losses.weighted import Weighted
 from subsampling._typing import Array, PerRow
-from subsampling.exceptions import DataError
 
 _SATURATED = 1e-9
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
 _UNIT_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
 
 
@@ -40,6 +36,8 @@ class GlmLoss(Loss):
         self.link = family.link
         self.has_power_link = isinstance(self.link, links.Power)
         self._scale = (1.0 if isinstance(family, _UNIT_SCALE) else "x2") if scale is None else scale
+        self.fixed_scale = None if isinstance(self._scale, str) else self._scale
+        self.is_quasi = has_own_variance(family)
         self._is_positive = not (
             isinstance(family, families.Gaussian) or getattr(family, "var_power", 1) == 0
         )
@@ -87,12 +85,27 @@ class GlmLoss(Loss):
         lowest = 0 if self.has_power_link else EPS
         return np.where(inside, np.clip(mu, lowest, 1 - EPS if self._is_binomial else None), np.nan)
 
-    def value(self, y: Array, eta: Array) -> Array:
-        return 0.5 * self.deviance(y, eta)
+    def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
+        value = self._quasi_value(y, eta) if self.is_quasi else 0.5 * self.deviance(y, eta)
+        return *self.score(y, eta), value
+
+    def _quasi_value(self, y: Array, eta: Array) -> Array:
+        """−∫u dη from near y: the family's deviance does not go with another variance function."""
+        inside = (y + 0.5) / 2 if self._is_binomial else np.where(y == 0, 0.5, y)
+        with np.errstate(all="ignore"):
+            start = self.link(inside)
+        half = (eta - start) / 2
+        scores = (self.score(y, start + half * (1 + node))[0] for node in _NODES)
+        total = sum(weight * u for weight, u in zip(_NODE_WEIGHTS, scores, strict=True))
+        return np.where(np.isnan(self._valid_mean(eta)), np.nan, -half * total)
+
+    def least_value(self, y: Array) -> PerRow:
+        """The value at μ = y."""
+        return 0.0
 
     def deviance(self, y: Array, eta: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self.family.resid_dev(y, self._valid_mean(eta)) ** 2
+            return self.family.resid_dev(*np.broadcast_arrays(y, self._valid_mean(eta))) ** 2
 
     def score(self, y: Array, eta: Array) -> tuple[Array, PerRow]:
         mu = self._valid_mean(eta)
@@ -108,14 +121,15 @@ class GlmLoss(Loss):
             relative = variance.deriv(mu) / spread + self.link.deriv2(mu) / link_slope
             return -(1 + (y - mu) * relative) / (link_slope**2 * spread)
 
-    def bend(self, y: Array, eta: Array) -> PerRow:
+    def bend(self, y: Array, eta: Array, along: PerRow) -> PerRow:
         # statsmodels has no third derivatives, and only the bias needs this one.
         step = 1e-5 * (np.maximum(np.abs(eta), 1e-300) if self.has_power_link else 1.0)
         with np.errstate(all="ignore"):
             change = self.slope(y, eta + step) - self.slope(y, eta - step)
-            return np.nan_to_num(change / (2 * step), posinf=0, neginf=0)
+            return along * np.nan_to_num(change / (2 * step), posinf=0, neginf=0)
 
     def central_eta(self, y: Array, weights: Array) -> float:
+        """A linear predictor that is valid for every row."""
         with np.errstate(all="ignore"):
             return float(self.link(np.array([self._central_mean(y, weights)]))[0])
 
@@ -128,116 +142,68 @@ class GlmLoss(Loss):
 
     def saturated(self, y: Array, eta: Array) -> Array:
         found = np.zeros(len(y), dtype=bool)
-        for bound in self._bounds:
-            found |= (y == bound) & (np.abs(self.mean(eta) - bound) < self._saturation)
+        for bound, edge, side in self._edges:
+            beyond = eta > edge if side > 0 else eta < edge
+            if beyond.any():
+                found |= beyond & (y == bound)
         return found
+
+    @functools.cached_property
+    def _edges(self) -> list[tuple[float, float, float]]:
+        """Each bound, the η beyond which the mean has as good as reached it, and on which side."""
+        edges = []
+        for bound in self._bounds:
+            edge, inner = self.link(np.abs(bound - np.array([self._saturation, 0.25])))
+            edges.append((bound, edge, edge - inner))
+        return edges
+
+    def moves(self, y: Array, eta: Array, change: Array) -> Array:
+        # Under a power link η is in the response's units, so moves count relative to its size.
+        moves = np.abs(change) / np.abs(eta).mean() if self.has_power_link else np.abs(change)
+        moves[self.saturated(y, eta)] = 0
+        return moves
+
+    def drift(self, eta: Array, change: Array) -> Array:
+        if not self.has_power_link:
+            return np.abs(change)
+        is_linear = self.link.power == 1 and not self._is_positive
+        return np.abs(change) / (np.inf if is_linear else np.abs(eta))
+
+    def largest_curvature(self, y: Array, eta: Array, reach: Array) -> PerRow:
+        # h rises or falls throughout, or peaks near η = 0.
+        trials = eta, eta - reach, eta + reach, np.clip(0, eta - reach, eta + reach)
+        return np.fmax.reduce([self.score(y, each)[1] for each in trials])
 
     def events(self, y: Array) -> float:
         return min((int(np.sum(y != bound)) for bound in self._bounds), default=len(y))
 
-    def solve(self, problem: Problem, start: Array | None, rough: bool) -> Solution:
-        z, y, weights = problem.z, problem.y, problem.weights
-        if rough and self._bounds:
-            # A little of the mean in every response rules out separation.
-            share = 0.5 * z.shape[1] / (len(y) + z.shape[1])
-            y = (1 - share) * y + share * self._central_mean(y, weights)
-            problem = Problem(z, y, problem.offset, weights)
-        starts = [] if start is None else [start]
+    def for_pilot(self, y: Array, weights: Array, rank: int) -> Array:
+        if not self._bounds:
+            return y
+        # A little of the mean in every response rules out separation.
+        share = 0.5 * rank / (len(y) + rank)
+        return (1 - share) * y + share * self._central_mean(y, weights)
+
+    def starts(self, y: Array, offset: PerRow, weights: Array) -> list[Array]:
         level = np.full(len(y), self.central_eta(y, weights))
-        starts += [(weights * (level - problem.offset)) @ z, (weights * level) @ z]
-        with np.errstate(all="ignore"):
-            if self.has_power_link or not np.isfinite(level[0]):
+        starts = [level, level - offset] if np.ndim(offset) else [level]
+        if self.has_power_link or not np.isfinite(level[0]):
+            with np.errstate(all="ignore"):
                 halfway = self.link((y + np.abs(y).mean()) / 2)
-                starts += [(weights * np.nan_to_num(halfway - problem.offset)) @ z]
-                starts += [(weights * (level - np.min(problem.offset))) @ z]
-            values = np.array([weights @ self.value(y, z @ s + problem.offset) for s in starts])
-            if not np.isfinite(values).any():
-                raise DataError(
-                    f"No start was found at which the {type(self.link).__name__} link gives a "
-                    "valid mean in every row. Add an intercept, or use another link."
-                )
-            best = starts[int(np.argmin(np.where(np.isfinite(values), values, np.inf)))]
-            return newton(self, problem, best, 0.1 if rough else 1e-6)
+            starts += [np.nan_to_num(halfway - offset), level - np.min(offset)]
+        return starts
 
-    def dispersion(self, rows: Fitted) -> tuple[Any, ...]:
-        if self._scale == "dev":
-            return (rows.mass @ self.deviance(rows.y, rows.eta),)
-        return (self._pearson(rows) if self._scale == "x2" else 0.0,)
+    def scale_from(self, deviance: float, pearson: float, counts: Counts) -> float:
+        if self.fixed_scale is not None:
+            return self.fixed_scale
+        return counts.per_df(deviance if self._scale == "dev" else pearson)
 
-    def _pearson(self, rows: Fitted) -> float:
-        u, h = self.score(rows.y, rows.eta)
+    def log_likelihood(self, y: Array, eta: Array, weight: PerRow, scale: float) -> Array:
         with np.errstate(all="ignore"):
-            return rows.mass @ (u * u / np.maximum(h, 1e-300))
+            return self.family.loglike_obs(y, self._valid_mean(eta), weight, np.float64(scale))
 
-    def scale_from(self, sums: tuple[Any, ...], counts: Counts) -> float:
-        return counts.per_df(sums[0]) if isinstance(self._scale, str) else self._scale
-
-    def statistics(self, guide: Fitted, counts: Counts) -> Steps[dict[str, float]]:
-        def first(rows: Fitted) -> tuple[Any, ...]:
-            mass = rows.mass
-            deviance = mass @ self.deviance(rows.y, rows.eta)
-            return deviance, self._pearson(rows), mass @ rows.y, mass.sum()
-
-        deviance, pearson, y_total, mass = yield first
-        scale = self.scale_from((deviance if self._scale == "dev" else pearson,), counts)
-        is_linear = isinstance(self.family, families.Gaussian) and (
-            self.has_power_link and self.link.power == 1
-        )
-        with np.errstate(all="ignore"):
-            null = float(self.link(np.array([y_total / mass]))[0])
-        if np.ndim(guide.offset):
-            null = yield from self._null_with_offset(guide)
-
-        # As in statsmodels, the linear model's likelihood is taken at its own maximum.
-        own_scale = deviance / counts.nobs if is_linear else scale
-
-        def second(rows: Fitted) -> tuple[Any, ...]:
-            eta = np.broadcast_to(null + rows.offset, len(rows.y))
-            null_deviance = rows.mass @ self.deviance(rows.y, eta)
-            if self._is_binomial:
-                perfect = saturated_binomial_likelihood(rows)
-                return perfect, perfect - null_deviance / 2, null_deviance
-            llf = log_likelihood(self.family, rows, self._valid_mean(rows.eta), own_scale)
-            return (
-                llf,
-                log_likelihood(self.family, rows, self._valid_mean(eta), scale),
-                null_deviance,
-            )
-
-        llf, llnull, null_deviance = yield second
-        llf -= deviance / 2 if self._is_binomial else 0
-        bic = np.log(counts.nobs) * counts.rank - 2 * llf
-        return {
-            "scale": scale,
-            "deviance": deviance,
-            "null_deviance": null_deviance,
-            "pearson_chi2": pearson,
-            "llf": llf,
-            "llnull": llnull,
-            "aic": 2 * counts.rank - 2 * llf,
-            "bic": bic,
-            "bic_llf": bic,
-        }
-
-    def _null_with_offset(self, guide: Fitted) -> Steps[float]:
-        """The intercept of the model with the offset alone, by Fisher scoring."""
-        root = np.sqrt(guide.mass.sum())
-        problem = Problem(np.full((len(guide.y), 1), 1 / root), guide.y, guide.offset, guide.mass)
-        try:
-            level = float(self.solve(problem, None, False).coefficients[0] / root)
-        except DataError:
-            return np.nan
-        for _ in range(20):
-
-            def sums(rows: Fitted, level: float = level) -> tuple[Any, ...]:
-                u, h = self.score(rows.y, level + rows.offset)
-                return rows.mass @ u, rows.mass @ h
-
-            gradient, information = yield sums
-            level += gradient / information
-            if not abs(gradient / information) > 1e-3 * (abs(level) if self.has_power_link else 1):
-                break
-        return level
+    def ledger(self, guide: Weighted) -> Ledger:
+        return GlmLedger.of(self, guide)
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "glm", **describe_family(self.family)}

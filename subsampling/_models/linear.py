@@ -14,6 +14,7 @@ from subsampling._losses.squared import SquaredLoss
 from subsampling._models.recipe import Recipe
 from subsampling._models.subsampled import SubsampledModel, refuse_beside_sample
 from subsampling._results.others import ProjectionResults
+from subsampling._results.results import SubsampleResults
 from subsampling._run import Run
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.streams import Stream
@@ -140,9 +141,34 @@ class QuantReg(SubsampledModel, quantile_regression.QuantReg):
 
     _statsmodels = quantile_regression.QuantReg
     _loss_options = ("q",)
+    _default_cov_type = "HC3"
 
     def __init__(self, endog: Any, exog: Any, **kwargs: Any) -> None:
         self._start(Recipe(kwargs, endog, exog), Run())
 
     def _loss(self, **options: Any) -> Loss:
         return CheckLoss(number_in("q", options.get("q", 0.5), 0, 1))
+
+    def fit_fast(self, q: Any = 0.5, **arguments: Any) -> SubsampleResults:
+        """`OLS.fit_fast` at the quantile `q`.
+
+        Examples
+        --------
+        >>> import subsampling as ss
+        >>> frame = ss.datasets.zhu("GA", n=50_000, p=1, rng=0).frame
+        >>> ss.quantreg("y ~ x1", frame).fit_fast(0.9).q
+        0.9
+        """
+        return super().fit_fast(q=q, **arguments)
+
+    def fit_exact(self, q: Any = 0.5, **arguments: Any) -> SubsampleResults:
+        """`OLS.fit_exact` at the quantile `q`.
+
+        Examples
+        --------
+        >>> import subsampling as ss
+        >>> frame = ss.datasets.zhu("GA", n=50_000, p=1, rng=0).frame
+        >>> ss.quantreg("y ~ x1", frame).fit_exact(0.9).converged
+        True
+        """
+        return super().fit_exact(q=q, **arguments)

@@ -8,10 +8,8 @@ from subsampling._checks import choose, listed
 from subsampling._fitting.drawn import Drawn
 from subsampling._fitting.subsample import fit_drawn
 from subsampling._fitting.taylor import expand
-from subsampling._inference.covariance_type import resolve_covariance
-from subsampling._losses.base import Loss
 from subsampling._models.habits import repeatable, warn_if_meant_as_quantile
-from subsampling._models.lazy import LazyModel
+from subsampling._models.stand_ins import StandIns
 from subsampling._results.detached import outcome_first
 from subsampling._results.others import TaylorResults, taylor_results
 from subsampling._results.results import SubsampleResults
@@ -22,9 +20,6 @@ from subsampling._sampling.sample import Sample
 from subsampling._sampling.streams import Stream
 from subsampling._sampling.weighting import check_weighting
 from subsampling._typing import Array, Progress, Seed
-
-# What other packages call our arguments.
-_ELSEWHERE = {"random_state": "rng", "seed": "rng", "tau": "q", "quantile": "q"}
 
 
 def refuse_beside_sample(sample: Any, defaults: Mapping[str, str], **given: Any) -> None:
@@ -40,31 +35,11 @@ def refuse_beside_sample(sample: Any, defaults: Mapping[str, str], **given: Any)
         raise ValueError(f"sample is already drawn, so {listed(clashing)} would have no effect.")
 
 
-class SubsampledModel(LazyModel):
-    def _loss(self, **options: Any) -> Loss:
-        """Takes the options that this kind of model adds to every call."""
-        raise NotImplementedError
-
-    _loss_options: tuple[str, ...] = ()
-
+class SubsampledModel(StandIns):
     @property
     def endog_names(self) -> Any:
         """As in statsmodels. A binomial response's two names print as the one that is modelled."""
         return outcome_first(self.data.ynames)
-
-    def _loss_for(self, call: Any, options: dict[str, Any]) -> Loss:
-        if unknown := set(options) - set(self._loss_options):
-            code = call.__code__
-            valid = [
-                *code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount],
-                *self._loss_options,
-            ]
-            meant = [_ELSEWHERE[name] for name in unknown if _ELSEWHERE.get(name) in valid]
-            raise TypeError(
-                f"{call.__name__} got the unknown argument {listed(sorted(unknown))}. "
-                + (f"Use {listed(meant)}." if meant else f"It takes {listed(valid, len(valid))}.")
-            )
-        return self._loss(**options)
 
     def fit_subsample(
         self,
@@ -94,9 +69,9 @@ class SubsampledModel(LazyModel):
             The default is 5,000 + 200p, or 15,000 + 20p if that is less. Under Poisson sampling,
             n or more gives the full fit.
         method : str, method object or array
-            "influence", "gradient", "residual", "leverage", "shrinkage", "root_leverage",
-            "noise_optimal" or "uniform"; an object of `subsampling.methods`; or your own positive
-            scores, one for each row as given.
+            "influence", "assisted", "gradient", "residual", "leverage", "shrinkage",
+            "root_leverage", "noise_optimal" or "uniform"; an object of `subsampling.methods`; or
+            your own positive scores, one for each row as given.
         target : {"loss", "prediction", "params"}, optional
             What to make precise. For "influence" (default "loss") and "noise_optimal" ("params").
         terms : str or list, optional
@@ -106,7 +81,7 @@ class SubsampledModel(LazyModel):
             A number mixes count (0) and inverse (1) weights. Only "inverse" and, for logit,
             "conditional" suit scores that depend on the response.
         pilot : size, coefficients or results, optional
-            By default a uniform pilot of half the size is drawn.
+            By default a uniform pilot of half the size is drawn, or twice it for "assisted".
         sample : Sample, optional
             Rows drawn earlier, used instead of drawing.
         cov_type : {"HC3", "HC2", "HC1", "HC0", "nonrobust", "cluster"}
@@ -133,10 +108,10 @@ class SubsampledModel(LazyModel):
         (50000.0, True)
         """
         loss, run = self._loss_for(SubsampledModel.fit_subsample, options), Run(n_jobs, progress)
-        choose("use_t", use_t, [None, True, False])
         if "q" in self._loss_options and "q" not in options:
             warn_if_meant_as_quantile(size)
-        kind, design = resolve_covariance(cov_type, cov_kwds, self._design, run)
+        task = self._task(loss, cov_type, cov_kwds, use_t, run)
+        design = task.design
         how = {"target": target, "terms": terms, "scheme": scheme, "pilot": pilot}
         with blas_for(design.width):
             if sample is None:
@@ -157,7 +132,7 @@ class SubsampledModel(LazyModel):
                         "and a Sample does not keep them. Draw anew with the same seed."
                     )
                 drawn = Drawn.earlier(sample, design, run)
-            state, analysis = fit_drawn(self._description, loss, drawn, weighting, kind, use_t, run)
+            state, analysis = fit_drawn(task, drawn, weighting, run)
         return SubsampleResults._of(self, state, analysis, rng)
 
     def sampling_probabilities(

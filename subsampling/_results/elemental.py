@@ -115,7 +115,7 @@ class ElementalDiagnostics:
             raise ValueError("The subsample is rank-deficient, so it has no elemental estimates.")
         source = laws.generator if rng is None else np.random.default_rng(rng)
         sets = Subsets(volume_sample(laws.rows.z, k, source), np.full(k, 1 / k), False)
-        values = laws.state.uncentred((laws.theta + laws.rows.steps(sets).values).T).T
+        values = laws.state.basis.params((laws.theta + laws.rows.steps(sets).values).T).T
         values = np.where(laws.state.unidentified, np.nan, values)
         description = laws.state.description
         return labelled(values.T, description.names).T if description.labelled else values
@@ -167,7 +167,7 @@ def diagnose(
     rows = step.rows(block, own.whitener, in_law)
     sets = by_volume(rows.z, draws, generator)
     steps = pool.steps(by_volume(pool.z, draws, generator)), rows.steps(sets)
-    data, sample = (each._replace(values=state.uncentred(each.values.T).T) for each in steps)
+    data, sample = (each._replace(values=state.basis.params(each.values.T).T) for each in steps)
 
     def is_open(span: Any) -> Array:
         return involved(span, state.basis) | ~np.isin(np.arange(len(theta)), span.kept)
@@ -179,7 +179,7 @@ def diagnose(
         "noise": noise_level(draws, full.rank, len(weights), analysis.n_usable),
         "draws": draws,
     }
-    centre = state.uncentred(theta)
+    centre = state.basis.params(theta)
     data, sample = (
         each._replace(values=np.where(is_open(span), np.nan, centre + each.values))
         for each, span in ((data, full), (sample, own))

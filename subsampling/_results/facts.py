@@ -10,16 +10,14 @@ from subsampling._typing import Seed
 
 
 def with_facts(state: FitState, analysis: Analysis, rng: Seed) -> FitState:
-    view = analysis.design.view
-    n_offered = view.n_rows if view.subset is None else len(view.subset)
     estimates = [analysis.completed.estimate]
     if is_subsample(state):
         estimates.append(analysis.estimate)
     return replace(
         state,
         seed=int(rng) if isinstance(rng, int | np.integer) else state.seed,
-        n_dropped=n_offered - analysis.sample._origin.n_usable,
-        free_directions=state.uncentred(np.hstack([each.finite.null for each in estimates])),
+        n_dropped=analysis.design.n_selected - analysis.sample._origin.n_usable,
+        free_directions=state.basis.params(np.hstack([each.finite.null for each in estimates])),
     )
 
 

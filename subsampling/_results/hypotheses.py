@@ -32,7 +32,7 @@ class Hypotheses:
         self._names = [str(name) for name in state.description.names]
         # Coefficients that are not identified keep their arbitrary values, which cancel in any
         # contrast that is.
-        self._params = state.uncentred(state.theta)
+        self._params = state.basis.params(state.theta)
 
     def _is_unknown(self, matrix: Array) -> Array:
         """Which contrasts the fit does not identify. Some can be, though their terms are not."""
@@ -154,7 +154,7 @@ def overall_f(state: FitState) -> tuple[float, float]:
 def _overall_wald(state: FitState, df_model: int) -> float:
     """Wald's statistic over its degrees of freedom, or NaN if the covariance is singular."""
     tested, constant = ~state.unidentified, state.constant
-    contrasts: Callable[[Array], Array] = state.uncentred
+    contrasts: Callable[[Array], Array] = state.basis.params
     if state.description.k_constant and constant is not None:
         # Differences from the constant's own direction, which may be spread over dummies.
         first = np.argmax((constant != 0) & tested)

@@ -12,9 +12,8 @@ from subsampling._checks import optional_import
 from subsampling._fitting.analysis import Analysis
 from subsampling._inference.elemental_estimates import Estimates
 from subsampling._inference.precision import PrecisionCurve
-from subsampling._inference.weighted import Weighted
+from subsampling._losses.weighted import Weighted
 from subsampling._run import Run
-from subsampling._sampling.weighting import Weights
 from subsampling._typing import Array
 
 _MOST_POINTS = 3_000
@@ -48,11 +47,9 @@ def plot_sample(analysis: Analysis, ax: Any, run: Run) -> Any:
 
     def scatter(block: Block, **style: Any) -> None:
         block = block.take(np.arange(0, len(block), -(-len(block) // _MOST_POINTS)))
-        rows = Weighted.at(block, analysis.estimate.theta, Weights())
-        h = found.loss.score(rows.y, rows.eta)[1]
-        ax.scatter(
-            found.leverage(rows, h), rows.y - found.loss.mean(rows.eta), linewidths=0.6, **style
-        )
+        rows = Weighted.at(found.loss, block, analysis.estimate.theta)
+        residuals = rows.y - found.loss.mean(rows.eta)
+        ax.scatter(found.leverages(rows), residuals, linewidths=0.6, **style)
 
     if (background := analysis.background(_MOST_POINTS, run)) is not None:
         scatter(background, s=45, color="0.8", label="all rows, thinned")

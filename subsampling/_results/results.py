@@ -12,7 +12,7 @@ from subsampling import _storage
 from subsampling._blas import blas_for
 from subsampling._checks import choose, number_in, whole_number
 from subsampling._fitting.analysis import Analysis
-from subsampling._fitting.refined import refine_fit
+from subsampling._fitting.refined import Goal, refine_fit
 from subsampling._fitting.state import Description, FitState
 from subsampling._formula.saved import save_encoder
 from subsampling._inference.bound import ErrorBound, error_bound
@@ -62,7 +62,7 @@ class SubsampleResults(Reporting):
     _n_drawn: int
 
     def __init__(self) -> None:
-        raise TypeError("Results come from fit_subsample, refine or SubsampleResults.load.")
+        raise TypeError("Results come from a model's fits, from refine, or from load.")
 
     @classmethod
     def _of(
@@ -112,8 +112,8 @@ class SubsampleResults(Reporting):
 
     @functools.cached_property
     def _bias(self) -> Array:
-        is_refined = self._state.passes is not None
-        return np.zeros_like(self._state.theta) if is_refined else self._attached("bias").bias()
+        state = self._state
+        return self._attached("bias").bias() if is_subsample(state) else np.zeros_like(state.theta)
 
     @property
     def converged(self) -> bool:
@@ -122,7 +122,7 @@ class SubsampleResults(Reporting):
 
     @property
     def passes(self) -> int:
-        """The passes that `refine` spent on the coefficients; 0 if the fit is not refined."""
+        """The passes spent on the coefficients after the first draw, without the covariance's."""
         return self._state.passes or 0
 
     def conf_int(self, alpha: float = 0.05, *, estimand: str = "population") -> Any:
@@ -164,15 +164,16 @@ class SubsampleResults(Reporting):
         tol = number_in("tol", tol, 0, np.inf)
         passes = None if passes is None else whole_number("passes", passes)
         choose("exact_cov", exact_cov, [True, False])
-        keeps_kind = cov_kwds is None and cov_type in (None, analysis.kind.name)
+        keeps_kind = cov_kwds is None and cov_type in (None, analysis.task.kind.name)
         if not keeps_kind:
             kind, design = resolve_covariance(
                 cov_type or self.cov_type, cov_kwds, analysis.design, run
             )
             analysis = analysis.with_covariance(kind, design, run)
         with blas_for(analysis.design.width):
-            state = refine_fit(self._state, analysis, tol, passes, exact_cov, keeps_kind, run)
-        return self._of(self.model, state, analysis)
+            goal = Goal(tol, passes, exact_cov, keeps_kind)
+            state, analysis = refine_fit(self._state, analysis, goal, run)
+        return self._of(self.model, state, analysis, self._state.seed)
 
     def elemental(
         self,
@@ -257,7 +258,9 @@ class SubsampleResults(Reporting):
         It holds with probability 1 − `delta`, and is loose; `bse_subsampling` is the sharp figure.
         """
         if self._bound is None:
-            raise ValueError("Zhu's bound holds for least squares with inverse weights only.")
+            raise ValueError(
+                "Zhu's bound holds for least squares with inverse weights only, unassisted."
+            )
         return error_bound(self._bound, number_in("delta", delta, 0, 1))
 
     def get_margeff(

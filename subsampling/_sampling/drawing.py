@@ -56,8 +56,11 @@ def _pilot_size(request: Request) -> int:
     """Half the size, up to where a larger pilot no longer sharpens the scores.
 
     The tuned method takes a few thousand rows in any case: they cost less than a second pass.
+    An assisted fit gains as much from a row of the pilot as from one of the sample.
     """
     width = request.design.width
+    if request.method._is_assisted:
+        return max(2 * request.size, 5 * width, 200)
     wanted = max(request.size // 2, 5_000 if request.method._is_tuned else 200)
     return max(min(wanted, 2_000 + 80 * width), 5 * width)
 
@@ -93,7 +96,7 @@ def _is_weak(request: Request, pilot: Pilot, selection: Selection, stage: int, r
     # Leverage sums to p. Much more means that rows lie where the pilot saw too little.
     if selection.total_leverage > 1.2 * width + 0.002 * request.size:
         return True
-    if selection.plan.floor_scale < 1:
+    if selection.plan.floor_scale < 1 and not request.method._is_assisted:
         return True
     is_fitted = stage == 0 and request.pilot_theta is None
     return is_fitted and request.loss.events(pilot.rows.y) < _EVENTS_FOR_EACH_COLUMN * width
@@ -120,7 +123,7 @@ def all_probabilities(request: Request, stream: Stream, run: Run) -> Array:
     plan, design = draw_rows(request, stream, run).plan, request.design
 
     def score_and_floor(block: Block) -> Array:
-        score, floor, _ = plan.scorer(block)
+        score, floor, *_ = plan.scorer(block)
         return np.column_stack([score, block.full(floor)])
 
     positions, values = design.per_row("scoring", score_and_floor, run)

@@ -6,18 +6,29 @@ from typing import Literal
 import numpy as np
 
 from subsampling._blocks.block import Block
+from subsampling._blocks.metric import Metric
 from subsampling._checks import choose, number_in, whole_number
-from subsampling._linalg import inverse_root, row_squares
-from subsampling._sampling.scoring import Context, Method, Scorer, Scores
-from subsampling._sampling.targets import sketch_columns, target_matrix
+from subsampling._linalg import inverse_root
+from subsampling._losses.predictors import inner, outer, squared_length, trace
+from subsampling._losses.weighted import Weighted
+from subsampling._sampling.scoring import (
+    UNIFORM_SHARE,
+    Context,
+    Method,
+    Scorer,
+    Scores,
+    rows_for_each_level,
+)
+from subsampling._sampling.targets import automatic_sketch, sketch_columns, target_matrix
+from subsampling._sampling.uncertainty import Uncertainty
+from subsampling._solvers.span import root_of
 from subsampling._typing import Array
 
-_UNIFORM_SHARE = 0.02
+# With very rare events, √h is so far above most |u| that the smoothing would take the whole
+# sample, and leave events out. So it may add at most this many times the mean |u|.
 _MOST_SMOOTHING = 2.0
-_ROWS_FOR_EACH_LEVEL = 20
-# This adds about 5% to the variance. With the coefficients it makes 12 columns, which suits BLAS.
-_SKETCH_COLUMNS = 11
-_VALUES_WORTH_SKETCHING = 20_000_000
+# The sketch of the paper's own design, which a seed must go on repeating.
+_PAPERS_SKETCH = 11
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -38,8 +49,8 @@ class Influence(Method):
         What stands for the information matrix J in L: itself, its diagonal, J + tr(J)/(10p)·I,
         or the covariance of the scores.
     sketch : int, None or "auto"
-        Project L onto this many random columns. "auto" takes 11 when the design has more than
-        24 columns and 20 million values.
+        Project L onto this many random columns. "auto" takes about a dozen when the design has
+        more than 24 columns and 20 million values.
 
     Examples
     --------
@@ -70,53 +81,46 @@ class Influence(Method):
         return self.floor is None
 
     def _scorer(self, context: Context) -> Scorer:
-        loss, pilot, width = context.loss, context.pilot, context.design.width
-        pilot_u, pilot_h = pilot.score(loss)
-        frequency = pilot.rows.frequency
-        phi = pilot.mean(frequency * pilot_u**2) / (pilot.mean(frequency * pilot_h) or 1.0)
-        added_variance = self.smoothing * phi
-        # With very rare events, √h is so far above most |u| that the smoothing would take the
-        # whole sample, and leave events out.
-        smoothed = pilot.mean(frequency * np.sqrt(added_variance * pilot_h))
-        allowed = _MOST_SMOOTHING * pilot.mean(frequency * np.abs(pilot_u))
-        if smoothed > allowed:
-            added_variance *= (allowed / smoothed) ** 2
-        # One product gives η, the leverage and, where it differs, the target's norm.
-        matrices = self._matrices(context, pilot_u, pilot_h)
-        product = np.column_stack([context.theta, *matrices])
-        split = 1 + matrices[0].shape[1]
-        rows_for_each = min(_ROWS_FOR_EACH_LEVEL, context.size / (3 * width))
-        fixed_floor = self.floor
+        loss, pilot, theta, fixed_floor = context.loss, context.pilot, context.theta, self.floor
+        u, h = pilot.score(loss)
+        # The first gives the leverage, and the last the target's norm.
+        metric, *target = map(Metric, self._matrices(context, u, h))
+        uncertainty = Uncertainty.of(pilot, u, h, metric(pilot.rows.x))
+        added_variance = self._added_variance(context, u, h, uncertainty.phi)
+        rows_for_each = rows_for_each_level(context.size, context.design.width)
 
         def unmixed(block: Block) -> Scores:
-            projected = block.x @ product
-            u, h = loss.score(block.y, projected[:, 0] + block.offset)
-            if np.ndim(block.weight):
-                u, h = u * block.weight, h * block.weight
-            norm = row_squares(projected[:, 1:split])
-            leverage = norm * (h * block.frequency)
-            if split < projected.shape[1]:
-                norm = row_squares(projected[:, split:])
+            rows = Weighted.at(loss, block, theta, metric=metric)
+            h = uncertainty.cautious_curvature(loss, rows) if fixed_floor is None else rows.h
+            leverage = block.mass * inner(rows.norms, h)
+            believed = leverage if h is rows.h else block.mass * inner(rows.norms, rows.h)
+            norms = target[0](block.x) if target else rows.norms
             if not leverage.max() <= 1:
                 # No true leverage passes 1; these rows lie where the pilot saw little or nothing.
-                norm, leverage = norm / np.maximum(leverage, 1), np.minimum(leverage, 1)
-            score = np.sqrt(norm * (u * u + added_variance * h))
-            if np.ndim(block.frequency):
-                score *= block.frequency
+                norms, leverage = norms / np.maximum(leverage, 1), np.minimum(leverage, 1)
+            moment = outer(rows.u) + (added_variance / block.weight) * h
+            score = block.mass * np.sqrt(inner(norms, moment))
             if fixed_floor is not None:
                 return Scores(score, fixed_floor)
-            return Scores(score, np.minimum(rows_for_each * leverage, 1), leverage.sum())
+            floor = np.minimum(rows_for_each * leverage, 1)
+            return Scores(score, floor, np.minimum(believed, 1).sum())
 
         if fixed_floor is not None:
             return unmixed
         with np.errstate(all="ignore"):
-            uniform = _UNIFORM_SHARE * pilot.mean(np.nan_to_num(unmixed(pilot.rows).score))
+            uniform = UNIFORM_SHARE * pilot.mean(np.nan_to_num(unmixed(pilot.rows).score))
 
         def scores(block: Block) -> Scores:
             found = unmixed(block)
             return found._replace(score=found.score + uniform)
 
         return scores
+
+    def _added_variance(self, context: Context, u: Array, h: Array, phi: float) -> float:
+        pilot, wanted = context.pilot, self.smoothing * phi
+        smoothed = pilot.mean(pilot.rows.frequency * np.sqrt(wanted * trace(h)))
+        allowed = _MOST_SMOOTHING * pilot.mean(pilot.rows.frequency * np.sqrt(squared_length(u)))
+        return wanted * (allowed / smoothed) ** 2 if smoothed > allowed else wanted
 
     def _matrices(self, context: Context, u: Array, h: Array) -> list[Array]:
         """The matrix that gives the leverage, then that of the target if it is another."""
@@ -125,9 +129,8 @@ class Influence(Method):
 
         def prediction_rows() -> Array:
             slope = context.loss.mean_slope(pilot.rows.linear_predictor(context.theta))
-            return pilot.rows.x.dense(
-                np.sqrt(pilot.weights * pilot.rows.mass) * np.nan_to_num(slope)
-            )
+            weights = pilot.weights * pilot.rows.mass * np.nan_to_num(slope) ** 2
+            return root_of(pilot.rows.x, weights)
 
         stand_in = whitener if self.information == "full" else self._stand_in(context, u, h)
         target = target_matrix(
@@ -135,9 +138,11 @@ class Influence(Method):
         )
         matrices = [whitener] if target is whitener else [whitener, target]
         columns = self.sketch
-        if columns == "auto":
-            is_large = design.n_rows * design.width >= _VALUES_WORTH_SKETCHING
-            columns = _SKETCH_COLUMNS if is_large and design.width > 24 else None
+        if columns == "auto" and self.floor is None:
+            columns = automatic_sketch(design, pilot.rows.x)
+        elif columns == "auto":
+            is_large = design.n_rows * design.width >= 20_000_000 and design.width > 24
+            columns = _PAPERS_SKETCH if is_large else None
         if columns is None:
             return matrices
         generator = context.stream.generator()
@@ -148,9 +153,10 @@ class Influence(Method):
         pilot, from_params = context.pilot, context.design.basis.from_params
         if self.information == "scores":
             return pilot.whitener(u**2)
-        raw = pilot.rows.x.dense(np.sqrt(pilot.weights * pilot.rows.frequency * h)) @ from_params
-        diagonal = row_squares(raw.T)
+        centred = pilot.rows.x.gram(pilot.weights * pilot.rows.frequency * h).matrix()
+        raw = from_params.T @ centred @ from_params
+        diagonal = raw.diagonal()
         if self.information == "diagonal":
             return from_params / np.sqrt(np.where(diagonal > 0, diagonal, 1e-12))
         ridge = diagonal.mean() / 10 * np.eye(len(diagonal))
-        return from_params @ inverse_root(raw.T @ raw + ridge)
+        return from_params @ inverse_root(raw + ridge)

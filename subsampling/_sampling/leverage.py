@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 
 from subsampling._blocks.block import Block
+from subsampling._blocks.metric import Metric
 from subsampling._checks import choose, number_in, whole_number
-from subsampling._linalg import row_squares
 from subsampling._losses.base import Loss
 from subsampling._sampling.scoring import Context, Method, Scorer, Scores
 from subsampling._sampling.sketches import SKETCHES, sketched_whitener
@@ -59,11 +59,11 @@ class _ByLeverage(Method):
                 self.sketch, self.r1, self.r2, design, curvature, context.stream, run
             )
             rank = design.width
-        rule = self._rule(rank, design.census(run).nobs)
+        rule, metric = self._rule(rank, design.census(run).nobs), Metric(whitener)
 
         def scores(block: Block) -> Scores:
             h = block.weight * (1.0 if curvature is None else curvature(block))
-            leverage = np.minimum(h * row_squares(block.x @ whitener), 1 / block.frequency)
+            leverage = np.minimum(h * metric(block.x), 1 / block.frequency)
             return Scores(rule(leverage, block.frequency))
 
         return scores

@@ -1,15 +1,18 @@
 """The simpler methods, and the table of all methods by name."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from subsampling._blocks.basis import Basis
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
+from subsampling._blocks.metric import Metric
 from subsampling._checks import choose, number_in
-from subsampling._linalg import row_squares
 from subsampling._losses.base import Loss
+from subsampling._sampling.assisted import Assisted
 from subsampling._sampling.influence import Influence
 from subsampling._sampling.leverage import Leverage, RootLeverage, Shrinkage
 from subsampling._sampling.scoring import Context, Method, Scorer, Scores
@@ -19,9 +22,10 @@ from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
 
-def squared_norms(block: Block, shift: Array) -> Array:
+def length_metric(basis: Basis) -> Callable[[Block], Array]:
     """‖x‖² of the rows as given."""
-    return row_squares(block.x.dense() + shift if shift.any() else block.x.dense())
+    metric = Metric(basis.from_params)
+    return lambda block: metric(block.x)
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,8 +79,8 @@ class Gradient(Method):
     _uses_response = True
 
     def _scorer(self, context: Context) -> Scorer:
-        residual, shift = Residual()._scorer(context), context.design.basis.shift
-        return lambda b: Scores(residual(b).score * np.sqrt(squared_norms(b, shift)))
+        residual, lengths = Residual()._scorer(context), length_metric(context.design.basis)
+        return lambda b: Scores(residual(b).score * np.sqrt(lengths(b)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,7 +122,7 @@ class NoiseOptimal(Method):
 
     def _scorer(self, context: Context) -> Scorer:
         design, run = context.design, context.run
-        whitener, shift = full_span(design, None, run).whitener, design.basis.shift
+        whitener, lengths = full_span(design, None, run).whitener, length_metric(design.basis)
         matrix = target_matrix(
             str(context.target),
             context.terms,
@@ -126,11 +130,12 @@ class NoiseOptimal(Method):
             design,
             lambda: full_triangle(design, None, run)[0],
         )
+        metric = Metric(matrix)
         nsr = min(self._estimate_nsr(context) if self.nsr is None else self.nsr, 1e100)
 
         def scores(block: Block) -> Scores:
-            second_moment = squared_norms(block, shift) + nsr / block.weight
-            return Scores(block.mass * np.sqrt(row_squares(block.x @ matrix) * second_moment))
+            second_moment = lengths(block) + nsr / block.weight
+            return Scores(block.mass * np.sqrt(metric(block.x) * second_moment))
 
         return scores
 
@@ -175,6 +180,7 @@ METHODS: dict[str, type[Method]] = {
     kind._name: kind
     for kind in (
         Influence,
+        Assisted,
         Gradient,
         Residual,
         Leverage,

@@ -1,21 +1,25 @@
 """A rough first fit, and the information matrix that the scores need."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
-from subsampling._linalg import inverse_root, row_squares
+from subsampling._blocks.metric import Metric
+from subsampling._linalg import inverse_root
 from subsampling._losses.base import Loss
+from subsampling._losses.weighted import Weights
 from subsampling._run import Run
 from subsampling._sampling.streams import Stream
-from subsampling._solvers.estimate import fit_rows
+from subsampling._solvers.estimate import ROUGH, fit_rows
 from subsampling._typing import Array, PerRow
 
 # Relative to the columns' scale. It is so light that a direction which the pilot never saw gets
 # the largest leverage possible, and changes nothing else.
 _RIDGE = 1e-11
+# Eight doubles fill a cache line, so a run of them costs no more to fetch than one.
+_RUN_ROWS = 8
 
 
 @dataclass(frozen=True)
@@ -25,11 +29,31 @@ class Pilot:
     rows: Block
     weights: Array
     theta: Array | None = None
+    # The variance of `theta` about the full-data fit, as a multiple of that fit's own.
+    # `None` if `theta` is the plain fit of these rows, which then say how large it is.
+    looseness: float | None = None
 
     def fitted(self, design: Design, loss: Loss) -> "Pilot":
         basis = design.basis
-        estimate = fit_rows(loss, self.rows, self.weights, basis, basis.priority, self.theta, True)
+        estimate = fit_rows(
+            loss, self.rows, self.weights, basis, basis.priority, self.theta, tolerance=ROUGH
+        )
         return Pilot(self.rows, self.weights, estimate.theta)
+
+    def thinned(self, count: int) -> "Pilot":
+        """About `count` of the rows. Those that were drawn for certain may be unique, and stay."""
+        step = len(self.rows) // count
+        if step < 2:
+            return self
+        is_sure = self.weights < 2
+        kept = np.flatnonzero(is_sure | (np.arange(len(is_sure)) % step == 0))
+        weights = np.where(is_sure, 1, step)[kept] * self.weights[kept]
+        looseness = self.looseness or float(self.weights @ self.weights / self.weights.sum())
+        return replace(self, rows=self.rows.take(kept), weights=weights, looseness=looseness)
+
+    @property
+    def inverse_weights(self) -> Weights:
+        return Weights.inverse(self.weights)
 
     def mean(self, values: PerRow) -> float:
         return float(np.average(self.rows.full(values), weights=self.weights))
@@ -38,8 +62,9 @@ class Pilot:
         """u and h times the variance weights; zero where the coefficients are out of range."""
         assert self.theta is not None
         rows = self.rows
-        u, h = loss.score(rows.y, rows.linear_predictor(self.theta))
-        return np.nan_to_num(rows.weight * u), np.nan_to_num(rows.full(rows.weight * h))
+        with np.errstate(all="ignore"):
+            u, h = loss.score(rows.y, rows.linear_predictor(self.theta))
+        return np.nan_to_num(rows.weight * u), np.nan_to_num(rows.full(rows.weight) * h)
 
     def whitener(self, curvature: Array) -> Array:
         """W with WWᵀ = J⁻¹, for J = Σ weights·frequency·curvature·xxᵀ.
@@ -47,24 +72,23 @@ class Pilot:
         A row that nearly decides a direction alone may be the only one of its kind in the full
         data too. It is counted once, so that its kind is not mistaken for a common one.
         """
-        scaled = self.rows.x.dense(np.sqrt(self.weights * self.rows.frequency * curvature))
-        gram = scaled.T @ scaled
-        whitener = ridged_inverse_root(gram)
-        leverage = row_squares(scaled @ whitener)
-        lonely = np.flatnonzero((leverage > 0.1) & (self.weights > 1))
-        if not len(lonely):
+        x, mass = self.rows.x, self.weights * self.rows.frequency * curvature
+        whitener = ridged_inverse_root(x.gram(mass).matrix())
+        leverage = mass * Metric(whitener)(x)
+        lonely = (leverage > 0.1) & (self.weights > 1)
+        if not lonely.any():
             return whitener
-        trusted = np.maximum(1 - (2 * leverage[lonely]) ** 2, 0)
-        weights = self.weights[lonely]
-        removed = scaled[lonely] * np.sqrt((1 - 1 / weights) * (1 - trusted))[:, None]
-        return ridged_inverse_root(gram - removed.T @ removed)
+        trusted = np.maximum(1 - (2 * leverage) ** 2, 0)
+        removed = lonely * (1 - 1 / self.weights) * (1 - trusted)
+        return ridged_inverse_root(x.gram(mass * (1 - removed)).matrix())
 
 
 def ridged_inverse_root(gram: Array) -> Array:
     scale = np.sqrt(np.diag(gram))
     # A column of zeros has no scale of its own.
     scale = np.where(scale > 0, scale, 1e-3 * scale[scale > 0].min(initial=1.0))
-    correlation = gram / np.outer(scale, scale) + _RIDGE * np.eye(len(gram))
+    correlation = gram / scale / scale[:, None]
+    correlation[np.diag_indices_from(gram)] += _RIDGE
     return inverse_root(correlation) / scale[:, None]
 
 
@@ -82,3 +106,20 @@ def uniform_pilot(design: Design, size: int, stream: Stream, run: Run) -> Pilot:
             return Pilot(rows, np.full(found, available / count))
         usable = found / count if found > 10 else design.census(run).n_usable / available
         count = min(max(int(size / usable), 2 * count), available)
+
+
+def quick_pilot(design: Design, size: int, stream: Stream, run: Run) -> Pilot:
+    """Rows that are cheap to fetch, which depends on the source. A poor choice costs a round."""
+    n_rows = design.n_rows
+    if design.view.in_memory:
+        runs = max(min(size, n_rows) // _RUN_ROWS, 1)
+        # One run from each stretch of the rows, so that sorted data is covered evenly.
+        edges = np.arange(runs + 1) * (n_rows // _RUN_ROWS) // runs
+        starts = edges[:-1] + (stream.generator().random(runs) * np.diff(edges)).astype(np.int64)
+        picks = (_RUN_ROWS * starts[:, None] + np.arange(min(_RUN_ROWS, n_rows))).ravel()
+    else:
+        picks = design.view.table.scattered_rows(size)
+    rows = design.take(picks, run, "pilot")
+    if rows is None or 2 * len(rows) < size:
+        return uniform_pilot(design, size, stream, run)
+    return Pilot(rows, np.full(len(rows), n_rows / len(picks)))

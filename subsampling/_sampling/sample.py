@@ -12,7 +12,6 @@ from subsampling._blocks.design import Design
 from subsampling._run import Run
 from subsampling._sampling.request import Request
 from subsampling._sampling.schemes import SCHEMES
-from subsampling._sampling.selection import Selection
 from subsampling._typing import Array, Progress
 
 
@@ -66,7 +65,9 @@ class Sample:
         raise TypeError("A Sample comes from subsampling.draw, results.sample or Sample.load.")
 
     @classmethod
-    def _drawn(cls, request: Request, selection: Selection, run: Run) -> "Sample":
+    def _drawn(cls, request: Request, draws: tuple[Array, Array, Array], run: Run) -> "Sample":
+        """`draws` are the rows' positions, and their expected and actual counts."""
+        positions, expected, counts = draws
         design, scheme = request.design, request.scheme
         census = design.census(run)
         origin = Origin(
@@ -81,10 +82,7 @@ class Sample:
         )
         sample = cls.__new__(cls)
         sample._fill(
-            selection.rows.positions,
-            scheme.probabilities(selection.expected, request.size),
-            selection.counts,
-            selection.counts / selection.expected,
+            positions, scheme.probabilities(expected, request.size), counts, counts / expected
         )
         sample._origin, sample._design, sample._labels = origin, design, None
         return sample

@@ -10,10 +10,21 @@ import numpy as np
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._losses.base import Loss
+from subsampling._losses.weighted import Reading
 from subsampling._run import Run
 from subsampling._sampling.pilot import Pilot
 from subsampling._sampling.streams import Stream
 from subsampling._typing import Array, PerRow
+
+# This share of the mean score, added to every row's, bounds the weights of the tuned methods.
+UNIFORM_SHARE = 0.02
+# Enough rows for a median score.
+_TYPICAL_ROWS = 2_000
+
+
+def rows_for_each_level(size: float, width: int) -> float:
+    """The floor is this many times a row's leverage, so each level keeps about so many rows."""
+    return min(20, size / (3 * width))
 
 
 class Scores(NamedTuple):
@@ -23,6 +34,8 @@ class Scores(NamedTuple):
     floor: PerRow = 0.0
     # The sum of the rows' leverage by the pilot's account. Far above p, it exposes a weak pilot.
     leverage: float = 0.0
+    # The exact sums at the pilot, for an assisted fit.
+    reading: Reading | None = None
 
 
 # A scorer travels to Dask's workers, so it must hold small matrices only, never the design.
@@ -52,6 +65,8 @@ class Method(ABC):
 
     _name: ClassVar[str]
     _uses_response: ClassVar[bool] = False
+    # Whether the fit uses the scores' exact sum at the pilot.
+    _is_assisted: ClassVar[bool] = False
     # `None` for a method that takes neither `target` nor `terms`.
     _default_target: ClassVar[str | None] = None
 
@@ -89,18 +104,18 @@ class Method(ABC):
 def guarded(scorer: Scorer, pilot: Pilot) -> Scorer:
     """Give every row a positive, finite score, so that none is shut out of the sample."""
     with np.errstate(all="ignore"):
-        seen = scorer(pilot.rows).score
+        seen = scorer(pilot.rows[:: len(pilot.rows) // _TYPICAL_ROWS + 1]).score
     seen = seen[np.isfinite(seen) & (seen > 0)]
     typical = float(np.median(seen)) if len(seen) else 1e-90
     least = 1e-10 * typical
 
     def scores(block: Block) -> Scores:
         with np.errstate(all="ignore"):
-            score, floor, leverage = scorer(block)
+            score, floor, leverage, reading = scorer(block)
         if not np.isfinite(score.sum() + leverage):
             # The pilot puts these rows out of the link's range, so they have much to tell.
             score = np.nan_to_num(score, nan=1e3 * typical, posinf=1e3 * typical)
             floor, leverage = np.nan_to_num(floor, nan=1.0), np.nan_to_num(leverage)
-        return Scores(np.maximum(score, least), floor, leverage)
+        return Scores(np.maximum(score, least), floor, leverage, reading)
 
     return scores

@@ -13,6 +13,7 @@ import numpy as np
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
+from subsampling._losses.weighted import Reading
 from subsampling._run import Run
 from subsampling._sampling.pilot import Pilot
 from subsampling._sampling.schemes import Scheme
@@ -20,6 +21,10 @@ from subsampling._sampling.scoring import Scorer, Scores
 from subsampling._sampling.streams import Stream
 from subsampling._sampling.threshold import LOWEST_RATIO, Tally, solve_rate
 from subsampling._typing import Array, PerRow
+
+# So many rows guess the rate to within a few per cent.
+_GUESSING_ROWS = 4_096
+_NO_TALLY = Tally(np.zeros(1), np.zeros(1))
 
 
 class EmptySampleError(ValueError):
@@ -39,7 +44,7 @@ class Plan:
     floor_scale: float = 1.0
 
     def expected(self, block: Block) -> Array:
-        score, floor, _ = self.scorer(block)
+        score, floor, *_ = self.scorer(block)
         return self.clip(score, floor)
 
     def clip(self, score: Array, floor: PerRow) -> Array:
@@ -64,6 +69,8 @@ class Selection:
     expected: Array
     counts: Array
     total_leverage: float = 0.0
+    # The exact sums at the pilot, if the method made them.
+    reading: Reading | None = None
     pilot_theta: Array | None = None
     # Some rows of the uniform pilot, for plots.
     background: Block | None = None
@@ -78,14 +85,35 @@ class _Candidates:
     others: Tally
     reach: float
     leverage: float
+    reading: Reading | None
+
+
+def _guessed(plan: Plan, pilot: Pilot) -> Plan:
+    """The plan that would reach the size if the pilot's rows were typical."""
+    pilot = pilot.thinned(_GUESSING_ROWS)
+    score, floor, *_ = plan.scorer(pilot.rows)
+    guess = replace(plan, floor_budget=min(plan.floor_budget, 0.99 * plan.size))
+    guess = guess.solved(pilot.weights * score, pilot.weights * np.minimum(floor, 1), pilot.weights)
+    return replace(guess, floor_budget=plan.floor_budget)
+
+
+def select_about(design: Design, plan: Plan, pilot: Pilot, stream: Stream, run: Run) -> Selection:
+    """A Poisson sample of about the size, always in one pass. An infinite floor keeps a row."""
+    guess = _guessed(plan, pilot)
+    found = _collect(design, guess, None, stream, run)
+    if not found.blocks:
+        raise EmptySampleError("No row was drawn. Use a larger size.")
+    final = replace(
+        guess, rate=found.reach * guess.rate, floor_scale=found.reach * guess.floor_scale
+    )
+    score, floor, _ = np.concatenate(found.numbers, axis=1)
+    counts = np.ones(len(score), dtype=np.int64)
+    rows = Block.concatenate(found.blocks)
+    return Selection(final, rows, final.clip(score, floor), counts, found.leverage, found.reading)
 
 
 def select(design: Design, plan: Plan, pilot: Pilot, stream: Stream, run: Run) -> Selection:
-    score, floor, _ = plan.scorer(pilot.rows)
-    floors = pilot.weights * floor
-    guess = replace(plan, floor_budget=min(plan.floor_budget, 0.99 * plan.size))
-    guess = guess.solved(pilot.weights * score, floors, pilot.weights)
-    guess = replace(guess, floor_budget=plan.floor_budget)
+    guess = _guessed(plan, pilot)
     reach = 1.15 + 5 / np.sqrt(min(plan.size, len(pilot.rows)))
     while True:
         found = _collect(design, guess, reach, stream, run)
@@ -108,12 +136,17 @@ def select(design: Design, plan: Plan, pilot: Pilot, stream: Stream, run: Run) -
         ):
             drawn = counts > 0
             rows = _drawn_rows(found.blocks, drawn)
-            return Selection(final, rows, expected[drawn], counts[drawn], found.leverage)
+            sums = found.leverage, found.reading
+            return Selection(final, rows, expected[drawn], counts[drawn], *sums)
         guess, reach = final, 2 * reach
 
 
+def all_rows(design: Design, run: Run) -> Block:
+    return Block.concatenate(design.reduce("loading", lambda block: [block], operator.add, run))
+
+
 def select_all(design: Design, scheme: Scheme, size: int, run: Run) -> Selection:
-    rows = Block.concatenate(design.reduce("loading", lambda block: [block], operator.add, run))
+    rows = all_rows(design, run)
     plan = Plan(lambda block: Scores(np.ones(len(block))), scheme, size, np.inf)
     return Selection(plan, rows, np.ones(len(rows)), np.ones(len(rows), dtype=np.int64))
 
@@ -128,7 +161,11 @@ def _drawn_rows(blocks: list[Block], drawn: Array) -> Block:
     return Block.concatenate(blocks)
 
 
-def _collect(design: Design, guess: Plan, reach: float, stream: Stream, run: Run) -> _Candidates:
+def _collect(
+    design: Design, guess: Plan, slack: float | None, stream: Stream, run: Run
+) -> _Candidates:
+    """The rows that `slack` times the guess would draw. Without slack, no others are tallied."""
+    reach = slack or 1.0
     # Rows to keep when there are too many: enough for any sample, if the guess was about right.
     enough = int(reach * (1.5 * guess.size + 500))
 
@@ -137,15 +174,18 @@ def _collect(design: Design, guess: Plan, reach: float, stream: Stream, run: Run
             return Tally.of(score, floor, (guess.floor_scale / guess.rate) * floor / score)
 
     def on_block(block: Block) -> _Candidates:
-        score, floor, leverage = guess.scorer(block)
+        score, floor, leverage, reading = guess.scorer(block)
         uniforms = stream.uniforms(block.positions)
-        limit = np.maximum((reach * guess.rate) * score, (reach * guess.floor_scale) * floor)
-        kept = np.flatnonzero(uniforms < limit)
-        floor = np.array(block.full(floor), dtype=float)
-        numbers = np.stack([score[kept], floor[kept], uniforms[kept]])
-        score[kept] = floor[kept] = 0
+        is_kept = uniforms < (reach * guess.rate) * score
+        is_kept |= uniforms < (reach * guess.floor_scale) * floor
+        kept, others = np.flatnonzero(is_kept), _NO_TALLY
+        numbers = np.stack([score[kept], block.full(floor)[kept], uniforms[kept]])
+        if slack:
+            floor = np.array(block.full(floor), dtype=float)
+            score[kept] = floor[kept] = 0
+            others = tally(score, floor)
         blocks = [block.take(kept)] if len(kept) else []
-        return _Candidates(blocks, [numbers], tally(score, floor), reach, leverage)
+        return _Candidates(blocks, [numbers], others, reach, leverage, reading)
 
     def merge(left: _Candidates, right: _Candidates) -> _Candidates:
         both = _Candidates(
@@ -154,21 +194,30 @@ def _collect(design: Design, guess: Plan, reach: float, stream: Stream, run: Run
             left.others + right.others,
             min(left.reach, right.reach),
             left.leverage + right.leverage,
+            left.reading and right.reading and left.reading + right.reading,
         )
-        return thin(both) if sum(map(len, both.blocks)) > 2 * enough else both
+        held = sum(map(len, both.blocks))
+        if held > 2 * enough:
+            held -= sum(int(np.isinf(each[1]).sum()) for each in both.numbers)
+        return thin(both, 2 * enough) if held > 2 * enough else both
 
-    def thin(found: _Candidates) -> _Candidates:
+    def thin(found: _Candidates, limit: int) -> _Candidates:
         numbers: Any = np.concatenate(found.numbers, axis=1)
         score, floor, uniforms = numbers
         keys = uniforms / np.maximum(guess.rate * score, guess.floor_scale * floor)
-        cutoff = float(np.partition(keys, enough)[enough])
+        cutoff = np.inf
+        if np.count_nonzero(np.isfinite(floor)) > limit:
+            cutoff = float(np.partition(keys[np.isfinite(floor)], enough)[enough])
+        cutoff = min(cutoff, found.reach)
         kept = keys < cutoff
-        return _Candidates(
-            [Block.concatenate(found.blocks).take(kept)],
-            [numbers[:, kept]],
-            found.others + tally(score[~kept], floor[~kept]),
-            min(found.reach, cutoff),
-            found.leverage,
+        return replace(
+            found,
+            blocks=[Block.concatenate(found.blocks).take(kept)],
+            numbers=[numbers[:, kept]],
+            others=found.others + tally(score[~kept], floor[~kept]),
+            reach=cutoff,
         )
 
-    return design.reduce("sampling", on_block, merge, run)
+    found = design.reduce("sampling", on_block, merge, run)
+    # Blocks that came after a thinning still hold rows beyond the reach that it left.
+    return thin(found, design.n_rows) if found.reach < reach else found

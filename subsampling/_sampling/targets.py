@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 
 from subsampling._blocks.design import Design
+from subsampling._blocks.matrix import BlockMatrix
 from subsampling._checks import suggestion
 from subsampling._linalg import qr_triangle
 from subsampling._typing import Array
 
 TARGETS = ("loss", "prediction", "params")
+# A sketch of so many columns adds about 5% to the variance. The kernel takes four at a time.
+_SKETCH_COLUMNS = 12
+_TERMS_WORTH_SKETCHING = 24
+_VALUES_WORTH_SKETCHING = 20_000_000
 
 
 def resolve_terms(
@@ -73,6 +78,14 @@ def target_matrix(
         return whitener @ np.linalg.qr((loadings / np.where(lengths > 0, lengths, 1)).T)[0]
     triangle = qr_triangle(prediction_rows() @ basis.from_params[:, chosen])
     return whitener @ (triangle @ loadings).T
+
+
+def automatic_sketch(design: Design, x: BlockMatrix) -> int | None:
+    """The columns of a sketch, where the exact norms would cost much more."""
+    is_large = design.n_rows * x.terms >= _VALUES_WORTH_SKETCHING
+    # A sketch would be far off for some whole levels.
+    is_wide = x.terms > _TERMS_WORTH_SKETCHING and not x.has_categories
+    return _SKETCH_COLUMNS if is_large and is_wide else None
 
 
 def sketch_columns(matrix: Array, count: int, rng: np.random.Generator) -> Array:

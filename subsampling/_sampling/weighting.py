@@ -7,20 +7,11 @@ import numpy as np
 
 from subsampling._checks import is_number
 from subsampling._losses.base import Loss
+from subsampling._losses.weighted import Weights
 from subsampling._sampling.schemes import Scheme
 from subsampling._typing import Array, PerRow
 
 _NAMES = ("inverse", "count", "unit", "conditional")
-
-
-@dataclass(frozen=True)
-class Weights:
-    """w, its mean w̄ over samples, and its estimated variance. The default is the full data."""
-
-    value: PerRow = 1.0
-    mean: PerRow = 1.0
-    variance: PerRow = 0.0
-    counts: PerRow = 1.0
 
 
 @dataclass(frozen=True)
@@ -77,6 +68,11 @@ def check_weighting(weighting: Any, loss: Loss, uses_response: bool, method: str
         raise ValueError(
             f"weighting must be one of {', '.join(map(repr, _NAMES))}, or a number from 0 (count) "
             f"to 1 (inverse); got {weighting!r}."
+        )
+    if method == "assisted" and weighting not in ("inverse", 1):
+        raise ValueError(
+            f"weighting={weighting!r} cannot go with 'assisted', which estimates a sum over all "
+            "rows and so needs 'inverse' weights."
         )
     if weighting == "conditional":
         if not loss.is_logit:

@@ -1,1 +1,1 @@
-"""Weighted fits of rows in memory, and what they can and cannot identify."""
+"""Weighted and assisted fits of rows in memory, and what those rows can and cannot identify."""

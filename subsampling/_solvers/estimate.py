@@ -1,15 +1,26 @@
 """The weighted fit of rows in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from subsampling._blocks.basis import Basis
 from subsampling._blocks.block import Block
-from subsampling._blocks.matrix import BlockMatrix
-from subsampling._linalg import Span, cross_product, span_of, triangle_of
-from subsampling._losses.base import Loss, Problem
+from subsampling._linalg import solve_factored
+from subsampling._losses.base import Loss
+from subsampling._losses.check import CheckLoss
+from subsampling._solvers.interior_point import minimise_check_loss
+from subsampling._solvers.newton import newton
+from subsampling._solvers.problem import Problem, Solution
+from subsampling._solvers.span import Axes, Span, span_of_rows
 from subsampling._typing import Array, PerRow
+
+# How far a row may still move in a solver's last step: for a pilot; for a fit that only has to
+# show what is separated; and for a fit that is reported.
+ROUGH, LOOSE, FINE = 0.1, 0.05, 1e-8
+# The interior-point method needs orthonormal columns for its last digits. Beyond this many, a
+# design with categories does without, as they would have to be written out.
+_WHITENED_COLUMNS = 64
 
 
 @dataclass(frozen=True)
@@ -26,8 +37,32 @@ class Estimate:
         return self.finite.rank < self.span.rank
 
 
-def span_of_rows(x: BlockMatrix, mass: Array, basis: Basis, order: Array) -> Span:
-    return span_of(triangle_of(x.dense(np.sqrt(mass))), order, mass.sum() or 1.0, basis.shift)
+def pose(loss: Loss, rows: Block, weights: PerRow, span: Span) -> tuple[Problem, Axes]:
+    """The problem on a span's columns, and the coordinates that it is in."""
+    is_narrow = span.rank <= _WHITENED_COLUMNS or not rows.x.has_categories
+    axes = span.white_axes if is_narrow and not loss.is_smooth else span.axes
+    triangle = span.triangle if axes.whitener is None else np.eye(span.rank)
+    return Problem(replace(rows, x=axes.rows(rows.x)), weights, triangle), axes
+
+
+def solve(loss: Loss, problem: Problem, start: Array | None, tolerance: float) -> Solution:
+    rows = problem.rows
+    if isinstance(loss, CheckLoss):
+        start = problem.nearest(rows.y - rows.offset) if start is None else start
+        residuals = rows.y - rows.linear_predictor(start)
+        gap = 1e-4 if tolerance > FINE else 1e-12
+        step, converged = minimise_check_loss(
+            rows.x, residuals, problem.mass, loss.q, gap, problem.pull
+        )
+        return Solution(start + step, converged)
+    if not loss.is_least_squares:
+        return newton(loss, problem, start, tolerance)
+    coefficients = np.zeros(len(problem.triangle))
+    pulled = solve_factored(problem.triangle, coefficients + problem.pull)
+    # The Gram matrix loses digits, and each further round wins most of them back.
+    for _ in range(1 if tolerance > FINE else 3):
+        coefficients += problem.nearest(rows.y - rows.linear_predictor(coefficients)) + pulled
+    return Solution(coefficients, True)
 
 
 def fit_rows(
@@ -37,33 +72,26 @@ def fit_rows(
     basis: Basis,
     order: Array,
     start: Array | None = None,
-    rough: bool = False,
+    *,
+    tolerance: float = FINE,
 ) -> Estimate:
     """Fit the independent columns among `order`; the others get zero."""
-    mass = rows.full(weights * rows.mass)
+    mass = weights * rows.mass
     span = span_of_rows(rows.x, mass, basis, order)
     if not span.rank:
         return Estimate(np.zeros(len(basis.shift)), span, span, True)
-    z = rows.x @ span.whitener
-    begin = None if start is None else (mass * (rows.x @ start)) @ z
-    solution = loss.solve(Problem(z, rows.y, rows.offset, mass), begin, rough)
-    theta = span.whitener @ solution.coefficients
-    saturated = loss.saturated(rows.y, rows.linear_predictor(theta))
-    finite = span
-    if saturated.any() and not rough:
-        remaining = span_of_rows(rows.x, mass * ~saturated, basis, order)
-        finite = remaining if remaining.rank < span.rank else span
+    if tolerance == ROUGH:
+        rows = replace(rows, y=loss.for_pilot(rows.y, rows.full(mass), span.rank))
+    problem, axes = pose(loss, rows, weights, span)
+    if start is not None and not (axes.whitener is None and span.rank == len(start)):
+        start = problem.nearest(rows.x @ start)
+    elif start is not None:
+        start = start[span.kept]
+    solution = solve(loss, problem, start, tolerance)
+    theta, finite = axes.to_theta(solution.coefficients), span
+    if loss.has_varying_curvature and tolerance != ROUGH:
+        eta = rows.linear_predictor(theta)
+        if loss.saturated(rows.y, eta).any():
+            remaining = span_of_rows(rows.x, mass * loss.unsaturated(rows.y, eta), basis, order)
+            finite = remaining if remaining.rank < span.rank else span
     return Estimate(theta, span, finite, solution.converged)
-
-
-def gram(x: BlockMatrix, weights: PerRow, span: Span) -> Array:
-    """Σ weights·zzᵀ for the whitened rows z. Whitening comes last wherever that is accurate."""
-    if not span.well_conditioned:
-        x = BlockMatrix.of(x @ span.whitener)
-    if not np.ndim(weights):
-        total = weights * cross_product(x.dense())
-    elif weights.min() >= 0:
-        total = cross_product(x.dense(np.sqrt(weights)))
-    else:
-        total = np.dot(x.dense(weights).T, x.dense())
-    return span.whitener.T @ total @ span.whitener if span.well_conditioned else total

@@ -7,8 +7,9 @@ import numpy as np
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
-from subsampling._linalg import Span, cross_product, qr_triangle, safe_cholesky, span_of
+from subsampling._linalg import qr_triangle, safe_cholesky
 from subsampling._run import Run
+from subsampling._solvers.span import Span, span_of
 from subsampling._typing import Array, PerRow
 
 Curvature = Callable[[Block], PerRow]
@@ -23,21 +24,19 @@ def full_triangle(design: Design, curvature: Curvature | None, run: Run) -> tupl
     if curvature is None and "triangle" in design.cache:
         return design.cache["triangle"]
 
-    def scaled(block: Block) -> tuple[Array, float]:
-        weights = block.mass * (1.0 if curvature is None else curvature(block))
-        dense = block.x.dense(np.sqrt(weights) if np.ndim(weights) else None)
-        return dense, float(block.full(weights).sum())
+    def weights(block: Block) -> PerRow:
+        return block.mass * (1.0 if curvature is None else curvature(block))
 
     def gram(block: Block) -> tuple[Any, ...]:
-        dense, mass = scaled(block)
-        return cross_product(dense), mass
+        own = weights(block)
+        return block.x.gram(own), block.x.total_weight(own)
 
     total, mass = design.sum("factoring the design", gram, run)
-    triangle = safe_cholesky(total)
+    triangle = safe_cholesky(total.matrix())
     if triangle is None:
         triangle = design.reduce(
             "factoring the design by QR",
-            lambda block: qr_triangle(scaled(block)[0]),
+            lambda block: qr_triangle(block.x.rooted(weights(block))),
             lambda left, right: qr_triangle(np.vstack([left, right])),
             run,
         )

@@ -10,11 +10,13 @@ from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.empty_levels import replace_empty_baselines
 from subsampling._checks import listed
-from subsampling._linalg import Span
+from subsampling._linalg import is_determined
 from subsampling._losses.base import Counts, Loss
+from subsampling._losses.predictors import applied
 from subsampling._run import Run
-from subsampling._solvers.estimate import Estimate, fit_rows, span_of_rows
-from subsampling._typing import Array
+from subsampling._solvers.estimate import FINE, Estimate, fit_rows
+from subsampling._solvers.span import Span, span_of_rows
+from subsampling._typing import Array, PerRow
 from subsampling.exceptions import AliasedWarning, SeparationWarning
 
 _MAX_ROUNDS = 25
@@ -28,7 +30,7 @@ class Completed:
     """The subsample, with the fewest further rows that identify all that the full data does."""
 
     rows: Block
-    weights: Array
+    weights: PerRow
     estimate: Estimate
     # The columns that are not aliased in the full data, in order of priority.
     order: Array
@@ -43,14 +45,19 @@ class Completed:
 
 
 def identify(
-    design: Design, loss: Loss, rows: Block, weights: Array, start: Array | None, run: Run
+    design: Design,
+    loss: Loss,
+    sample: tuple[Block, PerRow],
+    start: Array | None,
+    run: Run,
+    tolerance: float = FINE,
 ) -> tuple[Estimate, Completed]:
     """The subsample's fit on the columns that the full data identifies, and its completion.
 
     The full data is read only if the subsample leaves something open.
     """
-    basis, order = design.basis, design.basis.priority
-    own = fit_rows(loss, rows, weights, basis, order, start)
+    (rows, weights), basis, order = sample, design.basis, design.basis.priority
+    own = fit_rows(loss, rows, weights, basis, order, start, tolerance=tolerance)
     if own.finite.rank == design.width:
         return own, Completed(rows, weights, own, order, own.span)
     more, more_weights, full = _complete(design, loss, rows, weights, own, run)
@@ -59,7 +66,7 @@ def identify(
     if len(aliases.dropped):
         replaced, notes = replace_empty_baselines(design, run)
         order = order[np.argsort(replaced[order], kind="stable")]
-        aliases = span_of_rows(more.x, more.full(more_weights * more.mass), basis, order)
+        aliases = span_of_rows(more.x, more_weights * more.mass, basis, order)
         order = aliases.kept
         full = fit_rows(loss, more, more_weights, basis, order, full.theta)
         own = full if more is rows else fit_rows(loss, rows, weights, basis, order, own.theta)
@@ -67,19 +74,22 @@ def identify(
 
 
 def _complete(
-    design: Design, loss: Loss, rows: Block, weights: Array, estimate: Estimate, run: Run
-) -> tuple[Block, Array, Estimate]:
-    """Add rows that bear on the open directions, and refit, until no such row is left."""
+    design: Design, loss: Loss, rows: Block, weights: PerRow, estimate: Estimate, run: Run
+) -> tuple[Block, PerRow, Estimate]:
+    """Add rows that bear on the open directions, and refit, until no such row is left.
+
+    A single number as the weights says that these are all the rows.
+    """
     for _ in range(_MAX_ROUNDS):
-        if not estimate.finite.null.size or len(rows) == design.census(run).n_usable:
+        if not estimate.finite.null.size or not np.ndim(weights):
             break
         witnesses = _find_witnesses(design, loss, estimate, rows.positions, run)
         if witnesses is None:
             break
-        rows, weights = (
-            Block.concatenate([rows, witnesses]),
-            np.append(weights, np.ones(len(witnesses))),
-        )
+        rows = Block.concatenate([rows, witnesses])
+        weights = np.append(weights, np.ones(len(witnesses)))
+        in_order = np.argsort(rows.positions)
+        rows, weights = rows.take(in_order), weights[in_order]
         estimate = fit_rows(loss, rows, weights, design.basis, design.basis.priority)
     return rows, weights, estimate
 
@@ -91,20 +101,20 @@ def _find_witnesses(
     theta, null, slack = estimate.theta, estimate.finite.null, estimate.finite.slack
 
     def strongest(block: Block) -> Block | None:
-        along = block.x @ null
-        along[np.abs(along) <= slack] = 0
-        bearing = np.flatnonzero(along.any(axis=1))
+        bearing = np.flatnonzero(~is_determined(block.x, null, slack))
         bearing = bearing[~np.isin(block.positions[bearing], known)]
         if not len(bearing):
             return None
-        y, eta = block.y[bearing], block.linear_predictor(theta)[bearing]
-        is_open = ~loss.saturated(y, eta)
-        u = np.nan_to_num(loss.score(y, eta)[0], nan=1e100, posinf=1e100, neginf=-1e100)
-        pull = along[bearing] * (is_open * np.where(np.abs(u) > 1e-100, u, 1e-100))[:, None]
+        rows = block.take(bearing)
+        eta, along = rows.linear_predictor(theta), rows.x @ null
+        along[np.abs(along) <= slack] = 0
+        u = np.nan_to_num(loss.score(rows.y, eta)[0], nan=1e100, posinf=1e100, neginf=-1e100)
+        u = applied(loss.unsaturated(rows.y, eta), np.where(np.abs(u) > 1e-100, u, 1e-100))
+        pull = (along * u[..., None]).reshape(-1, len(rows), len(slack)).sum(axis=0)
         ranked = np.argsort(pull, axis=0, kind="stable")
         ends = np.concatenate([ranked[:_WITNESSES], ranked[-_WITNESSES:]])
         chosen = np.unique(ends[np.take_along_axis(pull, ends, axis=0) != 0])
-        return block.take(bearing[chosen]) if len(chosen) else None
+        return rows.take(chosen) if len(chosen) else None
 
     def merge(left: Block | None, right: Block | None) -> Block | None:
         if left is None or right is None:
@@ -116,13 +126,17 @@ def _find_witnesses(
 
 def involved(span: Span, basis: Basis) -> Array:
     """Which of the user's coefficients change along a span's open directions."""
-    moved = basis.to_params @ span.null
-    return (np.abs(moved) > 1e-7 * (np.abs(basis.to_params) @ np.abs(span.null))).any(axis=1)
+    size = np.abs(span.null)
+    if basis.constant is not None:
+        size = size + np.outer(np.abs(basis.constant), np.abs(basis.shift) @ size)
+    return (np.abs(basis.params(span.null)) > 1e-7 * size).any(axis=1)
 
 
 def unidentified(design: Design, own: Estimate, completed: Completed) -> tuple[Array, list[Note]]:
     """Which coefficients must be NaN, and one note for each cause."""
     basis = design.basis
+    if own.finite.rank == design.width:
+        return np.zeros(design.width, dtype=bool), []
     aliased = np.isin(np.arange(design.width), completed.aliases.dropped)
     separated = involved(completed.estimate.finite, basis) & ~aliased
     unseen = involved(own.span, basis) & ~(aliased | separated)

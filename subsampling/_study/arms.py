@@ -11,6 +11,7 @@ from subsampling._checks import choose, listed
 from subsampling._fitting.drawn import Drawn
 from subsampling._fitting.projection import project, projection_request
 from subsampling._fitting.subsample import fit_drawn
+from subsampling._fitting.task import Task
 from subsampling._inference.covariance_type import CovarianceType, resolve_covariance
 from subsampling._losses.base import Loss
 from subsampling._models.linear import OLS
@@ -53,9 +54,8 @@ class Arm:
             found = project(drawn, self.columns, run, with_bounds=False)
             projection = ProjectionResults(description, self.columns, found, drawn.sample)
             return found.params, np.asarray(projection.conf_int(estimand=estimand))
-        fit = fit_drawn(
-            description, request.loss, drawn, self.weighting, self.kind, self.use_t, run
-        )
+        task = Task(description, request.design, request.loss, self.kind, self.use_t)
+        fit = fit_drawn(task, drawn, self.weighting, run)
         results = SubsampleResults._of(self.model, *fit)
         params = np.asarray(results.params) + (0 if results.converged else np.nan)
         return params[self.columns], np.asarray(results.conf_int(estimand=estimand))[self.columns]

@@ -9,14 +9,11 @@ import numpy as np
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._checks import number_in
-from subsampling._fitting.drawn import Drawn
-from subsampling._fitting.taylor import full_fit
-from subsampling._inference.weighted import over_all_rows
+from subsampling._fitting.taylor import full_fit, full_scale
 from subsampling._linalg import row_squares
 from subsampling._losses.base import Loss
 from subsampling._run import Run
-from subsampling._sampling.request import as_theta, make_request
-from subsampling._sampling.streams import Stream
+from subsampling._sampling.request import as_theta
 from subsampling._solvers.full_factor import full_triangle
 from subsampling._solvers.identify import unidentified
 from subsampling._typing import Array
@@ -56,8 +53,8 @@ class Reference:
 def make_reference(
     design: Design, loss: Loss, simulate: Any, params: Any, sigma: float | None, run: Run
 ) -> Reference:
-    drawn = Drawn.anew(make_request(design, loss, run, None, "influence"), Stream((0,)), run)
-    theta, completed = full_fit(design, loss, drawn.rows, drawn.sample.weights, run)
+    completed = full_fit(design, loss, run)
+    theta = completed.estimate.theta
     known = ~unidentified(design, completed.estimate, completed)[0]
     if params is not None and not callable(simulate):
         raise ValueError("params are the true coefficients of a simulate function; none was given.")
@@ -72,9 +69,7 @@ def make_reference(
             design, loss, as_theta("params", params, design), known, _checked(simulate, design, run)
         )
     if sigma is None:
-        counts = completed.counts(design, run)
-        dispersion = over_all_rows(design, theta, "dispersion", run)
-        scale = loss.scale_from(dispersion(loss.dispersion), counts) if loss.is_smooth else np.nan
+        scale = full_scale(design, loss, completed, run) if loss.is_smooth else np.nan
     else:
         scale = number_in("sigma", sigma, 0, 1e100, closed=True) ** 2
     truth = theta if simulate is True else as_theta("simulate", simulate, design)

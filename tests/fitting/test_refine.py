@@ -12,7 +12,6 @@ from scipy.special import log_ndtr
 import subsampling as ss
 from benchmarks import accuracy
 from benchmarks.reference import REFERENCES, load
-from subsampling._fitting import guidance, objective
 from subsampling.exceptions import ConvergenceWarning, SmallSampleWarning
 from tests.support import BINOMIAL, POISSON, THREE_MODELS, build, make_frame
 
@@ -58,18 +57,6 @@ def test_any_subsample_leads_within_tol_of_the_optimum(seed, name, method, size)
     assert results.converged
     assert np.max(np.abs(bread @ scores.sum(axis=0)) / errors) < 0.01
     assert_allclose(results.bse, errors, rtol=1e-5)
-
-
-def test_a_thinned_hessian_leads_to_the_same_optimum(monkeypatch):
-    monkeypatch.setattr(guidance, "_HESSIAN_ROWS_FOR_EACH_COLUMN", 400)
-    monkeypatch.setattr(objective, "_RUN_ROWS", 256)
-    data = ss.datasets.zhu("GA", 50_000, 30, rng=0)
-    model = ss.GLM(1.0 * (data.endog > 0), data.exog, BINOMIAL)
-    quick = model.fit_subsample(1_500, rng=0)
-    thinned = quick.refine(1e-3)
-    monkeypatch.setattr(guidance, "_HESSIAN_ROWS_FOR_EACH_COLUMN", 10**9)
-    assert distance(thinned, model.fit()) < 1e-3
-    assert thinned.passes < quick.refine(1e-3).passes
 
 
 @pytest.mark.parametrize("kind", THREE_MODELS)

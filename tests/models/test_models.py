@@ -136,7 +136,13 @@ def test_only_the_documented_names_are_public():
         (ss.QuantReg, sm.QuantReg),
     ):
         added = {name for name in set(dir(kind)) - set(dir(base)) if not name.startswith("_")}
-        assert added - {"fit_projection"} == {"fit_subsample", "sampling_probabilities", "taylor"}
+        assert added - {"fit_projection"} == {
+            "fit_exact",
+            "fit_fast",
+            "fit_subsample",
+            "sampling_probabilities",
+            "taylor",
+        }
         assert list(inspect.signature(kind).parameters) == list(inspect.signature(base).parameters)
 
 

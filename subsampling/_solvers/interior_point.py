@@ -2,34 +2,37 @@
 
 import numpy as np
 
+from subsampling._blocks.matrix import BlockMatrix
 from subsampling._linalg import inverse_root, row_squares
-from subsampling._losses.base import Solution
-from subsampling._typing import Array
+from subsampling._losses.check import check_loss
+from subsampling._solvers.problem import Solution
+from subsampling._typing import Array, PerRow
 
 _MAX_STEPS = 300
 _TO_BOUNDARY = 0.9995
 
 
 def minimise_check_loss(
-    z: Array, y: Array, weights: Array, q: float, tolerance: float, pull: Array | None = None
+    x: BlockMatrix, y: Array, weights: Array, q: float, tolerance: float, pull: PerRow = 0.0
 ) -> Solution:
-    """Minimise Σ weights·ρ(y − zγ) − pullᵀγ, starting from γ = 0.
+    """Minimise Σ weights·ρ(y − xγ) − pullᵀγ, starting from γ = 0.
 
-    The dual is: maximise yᵀa subject to zᵀa = (1 − q)·zᵀ1 − pull and 0 ≤ a ≤ 1, with the weights
-    folded into the rows. A residual is split as `above` − `below`, and the duality gap is
+    The dual is: maximise yᵀa subject to zᵀa = (1 − q)·zᵀ1 − pull and 0 ≤ a ≤ 1, where z and y
+    have the weights folded in. A residual is split as `above` − `below`, and the duality gap is
     Σ a·below + (1 − a)·above. Steps are Mehrotra's predictor and corrector.
     """
-    z, y = np.asfortranarray(z * weights[:, None]), y * weights
-    pull = np.zeros(z.shape[1]) if pull is None else pull
-    coefficients = np.zeros(z.shape[1])
+    y, coefficients = y * weights, np.zeros(x.shape[1])
     size = np.abs(y)
-    if not size.any() and not pull.any():
+    if not size.any() and not np.any(pull):
         return Solution(coefficients, True)
     spread = size.mean() or 1.0
     # The median keeps a few wild responses from loosening the tolerance.
     target = tolerance * len(y) * min(q, 1 - q) * max(np.median(size), 1e-4 * spread)
-    required = (1 - q) * z.sum(axis=0) - pull
-    magnitude = np.abs(z).sum(axis=0)
+    required = (1 - q) * x.transpose_dot(weights) - pull
+    if x.has_categories:
+        magnitude = np.sqrt(weights.sum() * x.gram(weights).matrix().diagonal())
+    else:
+        magnitude = weights @ np.abs(x.dense())
     # The start is on the central path. The textbook one, a = 1 − q, is feasible but far from it,
     # and crawls at extreme quantiles.
     product = 3 * spread * min(q, 1 - q)
@@ -39,20 +42,20 @@ def minimise_check_loss(
 
     converged = False
     for _ in range(_MAX_STEPS):
-        gap, shortfall = a @ below + complement @ above, required - a @ z
+        gap, shortfall = a @ below + complement @ above, required - x.transpose_dot(a * weights)
         converged = bool(gap <= target and (np.abs(shortfall) <= 1e-8 * magnitude).all())
         if converged or not 1e-6 * target < gap < 1e12 * spread * len(y):
             break
         low_rate, high_rate = below / a, above / complement
         scaling = 1 / (low_rate + high_rate)
-        scaled = z * np.sqrt(scaling)[:, None]
-        root = inverse_root(scaled.T @ scaled)
+        weighted = scaling * weights
+        root = inverse_root(x.gram(weighted * weights).matrix())
 
         low, high = -below, -above
         for is_corrector in (False, True):
             forcing = low - high
-            step = root @ (((scaling * forcing) @ z - shortfall) @ root)
-            d_a = scaling * (forcing - z @ step)
+            step = root @ ((x.transpose_dot(weighted * forcing) - shortfall) @ root)
+            d_a = scaling * forcing - weighted * (x @ step)
             d_below, d_above = low - low_rate * d_a, high + high_rate * d_a
             primal = _longest_step(-(d_a / a).min(), (d_a / complement).max())
             dual = _longest_step(-(d_below / below).min(), -(d_above / above).min())
@@ -71,10 +74,11 @@ def minimise_check_loss(
         below, above = below + dual * d_below, above + dual * d_above
         coefficients += dual * step
     # The gap proves nothing if rounding has pulled the residuals from their parts.
-    drift = np.abs(y - z @ coefficients - above + below).sum()
+    residuals = y - weights * (x @ coefficients)
+    drift = np.abs(residuals - above + below).sum()
     converged = converged and bool(drift <= 1e-9 * spread * len(y))
     if converged and tolerance < 1e-8:
-        coefficients = _snap(z, y, q, pull, coefficients)
+        coefficients += _snap(x, residuals / weights, weights, q, pull)
     return Solution(coefficients, converged)
 
 
@@ -82,19 +86,16 @@ def _longest_step(*rates: float) -> float:
     return _TO_BOUNDARY / max(*rates, _TO_BOUNDARY)
 
 
-def check_loss(residuals: Array, q: float) -> Array:
-    return residuals * (q - (residuals < 0))
-
-
-def _snap(z: Array, y: Array, q: float, pull: Array, coefficients: Array) -> Array:
-    """Make the residuals that are nearly zero exactly so, if that does not raise the loss."""
-    residuals = y - z @ coefficients
-    norms = np.sqrt(row_squares(z)) + 1e-300
-    distance = np.abs(residuals) / norms
+def _snap(x: BlockMatrix, residuals: Array, weights: Array, q: float, pull: PerRow) -> PerRow:
+    """A step that makes the residuals that are nearly zero exactly so, unless it raises the loss."""
+    distance = np.abs(residuals)
     touching = np.flatnonzero(distance <= 1e-7 * distance.mean())
     if not len(touching):
-        return coefficients
-    rows = z[touching] / norms[touching, None]
-    step = np.linalg.lstsq(rows, residuals[touching] / norms[touching], rcond=1e-10)[0]
-    change = (check_loss(residuals - z @ step, q) - check_loss(residuals, q)).sum() - pull @ step
-    return coefficients + step if change <= 1e-14 * np.abs(residuals).sum() else coefficients
+        return 0.0
+    # Ties can be very many, and mostly repeat each other.
+    touching = touching[:: len(touching) // (20 * x.shape[1] + 1_000) + 1]
+    rows = x.take(touching).dense()
+    norms = np.sqrt(row_squares(rows)) + 1e-300
+    step = np.linalg.lstsq(rows / norms[:, None], residuals[touching] / norms, rcond=1e-10)[0]
+    change = weights @ (check_loss(residuals - x @ step, q) - check_loss(residuals, q))
+    return step if change - np.sum(pull * step) <= 1e-14 * (weights @ distance) else 0.0

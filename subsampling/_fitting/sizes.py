@@ -1,0 +1,42 @@
+"""How many rows a pilot and a round take, and where it is cheaper to take them all."""
+
+import numpy as np
+
+from subsampling._blocks.design import Design
+from subsampling._losses.base import Loss
+
+# A sample's algebra costs about as much as a pass when it has this many times n/terms rows.
+_AFFORDABLE = 16
+# With fewer rows than this for each column, a round gains too little.
+_LEAST_FOR_EACH_COLUMN = 30
+_LEAST_ROWS = 2_000
+# Up to this many values, Newton's method on all rows beats the fixed costs of a few rounds.
+_SMALL_VALUES = 600_000
+# Up to this many values in a row, the exact Hessian costs little more than reading them.
+_CHEAP_HESSIAN = 128
+
+
+def round_size(design: Design, loss: Loss) -> int:
+    """For the exact fit. Quantiles need several rounds in any case, and their solves are slow."""
+    return size_for(design, 1 / 3 if loss.is_smooth else 2 / 3)
+
+
+def size_for(design: Design, tol: float) -> int:
+    """A pilot and a sample of r rows each leave n·p/r² times the full fit's variance."""
+    n, width = design.n_selected, design.width
+    # The pilot's squared error is a χ² with p degrees of freedom, and this is far in its tail.
+    # The half again is for uneven leverage, and for the worst of the coefficients.
+    needed = np.sqrt(1.5 * n * (width + 3 * np.sqrt(2 * width) + 4)) / tol
+    affordable = _AFFORDABLE * n / design.terms
+    return int(max(min(needed, affordable), _LEAST_FOR_EACH_COLUMN * width, _LEAST_ROWS))
+
+
+def is_small(design: Design, loss: Loss, size: int) -> bool:
+    """Whether to hold all rows, and solve in memory."""
+    n = design.n_selected
+    return n <= 4 * size or (loss.is_smooth and n * design.terms <= _SMALL_VALUES)
+
+
+def is_one_pass(design: Design, loss: Loss) -> bool:
+    """Whether the exact fit costs about one read."""
+    return loss.is_least_squares and design.terms <= _CHEAP_HESSIAN
