@@ -87,7 +87,7 @@ def _longest_step(*rates: float) -> float:
 
 
 def _snap(x: BlockMatrix, residuals: Array, weights: Array, q: float, pull: PerRow) -> PerRow:
-    """A step that makes the residuals that are nearly zero exactly so, unless it raises the loss."""
+    """A step that makes the nearly zero residuals exactly so, unless it raises the loss."""
     distance = np.abs(residuals)
     touching = np.flatnonzero(distance <= 1e-7 * distance.mean())
     if not len(touching):

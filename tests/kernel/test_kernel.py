@@ -1,0 +1,235 @@
+"""Every variant of the kernel that this machine runs, against its twin and against dense algebra."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
+
+from subsampling._kernel import available, twin
+from subsampling._kernel.columns import (
+    IDENTITY,
+    LOG,
+    LOGIT,
+    Category,
+    Columns,
+    Link,
+    gram_size,
+    unpack_gram,
+)
+
+VARIANTS = available()
+COMPILED = [name for name in VARIANTS if name != "numpy"]
+LINKS = [Link(IDENTITY), Link(LOGIT), *(Link(LOG, power) for power in (0, 1, 1.5, 2, 3))]
+TYPES = ["f8", "f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "?"]
+LENGTHS = st.sampled_from([0, 1, 2, 7, 31, 33, 127, 129, 511, 512, 513, 1_031])
+every_variant = pytest.mark.parametrize("name", VARIANTS)
+every_compiled = pytest.mark.parametrize("name", COMPILED)
+
+
+def stored(values, rng):
+    """The same values in memory that is misaligned, strided, reversed or in either order."""
+    how = rng.integers(5)
+    if how == 0:
+        raw = np.zeros(values.nbytes + 1, np.uint8)[1:].view(values.dtype).reshape(values.shape)
+        raw[...] = values
+        return raw
+    if how == 1:
+        return np.repeat(values, 3, axis=0)[::3]
+    if how == 2:
+        return values[::-1].copy()[::-1]
+    return np.array(values, order="CF"[how - 3])
+
+
+def random_matrix(seed, n, spoilt=False):
+    """`Columns`, and the dense matrix that they stand for."""
+    rng, panels, shifts, parts = np.random.default_rng(seed), [], [], []
+    for _ in range(rng.integers(1, 4)):
+        kind, width = (
+            np.dtype(rng.choice(TYPES)),
+            rng.choice([1, 1, 2, 5, 6, 11, 140 * (n < 200) + 3]),
+        )
+        far = 1e12 if kind == "f8" and rng.random() < 0.3 else 0.0
+        values = (rng.uniform(-2 * (kind.kind in "fi"), 3, (n, width)) + far).astype(kind)
+        if spoilt and kind.kind == "f" and n:
+            values[rng.integers(n), 0] = rng.choice([np.nan, np.inf, -np.inf])
+        panels.append(stored(values, rng))
+        shifts += [far] * width
+        parts.append(values.astype(float) - far)
+    categories = []
+    for _ in range(rng.integers(4)):
+        levels = int(rng.choice([1, 2, 9, 100]))
+        codes = rng.integers(levels, size=n).astype(rng.choice(TYPES[3:-1]))
+        times = rng.normal(size=n).astype(rng.choice(["f4", "f8"])) if rng.random() < 0.5 else None
+        categories.append(
+            Category(stored(codes, rng), levels, None if times is None else stored(times, rng))
+        )
+        parts.append(np.eye(levels)[codes] * (1 if times is None else times[:, None]))
+    return Columns(n, tuple(panels), np.array(shifts), tuple(categories)), np.hstack(parts), rng
+
+
+def call(function, *arguments, shape):
+    out = np.zeros(shape)
+    function(*arguments, out)
+    return out
+
+
+def sweep(kernel, x, right, link, given):
+    rows = np.zeros((4 + (len(right) > 1), x.n_rows))
+    gradient, sums = np.zeros(x.width), np.zeros(gram_size(x.sides))
+    kernel.sweep(x, right, link, given, rows, gradient, sums)
+    return rows, gradient, unpack_gram(sums, x.sides)
+
+
+def close(found, expected):
+    assert_allclose(found, expected, rtol=1e-10, atol=1e-10 * np.abs(expected).max(initial=1))
+
+
+@every_variant
+@settings(max_examples=60)
+@given(st.integers(0, 10**6), LENGTHS)
+def test_products_are_those_of_the_dense_matrix(name, seed, n):
+    kernel, (x, dense, rng) = VARIANTS[name], random_matrix(seed, n)
+    p, weights = x.width, stored(rng.normal(size=n), rng)
+    right = rng.normal(size=(rng.integers(1, 11), p))
+    form, groups = right.T @ right, stored(rng.integers(5, size=n), rng)
+    close(call(kernel.project, x, right, shape=(len(right), n)), right @ dense.T)
+    close(call(kernel.quadratic, x, form, shape=n), ((dense @ form) * dense).sum(axis=1))
+    close(call(kernel.transposed, x, weights, shape=p), weights @ dense)
+    for each in (weights, np.abs(weights), np.array(2.0)):
+        sums = call(kernel.gram, x, each, shape=gram_size(x.sides))
+        close(unpack_gram(sums, x.sides), (dense.T * each) @ dense)
+    close(
+        call(kernel.grouped, x, weights, groups, 5, shape=(5, p)),
+        np.eye(5)[groups].T * weights @ dense,
+    )
+    index, numeric = rng.integers(max(n, 1), size=2 * n), len(x.shift)
+    assert_array_equal(
+        call(kernel.gather, x, index, shape=(numeric, 2 * n)), dense[index, :numeric].T
+    )
+    assert_array_equal(call(kernel.gather, x, None, shape=(numeric, n)), dense[:, :numeric].T)
+
+
+@every_compiled
+@settings(max_examples=60)
+@given(st.integers(0, 10**6), LENGTHS, st.sampled_from(LINKS), st.booleans())
+def test_a_sweep_agrees_with_the_twin(name, seed, n, link, spoilt):
+    x, _, rng = random_matrix(seed, n, spoilt)
+    right = rng.normal(size=(rng.choice([1, 2, 6, 13]), x.width)) / x.width
+    offset, mass = (
+        stored(rng.random(n), rng) if rng.random() < 0.5 else np.array(0.5) for _ in "om"
+    )
+    given = stored(rng.random(n), rng), offset, mass
+    (rows, *sums), (expected, *expected_sums) = (
+        sweep(k, x, right, link, given) for k in (VARIANTS[name], twin)
+    )
+    is_finite = np.isfinite(expected[0])
+    assert_array_equal(np.isfinite(rows[0]), is_finite)
+    close(rows[:, is_finite], expected[:, is_finite])
+    if is_finite.all():
+        for found, wanted in zip(sums, expected_sums, strict=True):
+            close(found, wanted)
+    else:
+        # A block that was taken on trust is found out by its gradient.
+        assert not np.isfinite(sums[0]).all() and not np.isfinite(expected_sums[0]).all()
+
+
+@every_variant
+def test_the_links_are_accurate_far_into_the_tails(name):
+    eta = np.concatenate([np.linspace(-690, 290, 2_001), np.geomspace(1e-18, 1, 200), [0.0]])
+    x, zeros = Columns(len(eta), (eta[:, None],), np.zeros(1)), np.array(0.0)
+    given = np.zeros(len(eta)), zeros, zeros
+    _, u, h, value = sweep(VARIANTS[name], x, np.ones((1, 1)), Link(LOGIT), given)[0]
+    assert_allclose(u, -special.expit(eta), rtol=1e-14)
+    assert_allclose(h, special.expit(eta) * special.expit(-eta), rtol=1e-14)
+    assert_allclose(value, np.logaddexp(0, eta), rtol=1e-14, atol=1e-13 * (name == "numpy"))
+    mean = sweep(VARIANTS[name], x, np.ones((1, 1)), Link(LOG, 1), given)[0][2]
+    assert_allclose(mean, np.exp(eta), rtol=1e-15)
+
+
+@every_compiled
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.integers(1, 700), st.sampled_from(LINKS))
+def test_a_rows_result_does_not_depend_on_its_place(name, seed, start, link):
+    kernel, (x, _, rng) = VARIANTS[name], random_matrix(seed, 1_031)
+    right, y, one = rng.normal(size=(6, x.width)) / x.width, rng.random(1_031), np.array(1.0)
+    found = []
+    for rows in (slice(None), slice(start, None)):
+        part = x.part(rows)
+        forms = call(kernel.quadratic, part, right.T @ right, shape=part.n_rows)
+        found.append(np.vstack([sweep(kernel, part, right, link, (y[rows], one, one))[0], forms]))
+    assert_array_equal(found[0][:, start:], found[1])
+
+
+def plain(**changes):
+    return Columns(4, (np.ones((4, 2)),), np.zeros(2))._replace(**changes)
+
+
+def coded(codes, levels=3, times=None):
+    return plain(categories=(Category(np.array(codes), levels, times),))
+
+
+@every_compiled
+@pytest.mark.parametrize(
+    "x",
+    [
+        None,
+        (4,),
+        plain(n_rows=5),
+        plain(n_rows=-1),
+        plain(n_rows=2**62),
+        plain(shift=np.zeros(1)),
+        plain(shift=np.zeros(3)),
+        plain(shift=np.zeros(2, "f4")),
+        plain(shift=np.zeros(4)[::2]),
+        plain(panels=[np.ones((4, 2))]),
+        plain(panels=(np.ones(4), np.ones(4))),
+        plain(panels=("text",)),
+        *(plain(panels=(np.ones((4, 2), kind),)) for kind in (">f8", "f2", "c8", "g", "O")),
+        plain(categories=([0],)),
+        coded([0, 1, 2, 3]),
+        coded([0, 1, 2, -1]),
+        coded([0, 1, 2, 2**40]),
+        coded([0, 1, 2]),
+        coded([0.0, 1, 2, 2]),
+        coded([0, 1, 2, 2], times=np.ones(3)),
+        *(coded([0, 0, 0, 0], levels) for levels in (0, -3, 2**62)),
+    ],
+)
+def test_a_bad_matrix_is_refused(name, x):
+    kernel = VARIANTS[name]
+    width = 5 if getattr(x, "categories", ()) else 2
+    for attempt in (
+        lambda: kernel.project(x, np.ones((1, width)), np.zeros((1, 4))),
+        lambda: kernel.quadratic(x, np.ones((width, width)), np.zeros(4)),
+        lambda: kernel.gram(x, np.ones(4), np.zeros(13 if width == 5 else 4)),
+    ):
+        with pytest.raises((ValueError, TypeError, BufferError)):
+            attempt()
+
+
+@every_compiled
+def test_bad_arguments_are_refused(name):
+    kernel, x, ones, link = VARIANTS[name], plain(), np.ones(4), Link(LOGIT)
+    frozen, given = np.broadcast_to(np.zeros(2), 2), (ones, ones, ones)
+    for attempt in (
+        lambda: kernel.project(x, np.ones(3), np.zeros(4)),
+        lambda: kernel.project(x, np.ones(4), np.zeros(4)),
+        lambda: kernel.project(x, np.zeros(17, "u1")[1:].view("f8"), np.zeros(4)),
+        lambda: kernel.quadratic(x, np.ones(3), np.zeros(4)),
+        lambda: kernel.transposed(x, np.ones(3), np.zeros(2)),
+        lambda: kernel.transposed(x, ones, frozen),
+        lambda: kernel.gram(x, ones, np.zeros(3)),
+        lambda: kernel.grouped(x, ones, np.arange(4), 3, np.zeros(6)),
+        lambda: kernel.grouped(x, ones, np.arange(4), 4, np.zeros(6)),
+        lambda: kernel.gather(x, np.array([4]), np.zeros(2)),
+        lambda: kernel.gather(x, np.array([-1]), np.zeros(2)),
+        lambda: kernel.gather(x, np.array([0, 1]), np.zeros(2)),
+        lambda: kernel.sweep(x, np.ones(2), link, given, np.zeros(15), np.zeros(2), None),
+        lambda: kernel.sweep(x, np.ones(0), link, given, np.zeros(16), np.zeros(2), None),
+        lambda: kernel.sweep(x, np.ones(2), Link(3), given, np.zeros(16), np.zeros(2), None),
+        lambda: kernel.sweep(x, np.ones(2), link, given, np.zeros(16), np.zeros(2), np.zeros(3)),
+    ):
+        with pytest.raises((ValueError, BufferError)):
+            attempt()
