@@ -16,6 +16,7 @@ MODULES = {
     "diagnostics": "diagnostics",
     "files": "files",
     "cluster": "cluster",
+    "effects": "effects",
     "precision": "accuracy",
     "refinement": "accuracy",
     "coverage": "coverage",

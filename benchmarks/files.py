@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import resource
 import shutil
 import tempfile
 import time
@@ -17,7 +16,7 @@ import statsmodels.api as sm
 
 import subsampling as ss
 from benchmarks import synthetic
-from benchmarks.measure import race, show
+from benchmarks.measure import peak_kilobytes, race, show
 
 COLUMNS, FILE_ROWS = 20, 1_000_000
 NAMES = [f"x{column}" for column in range(COLUMNS)]
@@ -55,15 +54,7 @@ def _measured(function, files):
     start = time.perf_counter()
     function(files)
     seconds = time.perf_counter() - start
-    return {"seconds": seconds, "peak MB": _peak_kilobytes() / 1e3}
-
-
-def _peak_kilobytes():
-    # On Linux, ru_maxrss starts from the parent's peak.
-    status = Path("/proc/self/status")
-    if status.exists():
-        return int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    return {"seconds": seconds, "peak MB": peak_kilobytes() / 1e3}
 
 
 def in_own_process(function, files):

@@ -1,8 +1,10 @@
 """Timing, memory and tables, shared by the benchmarks."""
 
 import gc
+import resource
 import time
 import tracemalloc
+from pathlib import Path
 
 import pandas as pd
 
@@ -32,6 +34,14 @@ def extra_memory(function):
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def peak_kilobytes():
+    # On Linux, ru_maxrss starts from the parent's peak.
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
 
 def show(title, rows):

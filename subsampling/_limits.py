@@ -8,6 +8,6 @@ MAX_FORMULA_NESTING = 50
 MAX_CSV_LINE_BYTES = 2**20
 
 
-def check_column_count(count: int, where: str = "") -> None:
+def check_column_count(count: int, where: str = "", remedy: str = "") -> None:
     if count > MAX_COLUMNS:
-        raise LimitError(f"The design passes the limit of {MAX_COLUMNS:,} columns{where}.")
+        raise LimitError(f"The design passes the limit of {MAX_COLUMNS:,} columns{where}.{remedy}")

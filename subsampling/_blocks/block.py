@@ -20,9 +20,14 @@ class Block:
     weight: PerRow = 1.0
     frequency: PerRow = 1.0
     trials: PerRow = 1.0
+    # Two-way clusters have two columns.
     groups: PerRow = 0
     # The user's own sampling scores.
     scores: PerRow = 1.0
+    # The row's absorbed levels, with a column for each factor.
+    slots: PerRow = 0
+    # The model's own offset, where absorbed effects have joined it.
+    given_offset: PerRow | None = None
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -31,6 +36,11 @@ class Block:
     def mass(self) -> PerRow:
         """What each row's loss is multiplied by."""
         return self.weight * self.frequency
+
+    @property
+    def null_offset(self) -> PerRow:
+        """That of the null model, which has no effects."""
+        return self.offset if self.given_offset is None else self.given_offset
 
     def full(self, values: PerRow) -> Array:
         return np.broadcast_to(values, len(self))

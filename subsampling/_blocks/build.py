@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from subsampling._blocks.absorb_argument import Absorb
 from subsampling._blocks.basis import Basis
 from subsampling._blocks.centring import centre
 from subsampling._blocks.design import Design, check_column
@@ -47,6 +48,7 @@ class Requirements:
     extras: Mapping[str, Any] = field(default_factory=dict)
     rule: ResponseRule = field(default_factory=ResponseRule)
     response_columns: int = 1
+    absorb: Any = None
 
     @property
     def named_columns(self) -> list[tuple[str, str]]:
@@ -79,7 +81,8 @@ def from_formula(
     source = as_source(data)
     for argument, name in needs.named_columns:
         check_column(argument, name, source)
-    named = [name for _, name in needs.named_columns]
+    needs = replace(needs, absorb=Absorb.of(needs.absorb, source))
+    named = [name for _, name in needs.named_columns] + needs.absorb.columns
     if (expanded := expand_dot(formula, source, scope, named)) is not formula:
         description = parse(expanded)
     if needs.response_columns and not description.lhs_termlist:
@@ -130,6 +133,7 @@ def from_arrays(endog: Any, exog: Any, needs: Requirements, run: Run) -> Design:
             raise DataError(f"{argument} can be a column's name only with a formula and data.")
     if isinstance(endog, str):
         raise DataError("endog must be an array. For a formula, use from_formula or ss.ols.")
+    needs = replace(needs, absorb=Absorb.of(needs.absorb, None))
     source = MappingSource({"endog": endog, "exog": exog})
     if len(source._names) < 2:
         raise DataError("endog and exog must be arrays, with one row for each observation.")
@@ -198,7 +202,7 @@ def _assemble(
             extras[ROLES[argument]] = Factor(argument, stored=Key(argument))
     maker = BlockMaker(predictors, response, extras, needs.rule, needs.missing == "drop")
     design = Design(source, view, maker, Basis(np.zeros(len(predictors.names))), portable)
-    design = centre(design, run)
+    design = needs.absorb.on(design, run) if needs.absorb.inputs else centre(design, run)
     if needs.missing == "raise":
         design.census(run)
     return design

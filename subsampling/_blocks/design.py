@@ -7,9 +7,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from subsampling._blocks.absorption import Absorption
 from subsampling._blocks.basis import Basis
 from subsampling._blocks.block import Block
-from subsampling._blocks.maker import BlockMaker, group_ids
+from subsampling._blocks.effects import Effects
+from subsampling._blocks.maker import BlockMaker
 from subsampling._checks import suggestion
 from subsampling._formula.encoder import Encoder
 from subsampling._formula.factors import Factor, RowError
@@ -17,7 +19,7 @@ from subsampling._formula.survey import NO_ROWS
 from subsampling._run import Run, add_each
 from subsampling._sources.align import Aligner
 from subsampling._sources.base import Pass, Source
-from subsampling._sources.columns import Chunk, Labels
+from subsampling._sources.columns import Chunk
 from subsampling._sources.view import Key, View
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
@@ -27,7 +29,6 @@ T = TypeVar("T")
 # Each call into NumPy hands the interpreter's lock over, so large blocks suit threads best.
 _BLOCK_VALUES = 3 * 2**20
 _BLOCK_ROWS = (4_096, 65_536)
-_ONE_WAY = "groups must be one column: two-way clusters are not supported."
 
 
 class Census(NamedTuple):
@@ -54,6 +55,8 @@ class Design:
     adjust: Callable[[Block], Block] | None = None
     # What is known about these usable rows and predictors, whatever the response.
     cache: dict[Hashable, Any] = field(default_factory=dict)
+    # Its tables, if it has any, reduce each block before `adjust` sees it.
+    absorption: Absorption | None = None
 
     @property
     def names(self) -> tuple[Any, ...]:
@@ -76,6 +79,11 @@ class Design:
     def terms(self) -> int:
         """The values that one row holds, which is what its products cost."""
         return self.maker.terms
+
+    @property
+    def effects(self) -> Effects:
+        assert self.maker.effects is not None
+        return self.maker.effects
 
     def reduce(
         self, label: str, function: Callable[[Block], T], merge: Callable[[T, T], T], run: Run
@@ -123,9 +131,11 @@ class Design:
 
     def _run(self, label: str, function: Any, merge: Any, rows: Array | None, run: Run) -> Any:
         maker, adjust = self.maker, self.adjust
+        tables = self.absorption.tables if self.absorption else None
         hopeful = rows is None and not self.cache.get("has gaps")
 
         def on_block(block: Block) -> Any:
+            block = tables(block) if tables else block
             return function(adjust(block) if adjust else block)
 
         def on_chunk(chunk: Chunk) -> Any:
@@ -161,6 +171,11 @@ class Design:
 
     def with_unmeasured_rows(self) -> "Design":
         """The design in which the predictors alone decide which rows count."""
+        if self.absorption is not None:
+            raise ValueError(
+                "A sample from draw() cannot be fitted with absorb, as the effects need the "
+                "response of every row. Write the factor in the formula, as C(name)."
+            )
         return replace(self, maker=replace(self.maker, response_optional=True), cache={})
 
     def with_response(self, y: Array, run: Run) -> "Design":
@@ -171,36 +186,14 @@ class Design:
         values = np.full(self.n_rows, np.nan)
         values[self.cache["usable"]] = y
         maker = replace(self.maker, response=Encoder.of_matrix(key, ["the simulated response"]))
-        return replace(self, view=self.view.attach(key, values), maker=maker)
+        absorption = self.absorption and self.absorption.for_reduced_response()
+        return replace(self, view=self.view.attach(key, values), maker=maker, absorption=absorption)
 
     def with_scores(self, scores: Any) -> "Design":
         """The caller's scores, one for each row as given."""
         key, aligner = Key("method"), Aligner(self.source, View(self.view.table), Run())
         column = aligner.align("method", scores)
         return self._with_extra("scores", key, self.view.attach(key, column))
-
-    def with_groups(self, groups: Any, run: Run) -> "Design":
-        """Cluster groups: a column's name, or a value for each row as given or each usable row."""
-        key, view = Key("groups"), self.view
-        if isinstance(groups, list | tuple) and len(groups) == 2 != self.n_rows:
-            raise ValueError(_ONE_WAY)
-        if isinstance(groups, str):
-            check_column("groups", groups, self.source)
-            if not view.in_memory:
-                names = [name for name in self.maker.inputs if not isinstance(name, Key)]
-                table = self.source._open(list(dict.fromkeys([*names, groups])), run)
-                # The first table checks that the source is still what the model was built on.
-                view.reduce(Pass("checking", [], len, max, view.first_rows(1)), run)
-                return self._with_extra("groups", groups, replace(view, table=table))
-            column = self.source._open([groups], run).load([groups], run).columns[groups]
-        else:
-            aligner = Aligner(self.source, view, run, lambda: self.usable_positions(run))
-            column = aligner.align("groups", groups)
-        if not isinstance(column, Labels) and column.ndim > 1:
-            if column.shape[1] > 1:
-                raise ValueError(_ONE_WAY)
-            column = column[:, 0]
-        return self._with_extra("groups", key, view.attach_given(key, group_ids(column)))
 
     def _with_extra(self, role: str, stored: Hashable, view: View) -> "Design":
         extras = {**self.maker.extras, role: Factor(role, stored=stored)}

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from subsampling._blocks.block import Block
+from subsampling._blocks.effects import Effects
 from subsampling._blocks.encode import Encoding
 from subsampling._blocks.matrix import NotFiniteError
 from subsampling._formula.encoder import Encoder
-from subsampling._formula.factors import Factor, RowError, row_error
+from subsampling._formula.factors import Factor, RowError, missing_error, row_error
 from subsampling._sources.columns import Chunk, Column, Labels, in_any, is_missing, take_rows
 from subsampling._typing import Array, PerRow
 
@@ -34,7 +35,7 @@ class ResponseRule:
 class BlockMaker:
     """Encodes a chunk, drops its unusable rows and checks the rest. It holds no data itself.
 
-    `extras` maps the roles offset, exposure, weight, frequency, groups and scores to columns.
+    `extras` maps the roles offset, exposure, weight, frequency and scores to columns.
     """
 
     predictors: Encoder
@@ -47,13 +48,18 @@ class BlockMaker:
     # The columns that the response is computed from.
     measurements: tuple[Hashable, ...] = ()
     shift: Array | None = None
+    effects: Effects | None = None
+    # Each way of clustering: a column, or the number of the absorbed factor that it is.
+    groups: tuple[Factor | int, ...] = ()
 
     @property
     def inputs(self) -> list[Hashable]:
         response = self.response.inputs if self.response else []
-        extras = [name for factor in self.extras.values() for name in factor.inputs]
+        factors = [*self.extras.values(), *(way for way in self.groups if isinstance(way, Factor))]
+        extras = [name for factor in factors for name in factor.inputs]
         measurements = self.measurements if self.response_optional else ()
-        return [*self.predictors.inputs, *response, *extras, *measurements]
+        effects = self.effects.inputs if self.effects else []
+        return [*self.predictors.inputs, *response, *extras, *measurements, *effects]
 
     @functools.cached_property
     def _encodings(self) -> tuple[Encoding, Encoding]:
@@ -78,7 +84,12 @@ class BlockMaker:
         return None if block is None else function(block)
 
     def __call__(self, chunk: Chunk, on_trust: bool = False) -> Block | None:
-        extras = [each for role, each in self.extras.items() if role not in ("groups", "scores")]
+        per_row: dict[str, PerRow] = {}
+        if self.effects is not None:
+            chunk, per_row["slots"] = self.effects.in_fit(chunk, self.drop_missing)
+            if not len(chunk):
+                return None
+        extras = [each for role, each in self.extras.items() if role != "scores"]
         sides = {"x": self.predictors, "extras": Encoder(tuple(extras), (), (), {})}
         if self.response:
             sides["y"] = self.response
@@ -96,7 +107,7 @@ class BlockMaker:
         if any(gaps.values()):
             kept = self._complete_rows(gaps, positions)
             values = {k: [take_rows(each, kept) for each in v] for k, v in values.items()}
-            positions = positions[kept]
+            positions, per_row = positions[kept], {k: v[kept] for k, v in per_row.items()}
             unmeasured = None if unmeasured is None else unmeasured[kept]
             if not len(kept):
                 return None
@@ -109,8 +120,8 @@ class BlockMaker:
         _raise_first(faults)
 
         columns = {f.name: v[:, 0] for f, v in zip(extras, values["extras"], strict=True)}
-        per_row = self._extras(columns, positions)
-        per_row |= self._late_extras(chunk, kept, positions)
+        per_row |= self._extras(columns, positions)
+        per_row |= self._late_extras(chunk, kept, positions, per_row.get("slots"))
         if self.response:
             y, trials = self._response(values["y"], positions, unmeasured)
             per_row |= {"y": y, "trials": trials, "weight": per_row.get("weight", 1.0) * trials}
@@ -126,12 +137,8 @@ class BlockMaker:
         missing = in_any((mask for _, mask in masks), len(positions))
         if not self.drop_missing and missing.any():
             first = np.argmax(missing)
-            name, row = next(name for name, mask in masks if mask[first]), int(positions[first])
-            raise RowError(
-                f"{name!r} has a missing value (NaN) in row {row} (from 0). "
-                "Pass missing='drop' to leave such rows out.",
-                row,
-            )
+            name = next(name for name, mask in masks if mask[first])
+            raise missing_error(name, int(positions[first]))
         return np.flatnonzero(~missing)
 
     def _extras(self, columns: Mapping[str, Array], positions: Array) -> dict[str, PerRow]:
@@ -148,14 +155,20 @@ class BlockMaker:
             per_row[role] = per_row[role] + values if role in per_row else values
         return per_row
 
-    def _late_extras(self, chunk: Chunk, kept: Array | None, positions: Array) -> dict[str, Array]:
+    def _late_extras(
+        self, chunk: Chunk, kept: Array | None, positions: Array, slots: Any
+    ) -> dict[str, Array]:
         """Columns given to a fit. They cannot change which rows are usable."""
         index = slice(None) if kept is None else kept
         per_row = {}
-        if "groups" in self.extras:
-            ids = per_row["groups"] = group_ids(self.extras["groups"].column(chunk)[index])
-            if (missing := ids == _NO_GROUP).any():
-                row = int(positions[np.argmax(missing)])
+        if self.groups:
+            ways = [
+                slots[:, way] if isinstance(way, int) else group_ids(way.column(chunk)[index])
+                for way in self.groups
+            ]
+            ids = per_row["groups"] = ways[0] if len(ways) == 1 else np.stack(ways).T
+            if ids.min() == _NO_GROUP:
+                row = int(positions[np.nonzero(ids == _NO_GROUP)[0][0]])
                 raise RowError(f"The cluster group is missing in row {row} (from 0).", row)
         if "scores" in self.extras:
             per_row["scores"] = self.extras["scores"].values(chunk)[index, 0].astype(float)

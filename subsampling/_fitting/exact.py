@@ -9,7 +9,7 @@ from subsampling._fitting.drawn import Drawn
 from subsampling._fitting.inference import infer_exactly, infer_from_rows, survey_all_rows
 from subsampling._fitting.outcome import Outcome, state_of
 from subsampling._fitting.rounds import Rounds
-from subsampling._fitting.sizes import is_small, round_size
+from subsampling._fitting.sizes import is_small, round_size, squares_pilot_size
 from subsampling._fitting.state import FitState
 from subsampling._fitting.task import Task
 from subsampling._inference.covariance_type import CovarianceType
@@ -24,19 +24,15 @@ from subsampling._typing import Array
 
 # The exact fit takes no seed. Its samples decide the route, but not the answer.
 STREAM = Stream((0,))
-# Least squares needs a pilot only to find aliased columns, and to keep its sums from cancelling.
-_SQUARES_PILOT = 2_000
-_SQUARES_PILOT_FOR_EACH_COLUMN = 20
 
 
 def fit_exact(task: Task, tol: float, run: Run) -> tuple[FitState, Analysis]:
     design, loss = task.design, task.loss
     size = round_size(design, loss)
     if is_small(design, loss, size):
-        return reported(task, *solve_in_memory(task, None, run), None, run)
+        return reported(task, *solve_in_memory(task, None, run), 0, run)
     if loss.is_least_squares:
-        size = _SQUARES_PILOT + _SQUARES_PILOT_FOR_EACH_COLUMN * design.width
-        pilot = quick_pilot(design, size, STREAM, run)
+        pilot = quick_pilot(design, squares_pilot_size(design), STREAM, run)
         rounds = Rounds(design, loss, pilot, STREAM, run)
         rounds.adopt(identify(design, loss, (pilot.rows, pilot.weights), None, run)[1])
     else:
@@ -49,7 +45,7 @@ def go_on_to_exact(task: Task, rounds: Rounds, tol: float) -> tuple[FitState, An
     confirmation = exact_confirmation(task.loss, tol, task.kind)
     solved = solution_of(rounds, converge(rounds, confirmation))
     outcome = exact_outcome(task, solved, confirmation, rounds.run)
-    return reported(task, solved, outcome, rounds, rounds.run)
+    return reported(task, solved, outcome, rounds.passes, rounds.run)
 
 
 def exact_confirmation(loss: Loss, tol: float, kind: CovarianceType) -> Confirmation:
@@ -85,11 +81,11 @@ def exact_outcome(task: Task, solved: Solved, confirmation: Confirmation, run: R
 
 
 def reported(
-    task: Task, solved: Solved, outcome: Outcome, rounds: Rounds | None, run: Run
+    task: Task, solved: Solved, outcome: Outcome, passes: int, run: Run
 ) -> tuple[FitState, Analysis]:
     state, notes = state_of(task, outcome, run)
     # The first draw is not counted.
-    state = replace(state, call="fit_exact", passes=max(rounds.passes - 1, 0) if rounds else 0)
+    state = replace(state, call="fit_exact", passes=max(passes - 1, 0))
     drawn = Drawn.of_rounds(task.design, solved.fitted, None, run)
     weighting = drawn.weighting("inverse", run)
     analysis = Analysis(task, drawn, weighting, solved, outcome.inference.sandwich)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from subsampling._fitting.absorbed import fit_absorbed
 from subsampling._fitting.analysis import Analysis
 from subsampling._fitting.doubts import announced, doubts, is_discrete
 from subsampling._fitting.drawn import Drawn
@@ -30,7 +31,9 @@ _LEAST_ONE_ROUND_TOL = 0.1
 def fit_fast(task: Task, tol: float, stream: Stream, run: Run) -> tuple[FitState, Analysis]:
     design, loss = task.design, task.loss
     size = size_for(design, max(tol, _LEAST_ONE_ROUND_TOL))
-    if is_small(design, loss, size) or is_one_pass(design, loss) or tol <= _EXACT_TOL:
+    if design.absorption is not None:
+        state, analysis = fit_absorbed(task, min(tol, _EXACT_TOL), run)
+    elif is_small(design, loss, size) or is_one_pass(design, loss) or tol <= _EXACT_TOL:
         state, analysis = fit_exact(task, min(tol, _EXACT_TOL), run)
     else:
         pilot = quick_pilot(design, size, stream, run).fitted(design, loss)

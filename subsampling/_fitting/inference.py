@@ -52,11 +52,14 @@ def survey_all_rows(
     axes: Axes,
     kind: CovarianceType,
     run: Run,
+    is_final: bool = False,
 ) -> Survey:
+    """The coefficients are `is_final` if no step will follow."""
     (loss, theta), ledger = fit, fit[0].ledger(guide)
     steps: list[Steps] = [curvature(loss, guide, axes, ledger)]
     # Least squares takes its one step after this pass, and that changes its residuals.
-    if kind.name == "nonrobust" or not (kind.needs_leverage or loss.is_least_squares):
+    will_change = loss.is_least_squares and not is_final
+    if kind.name == "nonrobust" or not (kind.needs_leverage or will_change):
         steps.append(filling(kind, axes, None))
     total = _all_rows(design, loss, theta, run, axes.whitener is None and loss.is_smooth)
     found, *sums = run_together(total, *steps)
@@ -110,7 +113,7 @@ def _concluded(
     statistics: dict[str, float],
     kind: CovarianceType,
     counts: Counts,
-    n_clusters: int | None = None,
+    n_clusters: tuple[int, ...] | None = None,
 ) -> Inference:
     with np.errstate(all="ignore"):
         statistics = found.loss.with_density(statistics, found.density)

@@ -7,10 +7,12 @@ import numpy as np
 from subsampling._fitting.inference import Inference
 from subsampling._fitting.state import FitState
 from subsampling._fitting.task import Task
+from subsampling._inference.clusters import CLIPPED
 from subsampling._inference.covariance_type import default_use_t, inference_df
 from subsampling._run import Run
 from subsampling._solvers.estimate import Estimate
 from subsampling._solvers.identify import Completed, Note, open_directions, unidentified
+from subsampling.exceptions import SmallSampleWarning
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,11 @@ def state_of(task: Task, outcome: Outcome, run: Run) -> tuple[FitState, list[Not
     unknown, notes = unidentified(design, estimate, completed)
     null, slack = open_directions(estimate, completed)
     is_exact = outcome.n_sampled is None
-    df_resid = counts.df_resid if outcome.n_sampled is None else outcome.n_sampled - counts.rank
+    df_resid = counts.df_resid
+    if outcome.n_sampled is not None:
+        df_resid = min(outcome.n_sampled - counts.rank, df_resid if counts.absorbed else np.inf)
+    fewer, more, *_ = (*sorted(found.n_clusters), None, None)
+    notes += [(CLIPPED, SmallSampleWarning)] * found.is_clipped
     full_data = axes.covariance(found.remainder)
     subsampling = np.zeros(full_data.shape) if is_exact else axes.covariance(found.subsampling)
     state = FitState(
@@ -50,9 +56,10 @@ def state_of(task: Task, outcome: Outcome, run: Run) -> tuple[FitState, list[Not
         rank=counts.rank,
         statistics=outcome.inference.statistics,
         cov_type=task.kind.name,
-        n_clusters=found.n_clusters,
+        n_clusters=fewer,
+        n_other_clusters=more,
         use_t=default_use_t(task.use_t, task.loss, task.kind),
-        df_inference=inference_df(df_resid, task.kind, found.n_clusters),
+        df_inference=inference_df(df_resid, task.kind, fewer),
         weighting="inverse",
         is_centred=True,
         is_exact=is_exact,

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from subsampling._fitting.absorbed import fit_absorbed
 from subsampling._fitting.analysis import Analysis, Solved
 from subsampling._fitting.converge import ByGradient, Confirmation, converge
 from subsampling._fitting.doubts import announced, doubts, stopped_short
@@ -57,6 +58,9 @@ def refine_fit(
             f"refine() needs every response, but {unmeasured:,} rows have none. It would fit the "
             "measured rows as if they were all the data."
         )
+    if task.design.absorption is not None and not task.loss.is_least_squares:
+        state, analysis = fit_absorbed(task, goal.tol, run)
+        return replace(state, call="refine"), analysis
     found = _refined(analysis, goal, run)
     state, notes = state_of(task, found.outcome, run)
     if not (goal.exact_cov or analysis.completed.is_patched) and goal.keeps_kind:
@@ -140,7 +144,14 @@ def _from_the_subsample(analysis: Analysis, solved: Solved, run: Run) -> Outcome
 
 
 def _with_errors_of(earlier: FitState, state: FitState) -> FitState:
-    kept = ("cov_full_data", "statistics", "n_clusters", "df_inference", "is_exact")
+    kept = (
+        "cov_full_data",
+        "statistics",
+        "n_clusters",
+        "n_other_clusters",
+        "df_inference",
+        "is_exact",
+    )
     return replace(state, **{name: getattr(earlier, name) for name in kept})
 
 

@@ -31,6 +31,11 @@ def size_for(design: Design, tol: float) -> int:
     return int(max(min(needed, affordable), _LEAST_FOR_EACH_COLUMN * width, _LEAST_ROWS))
 
 
+def squares_pilot_size(design: Design) -> int:
+    """Least squares needs it only to find aliased columns, and to keep sums from cancelling."""
+    return _LEAST_ROWS + 20 * design.width
+
+
 def is_small(design: Design, loss: Loss, size: int) -> bool:
     """Whether to hold all rows, and solve in memory."""
     n = design.n_selected

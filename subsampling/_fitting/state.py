@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from subsampling._blocks.basis import Basis
+from subsampling._fitting.fixed_effects import FixedEffects
 from subsampling._typing import Array
 
 
@@ -73,6 +74,15 @@ class FitState:
     n_dropped: int = 0
     # Columns along which `params` can move without changing the fit, aliased columns apart.
     free_directions: Array | None = None
+    # With two-way clusters, `n_clusters` is the smaller count and this the larger.
+    n_other_clusters: int | None = None
+    fixed_effects: FixedEffects | None = None
+    # Their degrees of freedom.
+    n_absorbed: int = 0
+
+    @property
+    def df_resid(self) -> float:
+        return float(self.nobs - self.rank - self.n_absorbed)
 
     @property
     def basis(self) -> Basis:

@@ -131,4 +131,5 @@ def _check_width(terms: Sequence[patsy.Term]) -> None:
         numeric = math.prod(each.width for each in factors if each.levels is None)
         levels = [len(each.levels) for each in factors if each.levels is not None]
         total += numeric * math.prod(count - 1 for count in levels)
-        check_column_count(max(total, numeric * math.prod(levels)), f" at {term.name()!r}")
+        remedy = " A factor with many levels can be fitted with absorb=[...]." * bool(levels)
+        check_column_count(max(total, numeric * math.prod(levels)), f" at {term.name()!r}", remedy)

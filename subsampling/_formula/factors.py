@@ -33,6 +33,14 @@ def row_error(name: str, fault: str, values: Array, bad: Array, positions: Array
     return RowError(f"{name} {fault}, but it is {values[first]:g} in row {row} (from 0).", row)
 
 
+def missing_error(name: str, row: int) -> RowError:
+    return RowError(
+        f"{name!r} has a missing value (NaN) in row {row} (from 0). "
+        "Pass missing='drop' to leave such rows out.",
+        row,
+    )
+
+
 def as_labels(column: Column) -> Labels:
     if isinstance(column, Labels):
         return column

@@ -60,7 +60,8 @@ class LevelSurvey:
         if len(self.declared or self.seen) > MAX_LEVELS:
             raise LimitError(
                 f"{self.name!r} has more than the limit of {MAX_LEVELS:,} levels. If it holds "
-                "numbers or times, convert it; if it is an identifier, leave it out."
+                "numbers or times, convert it. If it is an identifier, leave it out of the "
+                "formula, and fit its effects with absorb=[...], which has no limit."
             )
         return self
 

@@ -1,6 +1,6 @@
 """Sums for each cluster, over blocks that may each hold any of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,16 @@ import pandas as pd
 from scipy import sparse
 
 from subsampling._blocks.design import Design
+from subsampling._blocks.levels import Distinct
 from subsampling._blocks.matrix import BlockMatrix
-from subsampling._run import Run
+from subsampling._run import Run, add_each
 from subsampling._typing import Array, PerRow
 from subsampling.exceptions import DataError
+
+CLIPPED = (
+    "The two-way covariance had negative eigenvalues, which were set to zero. That happens with "
+    "few clusters, or with a term that is constant within them."
+)
 
 
 @dataclass(frozen=True)
@@ -48,14 +54,42 @@ class ClusterSums:
         return meat.toarray() if sparse.issparse(meat) else meat, len(keys)
 
 
-def count_clusters(design: Design, run: Run) -> int:
-    def sums(block: Any) -> tuple[ClusterSums]:
-        return (ClusterSums.of(block.groups, BlockMatrix.of(np.ones((len(block), 1))), 1.0),)
+@dataclass(frozen=True)
+class Clusters:
+    """The sums of one way of clustering; or those of two ways, and then of their pairs."""
 
-    return at_least_two(len(design.sum("counting clusters", sums, run)[0].merged()[0]))
+    ways: tuple[ClusterSums, ...]
+
+    @classmethod
+    def of(cls, groups: Array, x: BlockMatrix, weights: PerRow) -> "Clusters":
+        return cls(tuple(ClusterSums.of(keys, x, weights) for keys in _keys(groups)))
+
+    def __add__(self, other: "Clusters") -> "Clusters":
+        return Clusters(add_each(self.ways, other.ways))
 
 
-def at_least_two(count: int) -> int:
-    if count < 2:
+def each_way(groups: Array) -> Array:
+    return groups.reshape(len(groups), -1).T
+
+
+def paired(first: Array, second: Array) -> Array:
+    """A key for each pair of keys. Two pairs share one with a chance of 2⁻⁶⁴."""
+    return pd.util.hash_array(first.astype(np.int64), categorize=False).view(np.int64) ^ second
+
+
+def _keys(groups: Array) -> list[Array]:
+    ways = list(each_way(groups))
+    return ways if len(ways) == 1 else [*ways, paired(*ways)]
+
+
+def count_clusters(design: Design, run: Run) -> tuple[int, ...]:
+    """One count for each of the sums of `Clusters`."""
+    design = replace(design, absorption=None)
+    found = design.sum("counting clusters", lambda b: tuple(map(Distinct.of, _keys(b.groups))), run)
+    return tuple(len(each.total) for each in found)
+
+
+def at_least_two(counts: tuple[int, ...]) -> tuple[int, ...]:
+    if min(counts) < 2:
         raise DataError("Cluster-robust errors need at least two groups; the data has one.")
-    return count
+    return counts

@@ -1,15 +1,33 @@
 """`cov_type` and `cov_kwds`, checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from subsampling._blocks.design import Design
+from subsampling._blocks.groups import with_groups
 from subsampling._checks import choose, listed
+from subsampling._inference.nesting import nested_effects
 from subsampling._losses.base import Loss
 from subsampling._run import Run
+from subsampling._typing import Array
 
 _NAMES = ("HC0", "HC1", "HC2", "HC3", "nonrobust", "cluster")
 _CLUSTER_KEYS = ("groups", "use_correction", "df_correction")
+
+
+@dataclass(frozen=True, eq=False)
+class EffectRules:
+    """With absorbed effects, errors follow fixest and not statsmodels."""
+
+    # The degrees of freedom of the factors that are nested in the clusters.
+    nested: int
+    # Only a single factor's leverage is known: a row's weight over its level's total.
+    is_single: bool
+    totals: Array | None = None
+
+    def weighted_by(self, design: Design) -> "EffectRules":
+        assert design.absorption is not None
+        return replace(self, totals=design.absorption.totals if self.is_single else None)
 
 
 @dataclass(frozen=True)
@@ -17,6 +35,7 @@ class CovarianceType:
     name: str
     use_correction: bool = True
     df_correction: bool = True
+    effects: EffectRules | None = None
 
     @property
     def is_cluster(self) -> bool:
@@ -25,7 +44,12 @@ class CovarianceType:
     @property
     def needs_leverage(self) -> bool:
         """Whether the full data's filling can only be summed once J is known."""
-        return self.name in ("HC2", "HC3")
+        return self.name in ("HC2", "HC3") and not self.lacks_leverage
+
+    @property
+    def lacks_leverage(self) -> bool:
+        """Whether the full data's part takes the correction of HC1 in place of its own."""
+        return self.name in ("HC2", "HC3") and not (self.effects is None or self.effects.is_single)
 
     @property
     def leverage_power(self) -> int:
@@ -48,21 +72,31 @@ def resolve_covariance(
     if name != "cluster":
         if options:
             raise ValueError(f"cov_kwds is for cov_type='cluster' only; got {listed(options)}.")
-        return CovarianceType(name), design
+        return CovarianceType(name, effects=_effect_rules(design, 0)), design
     if unknown := set(options) - set(_CLUSTER_KEYS):
         raise ValueError(f"cov_kwds takes {listed(_CLUSTER_KEYS)}; got {listed(unknown)}.")
     groups = options.pop("groups", None)
     if groups is None:
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': ...}.")
     flags = {key: bool(value) for key, value in options.items() if value is not None}
-    return CovarianceType(name, **flags), design.with_groups(groups, run)
+    design = with_groups(design, groups, run)
+    effects = _effect_rules(design, nested_effects(design, run) if design.absorption else 0)
+    return CovarianceType(name, **flags, effects=effects), design
+
+
+def _effect_rules(design: Design, nested: int) -> EffectRules | None:
+    if design.absorption is None:
+        return None
+    return EffectRules(nested, len(design.effects.factors) == 1).weighted_by(design)
 
 
 def default_use_t(use_t: bool | None, loss: Loss, kind: CovarianceType) -> bool:
     """As in statsmodels: t for classical least squares and for quantiles, otherwise the normal."""
     if use_t is not None:
         return bool(use_t)
-    return not loss.is_smooth or (loss.is_least_squares and kind.name == "nonrobust")
+    # fixest has t tests for all least squares.
+    has_t = kind.name == "nonrobust" or kind.effects is not None
+    return not loss.is_smooth or (loss.is_least_squares and has_t)
 
 
 def inference_df(df_resid: float, kind: CovarianceType, n_clusters: int | None) -> float:

@@ -162,6 +162,8 @@ static PyObject *sweep(PyObject *module, PyObject *args) {
   return finish(&call);
 }
 
+#include "effects.h"
+
 static PyObject *variants(PyObject *module, PyObject *unused) {
   (void)module, (void)unused;
   int has_avx2 = 0, has_avx512 = 0;
@@ -179,8 +181,10 @@ static PyObject *variants(PyObject *module, PyObject *unused) {
 #define METHOD(name)                                                                               \
   { #name, name, METH_VARARGS, NULL }
 static PyMethodDef methods[] = {
-    METHOD(project), METHOD(quadratic), METHOD(transposed), METHOD(gram),          METHOD(grouped),
-    METHOD(gather),  METHOD(sweep),     METHOD(variants),   {NULL, NULL, 0, NULL},
+    METHOD(project),       METHOD(quadratic),     METHOD(transposed),    METHOD(gram),
+    METHOD(grouped),       METHOD(gather),        METHOD(sweep),         METHOD(subtract_levels),
+    METHOD(add_to_levels), METHOD(cross_levels),  METHOD(pair_products), METHOD(eliminate),
+    METHOD(variants),      {NULL, NULL, 0, NULL},
 };
 
 #define QUOTED(name) #name

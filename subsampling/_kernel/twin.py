@@ -9,6 +9,11 @@ from typing import Any
 import numpy as np
 
 from subsampling._kernel.columns import IDENTITY, LOGIT, Category, Columns, Link, gram_tables
+from subsampling._kernel.twin_effects import add_to_levels as add_to_levels
+from subsampling._kernel.twin_effects import cross_levels as cross_levels
+from subsampling._kernel.twin_effects import eliminate as eliminate
+from subsampling._kernel.twin_effects import pair_products as pair_products
+from subsampling._kernel.twin_effects import subtract_levels as subtract_levels
 from subsampling._typing import Array, PerRow
 
 # A tile of this many values stays in the last cache, and is long enough to hide Python's cost.

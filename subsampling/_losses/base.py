@@ -1,6 +1,7 @@
 """What a model's loss must provide. With η the linear predictor, a fit solves Σ u·x = 0."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -58,6 +59,8 @@ class Loss(ABC):
     kernel_link: Link | None = None
     # The φ of the nonrobust covariance, unless it is estimated.
     fixed_scale: float | None = None
+    # The means that need an infinite linear predictor.
+    bounds: Sequence[float] = ()
     # A reason to doubt the standard errors, found by `calibrate`.
     doubt: str | None = None
 

@@ -43,7 +43,7 @@ class GlmLoss(Loss):
         )
         # The Cauchy link's tails are so long that its curvature is gone well before its mean is.
         self._saturation = 5e-4 if isinstance(self.link, links.Cauchy) else _SATURATED
-        self._bounds = [bound for bound in (0.0, 1.0) if self._lies_at_infinity(bound)]
+        self.bounds = [bound for bound in (0.0, 1.0) if self._lies_at_infinity(bound)]
 
     def _lies_at_infinity(self, bound: float) -> bool:
         """Whether the mean can approach this bound only as η diverges."""
@@ -77,9 +77,9 @@ class GlmLoss(Loss):
         mu = self.mean(eta)
         if not self._is_positive:
             return mu
-        inside = (mu >= 0 if 0 in self._bounds else mu > 0) & np.isfinite(mu)
+        inside = (mu >= 0 if 0 in self.bounds else mu > 0) & np.isfinite(mu)
         if self._is_binomial:
-            inside &= mu <= 1 if 1 in self._bounds else mu < 1
+            inside &= mu <= 1 if 1 in self.bounds else mu < 1
         if self.has_power_link and self.link.power != 1:
             inside &= eta > 0
         lowest = 0 if self.has_power_link else EPS
@@ -152,7 +152,7 @@ class GlmLoss(Loss):
     def _edges(self) -> list[tuple[float, float, float]]:
         """Each bound, the η beyond which the mean has as good as reached it, and on which side."""
         edges = []
-        for bound in self._bounds:
+        for bound in self.bounds:
             edge, inner = self.link(np.abs(bound - np.array([self._saturation, 0.25])))
             edges.append((bound, edge, edge - inner))
         return edges
@@ -175,10 +175,10 @@ class GlmLoss(Loss):
         return np.fmax.reduce([self.score(y, each)[1] for each in trials])
 
     def events(self, y: Array) -> float:
-        return min((int(np.sum(y != bound)) for bound in self._bounds), default=len(y))
+        return min((int(np.sum(y != bound)) for bound in self.bounds), default=len(y))
 
     def for_pilot(self, y: Array, weights: Array, rank: int) -> Array:
-        if not self._bounds:
+        if not self.bounds:
             return y
         # A little of the mean in every response rules out separation.
         share = 0.5 * rank / (len(y) + rank)

@@ -32,7 +32,10 @@ class GlmLedger(Ledger):
 
     @classmethod
     def of(cls, loss: "GlmLoss", guide: Weighted) -> "GlmLedger":
-        offset, level = guide.block.offset, loss.central_eta(guide.y, guide.block.full(guide.mass))
+        offset, level = (
+            guide.block.null_offset,
+            loss.central_eta(guide.y, guide.block.full(guide.mass)),
+        )
         if np.ndim(offset):
             level -= np.min(offset) if loss.has_power_link else np.mean(offset)
             with np.errstate(all="ignore"):
@@ -43,9 +46,11 @@ class GlmLedger(Ledger):
     def entries(self, rows: Weighted) -> Array:
         loss, y = self.loss, rows.y
         least = loss.least_value(y)
-        u, h, null_values = loss.score_and_value(y, np.atleast_1d(self.level + rows.block.offset))
+        u, h, null_values = loss.score_and_value(
+            y, np.atleast_1d(self.level + rows.block.null_offset)
+        )
         if loss.is_quasi:
-            null_values = loss.deviance(y, rows.block.full(self.level + rows.block.offset)) / 2
+            null_values = loss.deviance(y, rows.block.full(self.level + rows.block.null_offset)) / 2
         values = loss.deviance(y, rows.eta) / 2 if loss.is_quasi else rows.value - least
         return np.array(
             [
@@ -69,7 +74,7 @@ class GlmLedger(Ledger):
         own_scale = deviance / counts.nobs if is_linear else scale
 
         def likelihoods(rows: Weighted) -> tuple[Any, ...]:
-            null = rows.block.full(level + rows.block.offset)
+            null = rows.block.full(level + rows.block.null_offset)
             return tuple(
                 rows.sum(loss.log_likelihood(rows.y, eta, rows.weight, phi), rows.count)
                 for eta, phi in ((rows.eta, own_scale), (null, scale))
@@ -120,7 +125,7 @@ def _null_by_newton(loss: "GlmLoss", level: float) -> Steps[tuple[float, float]]
     for _ in range(_MOST_NULL_STEPS):
 
         def sums(rows: Weighted, level: float = level + step) -> tuple[Any, ...]:
-            y, eta = rows.y, level + rows.block.offset
+            y, eta = rows.y, level + rows.block.null_offset
             with np.errstate(all="ignore"):
                 parts = loss.deviance(y, eta), *loss.score(y, eta), -loss.slope(y, eta)
                 return tuple(map(rows.sum, parts))

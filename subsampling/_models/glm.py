@@ -34,6 +34,7 @@ class GLM(SubsampledModel, generalized_linear_model.GLM):
         "var_weights",
         "missing",
         "hasconst",
+        "absorb",
     )
     _loss_options = ("scale",)
 

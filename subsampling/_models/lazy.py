@@ -12,6 +12,7 @@ from subsampling._blocks.build import Requirements
 from subsampling._blocks.design import Design
 from subsampling._checks import is_number, listed
 from subsampling._fitting.state import Description
+from subsampling._models.absorbing import checked_absorb, refuse_to_build, with_effects_absorbed
 from subsampling._models.inherited import build_on_entry, built_attributes
 from subsampling._models.recipe import Recipe, caller_scope, keywords_of
 from subsampling._results.detached import NamesOnly
@@ -37,6 +38,7 @@ class LazyModel:
         build_on_entry(cls)
 
     def _start(self, recipe: Recipe, run: Run) -> None:
+        recipe = checked_absorb(recipe, type(self).__name__, self._options)
         others = set(recipe.arguments) - set(self._options)
         if unknown := others - (_INTERNAL if recipe.formula is None else set()):
             raise TypeError(
@@ -47,9 +49,13 @@ class LazyModel:
         if recipe.formula is not None:
             self.formula = recipe.formula
         if not others:
-            self._recipe, self._known_design = self._recipe.design(self._requirements(), run)
+            self._recipe, self._known_design = self._designed(self._recipe, run)
         else:
             self._build()
+
+    def _designed(self, recipe: Recipe, run: Run) -> tuple[Recipe, Design]:
+        recipe, design = recipe.design(self._requirements(), run)
+        return recipe, with_effects_absorbed(self, design, run)
 
     def _checked(self, recipe: Recipe) -> Recipe:
         return recipe
@@ -92,6 +98,8 @@ class LazyModel:
             As for `fit_subsample`. Levels and stateful transforms take a pass over their columns.
         **kwargs
             The constructor's arguments. Offsets, exposures and weights may be columns' names.
+            `OLS`, `WLS` and `GLM` also take `absorb`: a list of columns, or of combinations such
+            as ``"state:year"``, whose fixed effects are fitted but not listed.
 
         Examples
         --------
@@ -118,7 +126,7 @@ class LazyModel:
                 raise ValueError(
                     f"fit_subsample cannot use {listed(self._unusable_arguments(self._recipe))}."
                 )
-            self._known_design = self._recipe.design(self._requirements(), Run())[1]
+            self._known_design = self._designed(self._recipe, Run())[1]
         return self._known_design
 
     def _unusable_arguments(self, recipe: Recipe) -> set[str]:
@@ -152,6 +160,7 @@ class LazyModel:
         if self._is_built:
             return self
         assert self._recipe is not None
+        refuse_to_build(self._recipe)
         is_rebuilt = not self._recipe.arguments.keys() <= set(self._options)
         design = None if is_rebuilt else self._design
         built = self._recipe.statsmodels(self._statsmodels, design)

@@ -36,7 +36,7 @@ class WLS(SubsampledModel, linear_model.WLS):
     """
 
     _statsmodels = linear_model.WLS
-    _options = ("weights", "missing", "hasconst")
+    _options = ("weights", "missing", "hasconst", "absorb")
 
     def __init__(
         self,
@@ -66,6 +66,7 @@ class OLS(SubsampledModel, linear_model.OLS):
     """
 
     _statsmodels = linear_model.OLS
+    _options = ("missing", "hasconst", "absorb")
 
     def __init__(
         self,

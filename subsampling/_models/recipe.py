@@ -70,6 +70,7 @@ class Recipe:
 
     def design(self, needs: build.Requirements, run: Run) -> tuple["Recipe", Design]:
         """The design, and this recipe with only those of the caller's names that it uses."""
+        needs = replace(needs, absorb=self.arguments.get("absorb"))
         if self.formula is None:
             needs = replace(
                 needs, missing=self.arguments.get("missing", "none"), extras=self.extras

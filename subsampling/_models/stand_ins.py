@@ -7,6 +7,7 @@ import numpy as np
 
 from subsampling._blas import blas_for
 from subsampling._checks import choose, listed, number_in
+from subsampling._fitting.absorbed import fit_absorbed
 from subsampling._fitting.exact import fit_exact
 from subsampling._fitting.fast import fit_fast
 from subsampling._fitting.task import Task
@@ -143,4 +144,5 @@ class StandIns(LazyModel):
         tol = number_in("tol", tol, 0, np.inf)
         task = self._task(loss, cov_type, cov_kwds, use_t, run)
         with blas_for(task.design.width):
-            return SubsampleResults._of(self, *fit_exact(task, tol, run))
+            fit = fit_exact if task.design.absorption is None else fit_absorbed
+            return SubsampleResults._of(self, *fit(task, tol, run))

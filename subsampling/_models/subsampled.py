@@ -86,8 +86,8 @@ class SubsampledModel(StandIns):
             Rows drawn earlier, used instead of drawing.
         cov_type : {"HC3", "HC2", "HC1", "HC0", "nonrobust", "cluster"}
         cov_kwds : dict, optional
-            For "cluster": `groups`, an array or a column's name, and statsmodels' `use_correction`
-            and `df_correction`.
+            For "cluster": `groups`, an array or a column's name, or two for two-way clusters; and
+            statsmodels' `use_correction` and `df_correction`.
         use_t : bool, optional
             Whether tests use the t distribution. The default is statsmodels'.
         rng : seed or generator, optional

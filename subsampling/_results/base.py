@@ -114,7 +114,7 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
     @property
     def df_resid(self) -> float:
         """The full data's residual degrees of freedom."""
-        return self.nobs - self._state.rank
+        return self._state.df_resid
 
     @property
     def df_resid_inference(self) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 
 from subsampling._fitting.analysis import Analysis
 from subsampling._fitting.state import FitState
+from subsampling._results.absorbed import with_effects
 from subsampling._typing import Seed
 
 
@@ -13,12 +14,13 @@ def with_facts(state: FitState, analysis: Analysis, rng: Seed) -> FitState:
     estimates = [analysis.completed.estimate]
     if is_subsample(state):
         estimates.append(analysis.estimate)
-    return replace(
+    state = replace(
         state,
         seed=int(rng) if isinstance(rng, int | np.integer) else state.seed,
         n_dropped=analysis.design.n_selected - analysis.sample._origin.n_usable,
         free_directions=state.basis.params(np.hstack([each.finite.null for each in estimates])),
     )
+    return with_effects(state, analysis.task)
 
 
 def is_subsample(state: FitState) -> bool:

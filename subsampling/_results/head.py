@@ -11,14 +11,16 @@ from subsampling._sampling.schemes import SCHEMES
 
 Lines = list[tuple[str, str]]
 
+_SHARES = ("rsquared", "rsquared_adj", "rsquared_within")
 _STATISTICS = {
-    "squared": ("rsquared", "rsquared_adj", "fvalue", "f_pvalue", "llf", "aic", "bic"),
+    "squared": (*_SHARES, "fvalue", "f_pvalue", "llf", "aic", "bic"),
     "glm": ("scale", "llf", "deviance", "pearson_chi2", "pseudo_rsquared", "aic"),
     "quantile": ("prsquared", "bandwidth", "sparsity"),
 }
 _LABELS = {
     "rsquared": "R-squared",
     "rsquared_adj": "Adj. R-squared",
+    "rsquared_within": "Within R-squared",
     "fvalue": "F-statistic",
     "f_pvalue": "Prob (F-statistic)",
     "llf": "Log-Likelihood",
@@ -32,7 +34,6 @@ _LABELS = {
     "bandwidth": "Bandwidth",
     "sparsity": "Sparsity",
 }
-_SHARES = ("rsquared", "rsquared_adj")
 _EXTRAS = {
     "weights": "Variance Weights:",
     "var_weights": "Variance Weights:",
@@ -53,6 +54,7 @@ def head(
         ("Model:", model_name(state)),
         *_family(state.loss),
         *_extras(state.description),
+        *_absorbed(state),
         *_covariance(state),
         *_route(state),
         *(_rows_used(origin) if is_full_fit(state) else _sampling(state, origin, n_drawn)),
@@ -73,6 +75,8 @@ def outcome(description: Description) -> Any:
 
 
 def df_model(state: FitState) -> float:
+    if state.fixed_effects is not None:
+        return float(state.rank)
     # statsmodels' GLM takes one off whether or not there is a constant.
     return float(state.rank - (1 if state.loss["kind"] == "glm" else state.description.k_constant))
 
@@ -99,8 +103,17 @@ def _extras(description: Description) -> Lines:
     ]
 
 
+def _absorbed(state: FitState) -> Lines:
+    if state.fixed_effects is None:
+        return []
+    effects = state.fixed_effects.effects
+    sizes = {factor.name: len(factor) for factor in effects.factors}
+    return [("Absorbed:", f"{name} ({sizes[name]:,} levels)") for name in effects.given]
+
+
 def _covariance(state: FitState) -> Lines:
-    clusters = f" ({state.n_clusters:,} groups)" if state.n_clusters else ""
+    counts = " and ".join(f"{n:,}" for n in (state.n_clusters, state.n_other_clusters) if n)
+    clusters = f" ({counts} groups)" if counts else ""
     return [("Covariance Type:", state.cov_type + clusters)]
 
 
@@ -130,10 +143,14 @@ def _sampling(state: FitState, origin: Origin, n_drawn: int) -> Lines:
 def _counts(state: FitState) -> Lines:
     is_weighted = any("weights" in name for name in state.description.extras)
     reason = "Missing or Weight 0" if is_weighted else "Dropped as Missing"
+    dropped = {f"{reason}:": state.n_dropped}
+    if state.fixed_effects is not None:
+        dropped["Dropped as Singletons:"] = state.fixed_effects.n_singletons
+        dropped["Dropped for Separation:"] = state.fixed_effects.n_separated
     return [
         ("No. Observations:", f"{state.nobs:.10g}"),
-        *([(f"{reason}:", f"{state.n_dropped:,}")] if state.n_dropped else []),
-        ("Df Residuals:", f"{state.nobs - state.rank:.10g}"),
+        *[(label, f"{count:,}") for label, count in dropped.items() if count],
+        ("Df Residuals:", f"{state.df_resid:.10g}"),
         ("Df Model:", f"{df_model(state):g}"),
     ]
 
@@ -145,7 +162,7 @@ def _statistics(state: FitState, statistics: Mapping[str, float]) -> Lines:
         if name not in statistics or (name == "scale" and statistics[name] == 1):
             continue
         is_estimate = not state.is_exact and name not in ("fvalue", "f_pvalue", "bandwidth")
-        is_uncentred = name in _SHARES and not state.description.k_constant
+        is_uncentred = name in _SHARES and not (state.description.k_constant or state.n_absorbed)
         label = _LABELS[name] + " (uncentered)" * is_uncentred + " (est.)" * is_estimate
         lines.append((f"{label}:", _statistic(name, statistics[name])))
     return lines

@@ -81,6 +81,10 @@ class NewData:
         index = pd.RangeIndex(len(chunk)) if index is None else index
         return cls(encoder, encoder.values(chunk) if len(chunk) else [], len(chunk), index, source)
 
+    def columns(self, names: list[Any]) -> Chunk:
+        assert self.source is not None
+        return _read(self.source, names)
+
     def extra(self, argument: str, given: Any, column: str | None) -> PerRow | None:
         """An offset or weight: as given, or else from the column that the model named."""
         if given is None and self.source is not None:

@@ -1,6 +1,7 @@
 """The part of the results that gives a value for each row: predictions and residuals."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from statsmodels.regression._prediction import PredictionResults
 
 from subsampling._blocks.design import Design
 from subsampling._checks import choose
+from subsampling._results.absorbed import refuse_with_effects
 from subsampling._results.average import (
     Sums,
     averaged,
@@ -23,6 +25,7 @@ from subsampling._results.detached import AbsentError
 from subsampling._results.new_data import NewData
 from subsampling._results.prediction import Linear, on_new_data, on_own_data
 from subsampling._run import Run
+from subsampling._sources import as_source
 from subsampling._typing import Array, Progress
 
 
@@ -39,7 +42,12 @@ class Predicting(StatsmodelsInterface):
             return self._attached("Predicting the model's own rows").design
         encoder = self._encoder if transform else None
         names = self._state.description.names
-        return NewData.of_table(exog, encoder) if encoder else NewData.of_matrix(exog, names)
+        if encoder:
+            return NewData.of_table(exog, encoder)
+        has_levels = self._state.fixed_effects is not None and hasattr(exog, "columns")
+        return replace(
+            NewData.of_matrix(exog, names), source=as_source(exog) if has_levels else None
+        )
 
     def _linear(
         self, rows: Design | NewData, with_variance: bool, given: dict[str, Any], run: Run
@@ -106,6 +114,7 @@ class Predicting(StatsmodelsInterface):
         With `average`, the result is one number: the mean over the rows of the predictions, each
         times its `agg_weights`, which should have a mean of 1.
         """
+        refuse_with_effects(self._state, "get_prediction", "predict gives the values alone.")
         choose("which", which, [None, "mean", "linear"])
         given = {"offset": offset, "exposure": exposure, "weights": weights}
         choose("average", average, [True, False])
@@ -149,6 +158,23 @@ class Predicting(StatsmodelsInterface):
         if isinstance(rows, Design):
             return over_adjusted_rows(sums, rows, linear, agg_weights, run)
         return over_new_rows(sums, state, rows, linear.eta, agg_weights)
+
+    @property
+    def fixed_effects(self) -> dict[str, Any]:
+        """For each absorbed factor, a Series of its levels' effects; empty without `absorb`.
+
+        The first factor's include the constant, and each other factor's first level is zero.
+
+        Examples
+        --------
+        >>> import subsampling as ss
+        >>> data = {"y": [1, 3, 6, 8], "x": [0, 1, 0, 1], "shop": list("aabb")}
+        >>> results = ss.ols("y ~ x", data, absorb="shop").fit_subsample(cov_type="nonrobust")
+        >>> results.fixed_effects["shop"].round(6).to_dict()
+        {'a': 1.0, 'b': 6.0}
+        """
+        state = self._state
+        return {} if state.fixed_effects is None else state.fixed_effects.series(state.theta)
 
     @functools.cached_property
     def _own_rows(self) -> Linear:

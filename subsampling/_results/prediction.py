@@ -13,6 +13,7 @@ from subsampling._blocks.matrix import BlockMatrix
 from subsampling._checks import warn
 from subsampling._fitting.state import FitState
 from subsampling._linalg import is_determined
+from subsampling._results.absorbed import predictor_of_new_rows
 from subsampling._results.new_data import NewData
 from subsampling._results.rounding import is_lost, warn_of_lost
 from subsampling._run import Run
@@ -62,8 +63,11 @@ def on_new_data(
     """`given` holds the caller's offset, exposure and weights."""
     found = np.full((data.n_rows, 1 + with_variance), np.nan)
     with np.errstate(invalid="ignore"):
-        for rows, x in data.blocks(state.shift):
-            found[rows] = _evaluate(x, state, with_variance)
+        if state.fixed_effects is not None:
+            found[:, 0] = predictor_of_new_rows(state, data)
+        else:
+            for rows, x in data.blocks(state.shift):
+                found[rows] = _evaluate(x, state, with_variance)
     named = state.description.named_extras
     offset, exposure = (data.extra(k, given[k], named.get(k)) for k in ("offset", "exposure"))
     weights = data.extra("weights", given["weights"], None)
@@ -100,6 +104,8 @@ def on_own_data(
     """What is `given`, for each row of the result, takes the place of the fit's own."""
     replaced = {name for name in ("offset", "exposure") if given.get(name) is not None}
     keeps_offset = replaced.isdisjoint(design.maker.extras)
+    if design.absorption is not None:
+        design = replace(design, absorption=design.absorption.with_tables(is_offset=True))
 
     def values(block: Block) -> Array:
         found = _evaluate(block.x, state, with_variance)
@@ -130,7 +136,7 @@ def on_own_data(
 def _offset_without(replaced: set[str], design: Design, positions: Array, run: Run) -> PerRow:
     """A block holds offset and log exposure as one sum, so the one that stays is read again."""
     extras = {role: each for role, each in design.maker.extras.items() if role not in replaced}
-    if {"offset", "exposure"}.isdisjoint(extras):
+    if {"offset", "exposure"}.isdisjoint(extras) and design.absorption is None:
         return 0.0
     reduced = replace(design, maker=replace(design.maker, extras=extras), cache={})
     usable, offsets = reduced.per_row("reading offsets", lambda b: b.full(b.offset), run)

@@ -12,6 +12,7 @@ from subsampling import _storage
 from subsampling._blas import blas_for
 from subsampling._checks import choose, number_in, whole_number
 from subsampling._fitting.analysis import Analysis
+from subsampling._fitting.fixed_effects import FixedEffects
 from subsampling._fitting.refined import Goal, refine_fit
 from subsampling._fitting.state import Description, FitState
 from subsampling._formula.saved import save_encoder
@@ -19,6 +20,7 @@ from subsampling._inference.bound import ErrorBound, error_bound
 from subsampling._inference.covariance_type import resolve_covariance
 from subsampling._inference.precision import PrecisionCurve
 from subsampling._results import plots
+from subsampling._results.absorbed import refuse_with_effects
 from subsampling._results.base import interval
 from subsampling._results.detached import detached_model
 from subsampling._results.elemental import DEFAULT_DRAWS, ElementalDiagnostics, diagnose
@@ -281,6 +283,7 @@ class SubsampleResults(Reporting):
         """
         if self._state.loss["kind"] != "glm":
             raise ValueError("get_margeff is for a GLM; a linear model's effects are its params.")
+        refuse_with_effects(self._state, "get_margeff", "Write the factors in the formula.")
         analysis, run = self._attached("get_margeff()"), Run(n_jobs, progress)
         return marginal_effects(
             self._state, analysis.design, analysis.loss, run, at, method, atexog, dummy, count
@@ -358,9 +361,9 @@ class SubsampleResults(Reporting):
                 "bound": self._bound,
                 "bias": self._bias,
             }
-        return _storage.pack(
-            {"fit": {**vars(fit), "description": asdict(fit.description)}, **plain}
-        )
+        effects = fit.fixed_effects and fit.fixed_effects.saved()
+        parts = {"description": asdict(fit.description), "fixed_effects": effects}
+        return _storage.pack({"fit": vars(fit) | parts, **plain})
 
     @property
     def _keeps_sample(self) -> bool:
@@ -371,7 +374,12 @@ class SubsampleResults(Reporting):
     def __setstate__(self, packed: dict[str, Any]) -> None:
         saved = _storage.unpack(packed)
         description = Description(**saved["fit"]["description"])
-        self._state = FitState(**{**saved["fit"], "description": description})
+        effects = saved["fit"].get("fixed_effects")
+        parts = {
+            "description": description,
+            "fixed_effects": effects and FixedEffects.restore(effects),
+        }
+        self._state = FitState(**saved["fit"] | parts)
         self.model, self.use_t = detached_model(description), self._state.use_t
         self.sample = Sample.__new__(Sample)._restore(saved["sample"])
         self._n_drawn = saved.get("n_drawn", len(self.sample))

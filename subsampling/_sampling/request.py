@@ -56,6 +56,11 @@ def make_request(
     scheme: Any = "poisson",
     pilot: Any = None,
 ) -> Request:
+    if design.absorption is not None and not loss.is_least_squares:
+        raise ValueError(
+            "A GLM with absorb cannot be subsampled: a sample holds too few rows of each level to "
+            "fit its effect. Use fit_exact() or fit_fast()."
+        )
     method, design = resolve_method(method, design)
     method._check(loss)
     choose("scheme", scheme, SCHEMES)

@@ -41,7 +41,8 @@ class Completed:
     is_patched: bool = False
 
     def counts(self, design: Design, run: Run, has_constant: bool = False) -> Counts:
-        return Counts(design.census(run).nobs, len(self.order), has_constant)
+        absorbed = design.maker.effects.n_free if design.maker.effects else 0
+        return Counts(design.census(run).nobs, len(self.order), has_constant, absorbed)
 
 
 def identify(

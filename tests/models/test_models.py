@@ -175,9 +175,9 @@ def test_later_changes_do_not_reach_a_model_or_its_copies(frame):
         (lambda d: ss.quantreg("y ~ x", d).fit_subsample(tau=0.2), "Use 'q'"),
         (
             lambda d: ss.ols("y ~ x", d).fit_subsample(
-                cov_type="cluster", cov_kwds={"groups": ["g", "h"]}
+                cov_type="cluster", cov_kwds={"groups": ["g", "h", "f"]}
             ),
-            "two-way",
+            "one or two",
         ),
     ],
 )

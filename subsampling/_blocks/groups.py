@@ -1,0 +1,80 @@
+"""Give a design its cluster groups: one column of them, or two for two-way clusters."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsampling._blocks.design import Design, check_column
+from subsampling._blocks.maker import group_ids
+from subsampling._formula.factors import Factor
+from subsampling._run import Run
+from subsampling._sources.align import Aligner
+from subsampling._sources.base import Pass
+from subsampling._sources.columns import Labels
+from subsampling._sources.view import Key
+
+_ONE_OR_TWO = "groups must be one or two columns, as names or as values."
+
+
+def with_groups(design: Design, groups: Any, run: Run) -> Design:
+    """Each way is a column's name, or a value for each row as given or for each usable row."""
+    ways: list[Factor | int] = []
+    source, view, unread = design.source, design.view, []
+    absorbed = _absorbed_columns(design)
+    for number, way in enumerate(_ways(groups)):
+        if not isinstance(way, str):
+            aligner = Aligner(source, view, run, lambda: design.usable_positions(run))
+            column = aligner.align("groups", way)
+        elif way in absorbed:
+            ways.append(absorbed[way])
+            continue
+        else:
+            check_column("groups", way, source)
+            if not view.in_memory:
+                ways.append(Factor("groups", stored=way))
+                unread.append(way)
+                continue
+            column = source._open([way], run).load([way], run).columns[way]
+        if not isinstance(column, Labels) and column.ndim > 1:
+            if column.shape[1] > 1:
+                raise ValueError(_ONE_OR_TWO)
+            column = column[:, 0]
+        key = Key("groups", "second groups" if number else None)
+        ways.append(Factor("groups", stored=key))
+        view = view.attach_given(key, group_ids(column))
+    maker = replace(design.maker, groups=tuple(ways))
+    if unread:
+        names = [name for name in maker.inputs if not isinstance(name, Key)]
+        table = source._open(list(dict.fromkeys(names)), run)
+        # The first table checks that the source is still what the model was built on.
+        view.reduce(Pass("checking", [], len, max, view.first_rows(1)), run)
+        view = replace(view, table=table)
+    return replace(design, view=view, maker=maker)
+
+
+def _absorbed_columns(design: Design) -> dict[str, int]:
+    """The factors that are the data's own columns, whose slots can serve as groups."""
+    factors = design.maker.effects.factors if design.maker.effects else ()
+    return {each.name: k for k, each in enumerate(factors) if not isinstance(each.inputs[0], Key)}
+
+
+def _ways(groups: Any) -> list[Any]:
+    ways = [groups]
+    if isinstance(groups, pd.DataFrame):
+        ways = [values for _, values in groups.items()]
+    elif isinstance(groups, list | tuple | pd.Index) and _lists_columns(groups):
+        ways = list(groups)
+    elif len(getattr(groups, "shape", ())) == 2:
+        ways = [groups[:, j] for j in range(groups.shape[1])]
+    elif isinstance(groups, list | tuple) and np.ndim(groups[0]):
+        ways = [list(values) for values in zip(*groups, strict=True)]
+    if len(ways) not in (1, 2):
+        raise ValueError(_ONE_OR_TWO)
+    return ways
+
+
+def _lists_columns(groups: Any) -> bool:
+    """No data has so few rows that a list of three could be its groups."""
+    return len(groups) <= 3 and all(isinstance(each, str) or np.ndim(each) for each in groups)
