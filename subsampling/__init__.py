@@ -2,6 +2,7 @@
 
 from subsampling import datasets, exceptions, methods
 from subsampling._inference.bound import ErrorBound
+from subsampling._models.discrete import logit, poisson, probit
 from subsampling._models.draw import draw
 from subsampling._models.glm import GLM
 from subsampling._models.linear import OLS, WLS, QuantReg
@@ -37,8 +38,11 @@ __all__ = [
     "draw",
     "exceptions",
     "glm",
+    "logit",
     "methods",
     "ols",
+    "poisson",
+    "probit",
     "quantreg",
     "scan_csv",
     "scan_parquet",

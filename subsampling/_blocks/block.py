@@ -19,6 +19,8 @@ class Block:
     offset: PerRow = 0.0
     weight: PerRow = 1.0
     frequency: PerRow = 1.0
+    # The survey weight, which `frequency` then equals: those copies are a single observation.
+    survey: PerRow = 1.0
     trials: PerRow = 1.0
     # Two-way clusters have two columns.
     groups: PerRow = 0

@@ -12,6 +12,7 @@ from subsampling._blocks.basis import Basis
 from subsampling._blocks.centring import centre
 from subsampling._blocks.design import Design, check_column
 from subsampling._blocks.maker import BlockMaker, ResponseRule
+from subsampling._blocks.survey_weights import with_mean_weight_one
 from subsampling._checks import choose
 from subsampling._formula.condition import Condition
 from subsampling._formula.dot import expand_dot
@@ -37,6 +38,7 @@ ROLES = {
     "weights": "weight",
     "var_weights": "weight",
     "freq_weights": "frequency",
+    "survey_weights": "survey",
 }
 
 
@@ -49,6 +51,8 @@ class Requirements:
     rule: ResponseRule = field(default_factory=ResponseRule)
     response_columns: int = 1
     absorb: Any = None
+    # Whether a response of two labels is one column, which marks the second.
+    models_second_label: bool = False
 
     @property
     def named_columns(self) -> list[tuple[str, str]]:
@@ -176,6 +180,10 @@ def given_names(values: Any) -> list[Any] | None:
     return [values.name] if isinstance(values, pd.Series) and values.name else None
 
 
+def _is_two_labels(response: Encoder) -> bool:
+    return len(response.names) == 2 and [len(f.levels or ()) for f in response.factors] == [2]
+
+
 def _assemble(
     source: Source,
     view: View,
@@ -188,6 +196,8 @@ def _assemble(
     choose("missing", needs.missing, ["drop", "raise", "none"])
     if not predictors.names:
         raise DataError("The model has no columns.")
+    if response is not None and needs.models_second_label and _is_two_labels(response):
+        response = response.without(response.names[:1])
     if response is not None and len(response.names) > needs.response_columns:
         raise DataError(
             f"The response {response.factors[0].name!r} gives {len(response.names)} columns. "
@@ -203,6 +213,7 @@ def _assemble(
     maker = BlockMaker(predictors, response, extras, needs.rule, needs.missing == "drop")
     design = Design(source, view, maker, Basis(np.zeros(len(predictors.names))), portable)
     design = needs.absorb.on(design, run) if needs.absorb.inputs else centre(design, run)
+    design = with_mean_weight_one(design, run)
     if needs.missing == "raise":
         design.census(run)
     return design

@@ -85,6 +85,10 @@ class Design:
         assert self.maker.effects is not None
         return self.maker.effects
 
+    @property
+    def is_survey(self) -> bool:
+        return "survey" in self.maker.extras
+
     def reduce(
         self, label: str, function: Callable[[Block], T], merge: Callable[[T, T], T], run: Run
     ) -> T:
@@ -92,7 +96,8 @@ class Design:
         counts_gaps = self.maker.response_optional
 
         def counted(block: Block) -> tuple[Census, T]:
-            nobs = float(block.frequency.sum()) if np.ndim(block.frequency) else len(block)
+            has_copies = np.ndim(block.frequency) and not np.ndim(block.survey)
+            nobs = float(block.frequency.sum()) if has_copies else len(block)
             gaps = int(np.isnan(block.y).sum()) if counts_gaps else 0
             return Census(len(block), nobs, gaps, int(block.positions.sum())), function(block)
 

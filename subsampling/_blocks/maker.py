@@ -35,7 +35,7 @@ class ResponseRule:
 class BlockMaker:
     """Encodes a chunk, drops its unusable rows and checks the rest. It holds no data itself.
 
-    `extras` maps the roles offset, exposure, weight, frequency and scores to columns.
+    `extras` maps the roles offset, exposure, weight, frequency, survey and scores to columns.
     """
 
     predictors: Encoder
@@ -51,6 +51,8 @@ class BlockMaker:
     effects: Effects | None = None
     # Each way of clustering: a column, or the number of the absorbed factor that it is.
     groups: tuple[Factor | int, ...] = ()
+    # What the survey weights are divided by.
+    survey_unit: float = 1.0
 
     @property
     def inputs(self) -> list[Hashable]:
@@ -153,6 +155,8 @@ class BlockMaker:
             elif role != "offset":
                 _require(factor.name, "must not be negative", values, values >= 0, positions)
             per_row[role] = per_row[role] + values if role in per_row else values
+        if "survey" in per_row:
+            per_row["survey"] = per_row["frequency"] = per_row["survey"] / self.survey_unit
         return per_row
 
     def _late_extras(

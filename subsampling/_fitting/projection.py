@@ -65,8 +65,14 @@ def project(drawn: Drawn, columns: Array, run: Run, with_bounds: bool = True) ->
     noise = np.average(rows.weight * residuals**2, weights=weights.value * rows.frequency)
     noise = noise * len(rows) / spare_rows if spare_rows else np.nan
 
+    full_data = noise * loadings @ loadings.T
+    if design.is_survey:
+        pulls = (rows.x @ pseudoinverse) * (rows.mass * residuals)[:, None]
+        full_data = (pulls.T * weights.value) @ pulls * (len(rows) / (spare_rows or np.nan))
+
+    # The bounds take the weights to say how noisy each row is, which survey weights do not.
     bounds = np.full(2, np.nan)
-    if with_bounds:
+    if with_bounds and not design.is_survey:
         beta = basis.to_params @ plug_in.theta
         factor = qr_triangle(full_triangle(design, None, run)[0] @ basis.from_params[:, columns])
         spread = _spread(drawn, [pseudoinverse, pseudoinverse @ factor.T], beta @ beta, noise, run)
@@ -83,7 +89,7 @@ def project(drawn: Drawn, columns: Array, run: Run, with_bounds: bool = True) ->
     return Projection(
         params + blank,
         subsampling + blanks,
-        noise * loadings @ loadings.T + blanks,
+        full_data + blanks,
         *map(float, bounds),
     )
 

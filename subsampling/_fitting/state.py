@@ -26,6 +26,12 @@ class Description:
     named_extras: dict[str, str]
     # The per-row arguments that the model was given, such as "exposure" or "freq_weights".
     extras: tuple[str, ...] = ()
+    # Whether the results have `prsquared`, `llr` and `llr_pvalue`, as a GLM's otherwise do not.
+    is_tested_against_null: bool = False
+
+    @property
+    def is_survey(self) -> bool:
+        return "survey_weights" in self.extras
 
 
 @dataclass(frozen=True)

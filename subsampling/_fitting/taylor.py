@@ -91,7 +91,8 @@ def expand(
     guide, kind = Weighted.at(loss, completed.rows, centre), CovarianceType("HC0")
     shape, sums = run_together(total, curvature(loss, guide, axes, None), filling(kind, axes, None))
     found = sandwich(shape, sums, kind, completed.counts(design, run), 1.0)
-    if not conditional and loss.is_least_squares and not request.method._uses_response:
+    has_model_variance = loss.is_least_squares and not design.is_survey
+    if not conditional and has_model_variance and not request.method._uses_response:
         scale = full_scale(design, loss, completed, run)
         bias, covariance = np.zeros(design.width), scale * _under_the_model(shape, total)
     else:

@@ -68,6 +68,11 @@ def resolve_covariance(
     spellings = {name.lower(): name for name in _NAMES}
     name = spellings.get(cov_type.lower(), cov_type) if isinstance(cov_type, str) else cov_type
     choose("cov_type", name, _NAMES)
+    if name == "nonrobust" and design.is_survey:
+        raise ValueError(
+            "cov_type='nonrobust' is wrong under survey_weights, whose errors must be a sandwich. "
+            "Use 'HC1', or 'cluster' with the survey's sampling units as groups."
+        )
     options = dict(cov_kwds or {})
     if name != "cluster":
         if options:

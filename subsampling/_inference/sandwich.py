@@ -70,9 +70,8 @@ def squared_scores(
         return np.where(k < _FULL_LEVERAGE, inflated, typical * rows.h)
 
     k = leverages(rows) * (rows.weights.value / rows.weights.counts)
-    if not rows.weights.is_sampled:
-        return drawn, corrected(own, k + of_effects)
-    return corrected(drawn, k * rows.block.frequency), corrected(own, k + of_effects)
+    own = corrected(own, (k + of_effects) * rows.block.survey)
+    return corrected(drawn, k * rows.block.frequency) if rows.weights.is_sampled else drawn, own
 
 
 def _of_effects(rows: Weighted, kind: CovarianceType) -> PerRow:
@@ -97,7 +96,7 @@ def filling(kind: CovarianceType, axes: Axes, leverages: Leverages | None) -> St
             full = Clusters.of(block.groups, x, rows.mass * rows.u)
             within = x.gram(variance * outer(rows.weight * rows.u)) if weights.is_sampled else 0
         elif kind.name != "nonrobust":
-            full = x.gram(rows.count * weights.mean * own)
+            full = x.gram(rows.count * (weights.mean * block.survey) * own)
         elif np.ndim(weights.mean):
             full = information(rows, axes, rows.mass * weights.mean * rows.h)
         return len(block), drawn, full, within

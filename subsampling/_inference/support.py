@@ -58,8 +58,9 @@ def effective_rows(rows: Weighted, found: Curvature, basis: Basis) -> Support:
             return Support(np.full(width, np.inf), np.full(width, np.inf))
         top = np.argsort(-leverage)[: 4_000 + 10 * width]
         # A row that is certain to be drawn counts as often as its frequency weight says.
-        together = np.where(block.full(rows.weights.variance)[top] > 0, count[top], 1.0)
-        weights = np.stack([count[top] * together, count[top]])
+        alone = block.full(block.survey)[top]
+        together = np.where(block.full(rows.weights.variance)[top] > 0, count[top], alone)
+        weights = count[top] * np.stack([together, alone])
         parts = squared_loadings(block.x.take(top), h[..., top], found.inverse, found.axes, basis)
         squares = sum(weights[:, part] @ np.square(shares) for part, shares in parts)
         total = basis.variances(found.axes.covariance(found.inverse))

@@ -15,6 +15,7 @@ from subsampling._fitting.state import Description
 from subsampling._models.absorbing import checked_absorb, refuse_to_build, with_effects_absorbed
 from subsampling._models.inherited import build_on_entry, built_attributes
 from subsampling._models.recipe import Recipe, caller_scope, keywords_of
+from subsampling._models.survey import checked_survey_weights, refuse_to_ignore_weights
 from subsampling._results.detached import NamesOnly
 from subsampling._run import Run
 from subsampling._typing import Progress
@@ -36,9 +37,11 @@ class LazyModel:
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         build_on_entry(cls)
+        cls._options = tuple(dict.fromkeys([*cls._options, "survey_weights"]))
 
     def _start(self, recipe: Recipe, run: Run) -> None:
         recipe = checked_absorb(recipe, type(self).__name__, self._options)
+        recipe = checked_survey_weights(recipe)
         others = set(recipe.arguments) - set(self._options)
         if unknown := others - (_INTERNAL if recipe.formula is None else set()):
             raise TypeError(
@@ -100,6 +103,8 @@ class LazyModel:
             The constructor's arguments. Offsets, exposures and weights may be columns' names.
             `OLS`, `WLS` and `GLM` also take `absorb`: a list of columns, or of combinations such
             as ``"state:year"``, whose fixed effects are fitted but not listed.
+            Every model also takes `survey_weights`, the inverses of the rows' chances of being in
+            a survey. Errors are then a sandwich, and averages are weighted.
 
         Examples
         --------
@@ -161,9 +166,10 @@ class LazyModel:
             return self
         assert self._recipe is not None
         refuse_to_build(self._recipe)
+        refuse_to_ignore_weights(self._recipe)
         is_rebuilt = not self._recipe.arguments.keys() <= set(self._options)
         design = None if is_rebuilt else self._design
-        built = self._recipe.statsmodels(self._statsmodels, design)
+        built = self._recipe.statsmodels(self._statsmodels_for(design), design)
         built._data_attr += ["_recipe", "_known_design"]
         if design is not None:
             self._pass_names_on(built.data, design)
@@ -176,6 +182,9 @@ class LazyModel:
         # Attributes that were set in the meantime win, as they would have in statsmodels.
         vars(self).update({**state, **vars(self)}, _is_built=True)
         return self
+
+    def _statsmodels_for(self, design: Design | None) -> Any:
+        return self._statsmodels
 
     def _pass_names_on(self, data: Any, design: Design) -> None:
         """Keep renamings, unless statsmodels' formula engine has its own order or names."""

@@ -49,7 +49,8 @@ class StandIns(LazyModel):
 
     def _task(self, loss: Loss, cov_type: Any, cov_kwds: Any, use_t: Any, run: Run) -> Task:
         choose("use_t", use_t, [None, True, False])
-        cov_type = self._default_cov_type if cov_type is None else cov_type
+        if cov_type is None:
+            cov_type = "HC1" if self._design.is_survey else self._default_cov_type
         kind, design = resolve_covariance(cov_type, cov_kwds, self._design, run)
         return Task(self._description, design, loss, kind, use_t)
 
@@ -126,7 +127,8 @@ class StandIns(LazyModel):
             The distance allowed from the optimum, in standard errors. The result is usually far
             nearer, and a quantile regression reaches the optimum itself.
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"}, optional
-            The default is "nonrobust" as in `fit`, but "HC3" for quantiles.
+            The default is "nonrobust" as in `fit`, but "HC3" for quantiles, and "HC1" under
+            survey weights, which refuse "nonrobust".
         cov_kwds, use_t, n_jobs, progress
             As for `fit_subsample`.
         **options

@@ -11,10 +11,11 @@ from subsampling._sampling.schemes import SCHEMES
 
 Lines = list[tuple[str, str]]
 
+_OF_NULL_TEST = ("prsquared", "llnull", "llr_pvalue")
 _SHARES = ("rsquared", "rsquared_adj", "rsquared_within")
 _STATISTICS = {
     "squared": (*_SHARES, "fvalue", "f_pvalue", "llf", "aic", "bic"),
-    "glm": ("scale", "llf", "deviance", "pearson_chi2", "pseudo_rsquared", "aic"),
+    "glm": ("scale", "llf", "deviance", "pearson_chi2", "pseudo_rsquared", "aic", *_OF_NULL_TEST),
     "quantile": ("prsquared", "bandwidth", "sparsity"),
 }
 _LABELS = {
@@ -31,6 +32,8 @@ _LABELS = {
     "pearson_chi2": "Pearson chi2",
     "pseudo_rsquared": "Pseudo R-squ. (CS)",
     "prsquared": "Pseudo R-squared",
+    "llnull": "LL-Null",
+    "llr_pvalue": "LLR p-value",
     "bandwidth": "Bandwidth",
     "sparsity": "Sparsity",
 }
@@ -173,4 +176,4 @@ def _statistic(name: str, value: float) -> str:
         return f"{value:.3f}"
     if "rsquared" in name:
         return f"{round(value, 4) + 0.0:.4f}"
-    return f"{value:#.{3 if name == 'f_pvalue' else 5}g}".rstrip(".")
+    return f"{value:#.{3 if name.endswith('pvalue') else 5}g}".rstrip(".")

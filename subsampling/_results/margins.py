@@ -109,8 +109,8 @@ def _merge_descriptions(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, ..
 
 
 def _medians(design: Design, run: Run) -> Array:
-    if not design.view.in_memory or "frequency" in design.maker.extras:
-        raise ValueError("at='median' needs data in memory, without frequency weights.")
+    if not design.view.in_memory or {"frequency", "survey"} & set(design.maker.extras):
+        raise ValueError("at='median' needs data in memory, without frequency or survey weights.")
 
     def median(unit: Array) -> float:
         return float(np.median(design.per_row("medians", lambda block: block.x @ unit, run)[1]))

@@ -48,6 +48,10 @@ def _checked_df(full: Any, restricted: Any, call: str) -> float:
     ours = [each for each in (full, restricted) if isinstance(each, type(full))]
     if full._state.loss["kind"] == "quantile":
         raise ValueError(f"{call} needs a likelihood. For quantiles use f_test or wald_test_terms.")
+    if any(each._state.description.is_survey for each in ours):
+        raise ValueError(
+            f"{call} is not valid under survey_weights. Use f_test or wald_test_terms."
+        )
     if not all(is_full_fit(each._state) for each in ours):
         raise RoughError.about("likelihood")
     if len({_family(each) for each in (full, restricted)}) > 1:

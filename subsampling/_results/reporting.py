@@ -77,8 +77,11 @@ class Reporting(Predicting):
         statistics, kind = dict(self._state.statistics), self._state.loss["kind"]
         if kind == "squared" and not np.isnan(self.fvalue):
             statistics |= {"fvalue": self.fvalue, "f_pvalue": self.f_pvalue}
-        elif kind == "glm":
+        elif kind == "glm" and not self._state.description.is_tested_against_null:
             statistics["pseudo_rsquared"] = self.pseudo_rsquared()
+            del statistics["llnull"]
+        if not self._state.is_exact:
+            statistics.pop("llr_pvalue", None)
         return statistics
 
     def _summary_parts(

@@ -28,6 +28,7 @@ from subsampling._results.facts import is_full_fit, is_subsample, with_facts
 from subsampling._results.head import model_name
 from subsampling._results.labels import chosen
 from subsampling._results.margins import marginal_effects
+from subsampling._results.null_model import with_null_test
 from subsampling._results.reporting import Reporting
 from subsampling._run import Run
 from subsampling._sampling.sample import Sample
@@ -71,6 +72,7 @@ class SubsampleResults(Reporting):
         cls, model: Any, state: FitState, analysis: Analysis, rng: Seed = None
     ) -> "SubsampleResults":
         results, state = cls.__new__(cls), with_facts(state, analysis, rng)
+        state = replace(state, statistics=with_null_test(state))
         results.model, results.sample, results.use_t = model, analysis.sample, state.use_t
         results._state, results._analysis = state, analysis
         results._saved_encoder, results._namespace = None, {}
@@ -279,7 +281,7 @@ class SubsampleResults(Reporting):
         """Marginal effects of a GLM over all rows, with errors from the total covariance.
 
         The arguments and the result are those of statsmodels, without ``at="all"``. Offsets and
-        frequency weights count.
+        frequency and survey weights count.
         """
         if self._state.loss["kind"] != "glm":
             raise ValueError("get_margeff is for a GLM; a linear model's effects are its params.")

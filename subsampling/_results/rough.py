@@ -27,8 +27,8 @@ class RoughError(ValueError, AttributeError):
 
 def as_rough(name: str, statistics: dict[str, float]) -> float:
     """One of a fit's estimated `statistics`."""
-    if name == "ssr":
-        # anova_lm copies it into a frame, where no number can refuse anything.
+    if name in ("ssr", "llr_pvalue"):
+        # The second is such a test. anova_lm copies the first into a frame, which refuses nothing.
         warn(str(RoughError.about(name)), InvalidTestWarning)
     if name not in ("llf", "ssr", "scale") or (name == "scale" and "ssr" not in statistics):
         return statistics[name]

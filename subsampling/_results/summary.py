@@ -88,6 +88,11 @@ def notes(state: FitState, frame: pd.DataFrame, wider: Array) -> list[str]:
             f"{subject} marked (est.) are estimated from the subsample, and too rough to compare "
             "models by." + " refine() makes them exact." * (not is_subsample(state))
         )
+    if state.description.is_survey:
+        found.append(
+            "Errors allow for the survey weights, but not for strata. The fit statistics use the "
+            "weights scaled to a mean of 1, and give no valid test."
+        )
     response = state.description.response
     if isinstance(response, list):
         found.append(f"The modelled outcome is {response[0]}, as against {response[1]}.")

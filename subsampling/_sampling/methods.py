@@ -12,6 +12,7 @@ from subsampling._blocks.design import Design
 from subsampling._blocks.metric import Metric
 from subsampling._checks import choose, number_in
 from subsampling._losses.base import Loss
+from subsampling._sampling import own
 from subsampling._sampling.assisted import Assisted
 from subsampling._sampling.influence import Influence
 from subsampling._sampling.leverage import Leverage, RootLeverage, Shrinkage
@@ -42,7 +43,7 @@ class Uniform(Method):
     _name = "uniform"
 
     def _scorer(self, context: Context) -> Scorer:
-        return lambda block: Scores(block.full(block.frequency))
+        return lambda block: Scores(block.full(block.frequency / block.survey))
 
 
 @dataclass(frozen=True, repr=False)
@@ -196,6 +197,10 @@ def resolve_method(method: Any, design: Design) -> tuple[Method, Design]:
     """The method object, and the design with the user's scores attached if those were given."""
     if isinstance(method, Method):
         return method, design
+    if isinstance(method, own.Method):
+        return own.OwnMethod(method), design
+    if isinstance(method, type) and issubclass(method, own.Method):
+        raise TypeError(f"method must be an instance: write {method.__name__}().")
     if isinstance(method, type) or np.ndim(method) == 0:
         choose("method", method, METHODS)
         return METHODS[method](), design

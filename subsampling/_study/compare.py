@@ -15,6 +15,7 @@ from subsampling._models.subsampled import SubsampledModel
 from subsampling._results.plots import plot_study
 from subsampling._results.tables import Summary, Table, number
 from subsampling._run import Run
+from subsampling._sampling import own as own_methods
 from subsampling._sampling.scoring import Method
 from subsampling._sampling.selection import EmptySampleError
 from subsampling._sampling.streams import Stream
@@ -172,10 +173,17 @@ def compare(
 
 def _labelled(methods: Any) -> dict[str, Mapping[str, Any]]:
     if not isinstance(methods, Mapping):
-        given = [methods] if isinstance(methods, str | Method) else list(methods)
-        if not all(isinstance(each, str | Method) for each in given):
+        kinds = str | Method | own_methods.Method
+        given: list[Any] = [methods] if isinstance(methods, kinds) else list(methods)
+        if not all(isinstance(each, kinds) for each in given):
             raise TypeError("To compare scores or fit arguments, map a label to each.")
-        methods = {each if isinstance(each, str) else each._label: each for each in given}
+        methods = {}
+        for each in given:
+            is_own = isinstance(each, own_methods.Method)
+            label = type(each).__name__ if is_own else getattr(each, "_label", each)
+            if is_own and label in methods:
+                raise ValueError(f"Two methods are called {label!r}. Map a label to each.")
+            methods[label] = each
     return {k: v if isinstance(v, Mapping) else {"method": v} for k, v in methods.items()}
 
 

@@ -46,7 +46,7 @@ def _survey(design: Design, bounds: Sequence[float], run: Run) -> Array:
 
     def sums(block: Block) -> tuple[LevelSums]:
         # A row that stands for several observations is no singleton.
-        rows = 1.0 + (block.frequency > 1)
+        rows = 1.0 + (block.frequency > block.survey)
         off_bounds = [block.y != bound for bound in bounds]
         columns = [rows, block.mass, block.mass * block.y, *off_bounds, *block.slots.T]
         return (LevelSums.of(block.slots, n_slots, columns),)
