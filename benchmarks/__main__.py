@@ -13,6 +13,7 @@ MODULES = {
     "narrow": "speed",
     "shapes": "speed",
     "scaling": "speed",
+    "quantiles": "quantiles",
     "diagnostics": "diagnostics",
     "files": "files",
     "cluster": "cluster",

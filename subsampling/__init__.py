@@ -8,6 +8,7 @@ from subsampling._models.glm import GLM
 from subsampling._models.linear import OLS, WLS, QuantReg
 from subsampling._results.elemental import ElementalDiagnostics
 from subsampling._results.others import ProjectionResults, TaylorResults
+from subsampling._results.quantiles import QuantileFits
 from subsampling._results.results import SubsampleResults
 from subsampling._sampling.sample import Sample
 from subsampling._sources import scan_parquet
@@ -29,6 +30,7 @@ __all__ = [
     "ErrorBound",
     "ProjectionResults",
     "QuantReg",
+    "QuantileFits",
     "Sample",
     "Study",
     "SubsampleResults",

@@ -43,6 +43,16 @@ class Census(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class Work:
+    """What a pass does with the encoded blocks of all rows, or of those at some positions."""
+
+    label: str
+    function: Callable[[Block], Any]
+    merge: Callable[[Any, Any], Any]
+    rows: Array | None
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """`portable` encodes new data for predictions; it is `None` for a model built from arrays."""
 
@@ -135,23 +145,30 @@ class Design:
         )
 
     def _run(self, label: str, function: Any, merge: Any, rows: Array | None, run: Run) -> Any:
-        maker, adjust = self.maker, self.adjust
+        adjust = self.adjust
         tables = self.absorption.tables if self.absorption else None
-        hopeful = rows is None and not self.cache.get("has gaps")
 
         def on_block(block: Block) -> Any:
             block = tables(block) if tables else block
             return function(adjust(block) if adjust else block)
 
+        work = Work(label, on_block, merge, rows)
+        return run.shared_pass(self, work) if run.shared_pass else self.serve(work, run)
+
+    def serve(self, work: Work, run: Run) -> Any:
+        """Read and encode the blocks, which `adjust` and the absorption have yet to see."""
+        maker, function = self.maker, work.function
+        hopeful = work.rows is None and not self.cache.get("has gaps")
+
         def on_chunk(chunk: Chunk) -> Any:
-            return maker.apply(on_block, chunk, hopeful)
+            return maker.apply(function, chunk, hopeful)
 
         # Smaller data takes smaller blocks, to keep the working memory a small part of its size.
         block_rows = min(_BLOCK_VALUES // self.terms, max(self.n_rows // 32, 16_384))
         block_rows = int(np.clip(block_rows, *_BLOCK_ROWS))
         try:
             return self.view.reduce(
-                Pass(label, maker.inputs, on_chunk, merge, rows, block_rows), run
+                Pass(work.label, maker.inputs, on_chunk, work.merge, work.rows, block_rows), run
             )
         except RowError as error:
             raise DataError(str(self._first_fault(run) or error)) from None

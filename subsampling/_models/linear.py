@@ -1,5 +1,6 @@
 """Least squares and quantile regression."""
 
+import functools
 from typing import Any
 
 from statsmodels.regression import linear_model, quantile_regression
@@ -11,10 +12,11 @@ from subsampling._fitting.projection import project, projection_request
 from subsampling._losses.base import Loss
 from subsampling._losses.check import CheckLoss
 from subsampling._losses.squared import SquaredLoss
+from subsampling._models.quantiles import fit_quantiles, several_quantiles
 from subsampling._models.recipe import Recipe
+from subsampling._models.stand_ins import Fitter
 from subsampling._models.subsampled import SubsampledModel, refuse_beside_sample
 from subsampling._results.others import ProjectionResults
-from subsampling._results.results import SubsampleResults
 from subsampling._run import Run
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.streams import Stream
@@ -132,6 +134,9 @@ class OLS(SubsampledModel, linear_model.OLS):
 class QuantReg(SubsampledModel, quantile_regression.QuantReg):
     """statsmodels' quantile regression, with `fit_subsample`. Each call takes `q=0.5`.
 
+    The three ways to fit also take a list of quantiles. They then share their passes over the data,
+    and return `QuantileFits`.
+
     Examples
     --------
     >>> import subsampling as ss
@@ -150,8 +155,13 @@ class QuantReg(SubsampledModel, quantile_regression.QuantReg):
     def _loss(self, **options: Any) -> Loss:
         return CheckLoss(number_in("q", options.get("q", 0.5), 0, 1))
 
-    def fit_fast(self, q: Any = 0.5, **arguments: Any) -> SubsampleResults:
-        """`OLS.fit_fast` at the quantile `q`.
+    def _fitter(self, options: dict[str, Any]) -> tuple[Fitter, dict[str, Any]]:
+        if (levels := several_quantiles(options.get("q"))) is None:
+            return super()._fitter(options)
+        return functools.partial(fit_quantiles, levels), {**options, "q": levels[0]}
+
+    def fit_fast(self, q: Any = 0.5, **arguments: Any) -> Any:
+        """`OLS.fit_fast` at the quantile `q`, or at each of a list of them.
 
         Examples
         --------
@@ -162,8 +172,8 @@ class QuantReg(SubsampledModel, quantile_regression.QuantReg):
         """
         return super().fit_fast(q=q, **arguments)
 
-    def fit_exact(self, q: Any = 0.5, **arguments: Any) -> SubsampleResults:
-        """`OLS.fit_exact` at the quantile `q`.
+    def fit_exact(self, q: Any = 0.5, **arguments: Any) -> Any:
+        """`OLS.fit_exact` at the quantile `q`, or at each of a list of them.
 
         Examples
         --------

@@ -1,6 +1,6 @@
 """`fit_fast` and `fit_exact`, which stand in for statsmodels' `fit`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -24,6 +24,10 @@ from subsampling._typing import Progress, Seed
 _ELSEWHERE = {"random_state": "rng", "seed": "rng", "tau": "q", "quantile": "q"}
 _SOLVER_OPTIONS = {"method", "maxiter", "max_iter", "start_params", "max_start_irls", "p_tol"}
 
+Fit = Callable[[Task, Run], SubsampleResults]
+# Makes the fit once, or once for each of several quantiles.
+Fitter = Callable[[Fit, Task, Run], Any]
+
 
 class StandIns(LazyModel):
     # The options that this kind of model adds to every call.
@@ -32,6 +36,10 @@ class StandIns(LazyModel):
 
     def _loss(self, **options: Any) -> Loss:
         raise NotImplementedError
+
+    def _fitter(self, options: dict[str, Any]) -> tuple[Fitter, dict[str, Any]]:
+        """How often to fit, and the options of the first fit."""
+        return (lambda fit, task, run: fit(task, run)), options
 
     def _loss_for(self, call: Any, options: dict[str, Any]) -> Loss:
         if unknown := set(options) - set(self._loss_options):
@@ -102,11 +110,16 @@ class StandIns(LazyModel):
         >>> bool((abs(fast.params - exact.params) < exact.bse).all())
         True
         """
+        fitter, options = self._fitter(options)
         loss, run = self._loss_and_run(StandIns.fit_fast, options, n_jobs, progress)
         tol, rng = number_in("tol", tol, 0, np.inf), repeatable(rng)
         task, stream = self._task(loss, cov_type, cov_kwds, use_t, run), Stream.from_seed(rng)
-        with blas_for(task.design.width):
-            return SubsampleResults._of(self, *fit_fast(task, tol, stream, run), rng)
+
+        def fit(task: Task, run: Run) -> SubsampleResults:
+            with blas_for(task.design.width):
+                return SubsampleResults._of(self, *fit_fast(task, tol, stream, run), rng)
+
+        return fitter(fit, task, run)
 
     def fit_exact(
         self,
@@ -132,8 +145,8 @@ class StandIns(LazyModel):
         cov_kwds, use_t, n_jobs, progress
             As for `fit_subsample`.
         **options
-            `q` for `QuantReg`, where it may also come first; `scale` for `GLM`; and `disp=False`,
-            which hides the progress bar.
+            `q` for `QuantReg`, where it may also come first, and may be a list; `scale` for `GLM`;
+            and `disp=False`, which hides the progress bar.
 
         Examples
         --------
@@ -142,9 +155,14 @@ class StandIns(LazyModel):
         >>> np.allclose(model.fit_exact().bse, model.fit().bse)
         True
         """
+        fitter, options = self._fitter(options)
         loss, run = self._loss_and_run(StandIns.fit_exact, options, n_jobs, progress)
         tol = number_in("tol", tol, 0, np.inf)
         task = self._task(loss, cov_type, cov_kwds, use_t, run)
-        with blas_for(task.design.width):
-            fit = fit_exact if task.design.absorption is None else fit_absorbed
-            return SubsampleResults._of(self, *fit(task, tol, run))
+        route = fit_exact if task.design.absorption is None else fit_absorbed
+
+        def fit(task: Task, run: Run) -> SubsampleResults:
+            with blas_for(task.design.width):
+                return SubsampleResults._of(self, *route(task, tol, run))
+
+        return fitter(fit, task, run)

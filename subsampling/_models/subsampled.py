@@ -1,12 +1,14 @@
 """The calls that every model shares."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from subsampling._blas import blas_for
 from subsampling._checks import choose, listed
 from subsampling._fitting.drawn import Drawn
 from subsampling._fitting.subsample import fit_drawn
+from subsampling._fitting.task import Task
 from subsampling._fitting.taylor import expand
 from subsampling._models.habits import repeatable, warn_if_meant_as_quantile
 from subsampling._models.stand_ins import StandIns
@@ -97,7 +99,8 @@ class SubsampledModel(StandIns):
         progress : "auto" or bool
             "auto" shows a bar for long work in a terminal or a notebook.
         **options
-            `q` (0.5) for `QuantReg`; `scale` for `GLM`, as in `GLM.fit`.
+            `q` (0.5) for `QuantReg`, where a list gives `QuantileFits`; `scale` for `GLM`, as in
+            `GLM.fit`.
 
         Examples
         --------
@@ -107,33 +110,38 @@ class SubsampledModel(StandIns):
         >>> results.nobs, 900 < results.nobs_subsample < 1_100
         (50000.0, True)
         """
+        fitter, options = self._fitter(options)
         loss, run = self._loss_for(SubsampledModel.fit_subsample, options), Run(n_jobs, progress)
         if "q" in self._loss_options and "q" not in options:
             warn_if_meant_as_quantile(size)
         task = self._task(loss, cov_type, cov_kwds, use_t, run)
         design = task.design
         how = {"target": target, "terms": terms, "scheme": scheme, "pilot": pilot}
-        with blas_for(design.width):
-            if sample is None:
-                request = make_request(design, loss, run, size, method, **how)
-                check_weighting(
-                    weighting, loss, request.method._uses_response, request.method._name
+        if sample is None:
+            request = make_request(design, loss, run, size, method, **how)
+            check_weighting(weighting, loss, request.method._uses_response, request.method._name)
+            rng = repeatable(rng)
+            stream = Stream.from_seed(rng)
+        else:
+            defaults = {"method": "influence", "scheme": "poisson"}
+            refuse_beside_sample(sample, defaults, size=size, method=method, rng=rng, **how)
+            origin = sample._origin
+            check_weighting(weighting, loss, origin.uses_response, origin.method)
+            if weighting == "conditional" and origin.uses_response:
+                raise ValueError(
+                    "weighting='conditional' needs the scores that a sample was drawn with, "
+                    "and a Sample does not keep them. Draw anew with the same seed."
                 )
-                rng = repeatable(rng)
-                drawn = Drawn.anew(request, Stream.from_seed(rng), run)
-            else:
-                defaults = {"method": "influence", "scheme": "poisson"}
-                refuse_beside_sample(sample, defaults, size=size, method=method, rng=rng, **how)
-                origin = sample._origin
-                check_weighting(weighting, loss, origin.uses_response, origin.method)
-                if weighting == "conditional" and origin.uses_response:
-                    raise ValueError(
-                        "weighting='conditional' needs the scores that a sample was drawn with, "
-                        "and a Sample does not keep them. Draw anew with the same seed."
-                    )
-                drawn = Drawn.earlier(sample, design, run)
-            state, analysis = fit_drawn(task, drawn, weighting, run)
-        return SubsampleResults._of(self, state, analysis, rng)
+
+        def fit(task: Task, run: Run) -> SubsampleResults:
+            with blas_for(design.width):
+                if sample is None:
+                    drawn = Drawn.anew(replace(request, loss=task.loss), stream, run)
+                else:
+                    drawn = Drawn.earlier(sample, design, run)
+                return SubsampleResults._of(self, *fit_drawn(task, drawn, weighting, run), rng)
+
+        return fitter(fit, task, run)
 
     def sampling_probabilities(
         self,

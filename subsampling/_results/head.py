@@ -1,6 +1,7 @@
 """The head of a summary. Each function gives a few labelled lines, or none."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from subsampling._fitting.state import Description, FitState
@@ -66,6 +67,20 @@ def head(
     kind = "Subsample " if is_subsample(state) else "Refined " * (state.call == "refine")
     default = f"{kind}{state.description.model} Regression Results"
     return Table.of_pairs(left, right, title or default)
+
+
+def head_of_quantiles(states: list[FitState]) -> Table:
+    """What the fits of one model at several quantiles have in common."""
+    state = replace(states[0], converged=all(each.converged for each in states))
+    left = [
+        ("Dep. Variable:", str(outcome(state.description))),
+        ("Model:", state.description.model),
+        *_extras(state.description),
+        *_covariance(state),
+        *_route(state),
+        *([] if state.seed is None else [("Seed (rng):", str(state.seed))]),
+    ]
+    return Table.of_pairs(left, _counts(state), f"{state.description.model} Regression Results")
 
 
 def model_name(state: FitState) -> str:

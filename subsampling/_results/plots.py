@@ -17,6 +17,8 @@ from subsampling._run import Run
 from subsampling._typing import Array
 
 _MOST_POINTS = 3_000
+# Twenty rows of panels are already several pages.
+_MOST_PANELS = 60
 _ELEMENTAL_BINS = 25
 _COLOURS = ("#08306b", "#d95f02", "#1b7837", "#762a83", "#525252", "#b2182b")
 _MARKERS = "osD^vPX*"
@@ -30,6 +32,17 @@ def _axes(ax: Any, height: float = 4.4, width: float = 7.0) -> Any:
     if not hasattr(ax, "figure"):
         raise TypeError(f"ax must be a matplotlib Axes; got {ax!r}. Give other arguments by name.")
     return ax
+
+
+def _panels(count: int, ax: Any, height: float) -> list[Any]:
+    """The caller's axes, or a new figure's, three to a row."""
+    if ax is not None:
+        return [_axes(ax)]
+    across = min(count, 3)
+    down = -(-count // across)
+    pyplot = optional_import("matplotlib.pyplot", "plot")
+    figure = pyplot.figure(figsize=(max(3.7 * across, 5.5), height * down), layout="constrained")
+    return [figure.add_subplot(down, across, k + 1) for k in range(count)]
 
 
 def _literal(name: Any) -> str:
@@ -108,14 +121,7 @@ def plot_elemental(
     data: Estimates, sample: Estimates, columns: Array, distances: pd.Series, noise: float, ax: Any
 ) -> Any:
     """A panel for each of `columns`, whose `distances` carry their names."""
-    if ax is None:
-        across = min(len(columns), 3)
-        down = -(-len(columns) // across)
-        pyplot = optional_import("matplotlib.pyplot", "plot")
-        figure = pyplot.figure(figsize=(max(3.7 * across, 5.5), 3.6 * down), layout="constrained")
-        panels = [figure.add_subplot(down, across, k + 1) for k in range(len(columns))]
-    else:
-        panels = [_axes(ax)]
+    panels = _panels(len(columns), ax, 3.6)
     styles: list[dict[str, Any]] = [
         {"label": "all rows", "color": "0.75", "fill": True},
         {"label": "subsample", "color": _COLOURS[0], "linewidth": 1.6},
@@ -137,6 +143,33 @@ def plot_elemental(
         panel.set_title(f"{textwrap.fill(_literal(name), 36)}\n{text}", fontsize="medium")
         panel.set(xlabel="Elemental estimate", ylabel="Share of estimates")
         panel.locator_params(axis="x", nbins=5)
+    return panels[0].figure
+
+
+def plot_quantiles(params: pd.DataFrame, intervals: Array, alpha: float, ax: Any) -> Any:
+    """A panel for each row of `params`. `intervals` are by quantile, coefficient and end."""
+    if ax is not None and len(params) > 1:
+        raise ValueError("ax has room for one coefficient: choose it with terms=, or leave ax out.")
+    if len(params) > _MOST_PANELS:
+        raise ValueError(
+            f"{len(params):,} coefficients are too many to plot. Choose some with terms=."
+        )
+    panels, levels = _panels(len(params), ax, 2.8), params.columns.to_numpy()
+    for number, (panel, (name, values)) in enumerate(zip(panels, params.iterrows(), strict=True)):
+        low, high = intervals[:, number].T
+        panel.fill_between(
+            levels, low, high, color="0.85", label=f"{100 * (1 - alpha):g}% interval"
+        )
+        panel.vlines(levels, low, high, color="0.6", linewidth=0.8)
+        panel.plot(levels, values, "o-", color=_COLOURS[0], markersize=4, label="estimate")
+        # Zero is marked where it is in sight, but must not flatten a curve that is far from it.
+        bottom, top = panel.get_ylim()
+        if bottom < 0 < top:
+            panel.axhline(0, color="0.4", linewidth=0.8, linestyle=":")
+        title = textwrap.fill(_literal(name), 36) + " (not identified)" * bool(values.isna().all())
+        panel.set_title(title, fontsize="medium")
+        panel.set(xlabel="Quantile", ylabel="Coefficient", xlim=(0, 1))
+    panels[0].legend(fontsize="small", frameon=False)
     return panels[0].figure
 
 

@@ -15,6 +15,11 @@ _SMALL_SHARE = 0.1
 # What fit_fast reaches by default: √(1 + tol²).
 _WIDENING_OF_FIT_FAST = 1.06
 
+ABOUT_SURVEYS = (
+    "Errors allow for the survey weights, but not for strata. The fit statistics use the weights "
+    "scaled to a mean of 1, and give no valid test."
+)
+
 
 def coefficients(frame: pd.DataFrame, use_t: bool, alpha: float, heading: str = "coef") -> Table:
     """The columns of statsmodels' own table."""
@@ -89,10 +94,7 @@ def notes(state: FitState, frame: pd.DataFrame, wider: Array) -> list[str]:
             "models by." + " refine() makes them exact." * (not is_subsample(state))
         )
     if state.description.is_survey:
-        found.append(
-            "Errors allow for the survey weights, but not for strata. The fit statistics use the "
-            "weights scaled to a mean of 1, and give no valid test."
-        )
+        found.append(ABOUT_SURVEYS)
     response = state.description.response
     if isinstance(response, list):
         found.append(f"The modelled outcome is {response[0]}, as against {response[1]}.")
