@@ -6,6 +6,8 @@ from subsampling._models.discrete import logit, poisson, probit
 from subsampling._models.draw import draw
 from subsampling._models.glm import GLM
 from subsampling._models.linear import OLS, WLS, QuantReg
+from subsampling._models.multinomial import MNLogit
+from subsampling._models.negative_binomial import NegativeBinomial
 from subsampling._results.elemental import ElementalDiagnostics
 from subsampling._results.others import ProjectionResults, TaylorResults
 from subsampling._results.quantiles import QuantileFits
@@ -21,6 +23,8 @@ ols = OLS.from_formula
 wls = WLS.from_formula
 glm = GLM.from_formula
 quantreg = QuantReg.from_formula
+mnlogit = MNLogit.from_formula
+negativebinomial = NegativeBinomial.from_formula
 
 __all__ = [
     "GLM",
@@ -28,6 +32,8 @@ __all__ = [
     "WLS",
     "ElementalDiagnostics",
     "ErrorBound",
+    "MNLogit",
+    "NegativeBinomial",
     "ProjectionResults",
     "QuantReg",
     "QuantileFits",
@@ -42,6 +48,8 @@ __all__ = [
     "glm",
     "logit",
     "methods",
+    "mnlogit",
+    "negativebinomial",
     "ols",
     "poisson",
     "probit",

@@ -4,6 +4,8 @@ from subsampling.exceptions import LimitError
 
 MAX_COLUMNS = 5_000
 MAX_LEVELS = 5_000
+# A row of a multinomial model holds a matrix with a row and a column for each class.
+MAX_CLASSES = 64
 MAX_FORMULA_NESTING = 50
 MAX_CSV_LINE_BYTES = 2**20
 

@@ -45,6 +45,12 @@ class Basis:
             return theta
         return theta - np.multiply.outer(self.constant, self.shift @ theta)
 
+    def in_theta(self, contrasts: Array) -> Array:
+        """`contrasts @ to_params`."""
+        if self.constant is None:
+            return contrasts
+        return contrasts - np.outer(contrasts @ self.constant, self.shift)
+
     def covariance(self, cov_theta: Array) -> Array:
         return self.params(self.params(cov_theta).T).T
 
@@ -55,3 +61,30 @@ class Basis:
             cross = cov_theta @ self.shift
             diagonal = diagonal - self.constant * (2 * cross - self.constant * (self.shift @ cross))
         return np.maximum(diagonal, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class RepeatedBasis(Basis):
+    """Equations that lie end to end, each centred on its own constant."""
+
+    equations: int = 1
+
+    @staticmethod
+    def of(shift: Array, constant: Array | None, equations: int) -> Basis:
+        if equations == 1 or constant is None or not shift.any():
+            return Basis(shift, constant)
+        return RepeatedBasis(shift, constant, equations)
+
+    @property
+    def _outer(self) -> Array:
+        width = len(self.shift) // self.equations
+        return np.kron(np.eye(self.equations), np.ones((width, width))) * super()._outer
+
+    def params(self, theta: Array) -> Array:
+        return self.to_params @ theta
+
+    def in_theta(self, contrasts: Array) -> Array:
+        return contrasts @ self.to_params
+
+    def variances(self, cov_theta: Array) -> Array:
+        return np.maximum(np.diag(self.covariance(cov_theta)), 0)

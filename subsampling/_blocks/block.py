@@ -48,9 +48,12 @@ class Block:
         return np.broadcast_to(values, len(self))
 
     def linear_predictor(self, theta: Array) -> Array:
-        eta = self.x @ theta
+        return self.add_offset(self.x @ theta)
+
+    def add_offset(self, eta: Array) -> Array:
+        """In place. Of several predictors, a model's own offset belongs to the first."""
         if np.ndim(self.offset):
-            eta += self.offset
+            (eta if eta.ndim == self.offset.ndim else eta[0])[...] += self.offset
         return eta
 
     def per_row(self) -> dict[str, PerRow]:

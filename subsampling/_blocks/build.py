@@ -10,6 +10,7 @@ import pandas as pd
 from subsampling._blocks.absorb_argument import Absorb
 from subsampling._blocks.basis import Basis
 from subsampling._blocks.centring import centre
+from subsampling._blocks.classes import as_one_column, refuse_several_labels
 from subsampling._blocks.design import Design, check_column
 from subsampling._blocks.maker import BlockMaker, ResponseRule
 from subsampling._blocks.survey_weights import with_mean_weight_one
@@ -50,6 +51,8 @@ class Requirements:
     extras: Mapping[str, Any] = field(default_factory=dict)
     rule: ResponseRule = field(default_factory=ResponseRule)
     response_columns: int = 1
+    # Whether the response says which class each row is in.
+    has_classes: bool = False
     absorb: Any = None
     # Whether a response of two labels is one column, which marks the second.
     models_second_label: bool = False
@@ -198,6 +201,10 @@ def _assemble(
         raise DataError("The model has no columns.")
     if response is not None and needs.models_second_label and _is_two_labels(response):
         response = response.without(response.names[:1])
+    if response is not None and needs.has_classes:
+        response, view = as_one_column(response, view)
+    elif response is not None and needs.response_columns > 1:
+        refuse_several_labels(response, view)
     if response is not None and len(response.names) > needs.response_columns:
         raise DataError(
             f"The response {response.factors[0].name!r} gives {len(response.names)} columns. "

@@ -1,7 +1,8 @@
 """A model's data, seen as encoded blocks."""
 
+import functools
 import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,10 +13,12 @@ from subsampling._blocks.basis import Basis
 from subsampling._blocks.block import Block
 from subsampling._blocks.effects import Effects
 from subsampling._blocks.maker import BlockMaker
+from subsampling._blocks.stacking import Stacking
 from subsampling._checks import suggestion
 from subsampling._formula.encoder import Encoder
 from subsampling._formula.factors import Factor, RowError
 from subsampling._formula.survey import NO_ROWS
+from subsampling._limits import check_column_count
 from subsampling._run import Run, add_each
 from subsampling._sources.align import Aligner
 from subsampling._sources.base import Pass, Source
@@ -67,10 +70,30 @@ class Design:
     cache: dict[Hashable, Any] = field(default_factory=dict)
     # Its tables, if it has any, reduce each block before `adjust` sees it.
     absorption: Absorption | None = None
+    # For several linear predictors. Blocks, names and the basis are then those of all coefficients.
+    stacking: Stacking | None = None
+
+    @functools.cached_property
+    def names(self) -> tuple[Any, ...]:
+        names = self.maker.predictors.names
+        return names if self.stacking is None else self.stacking.names(names)
 
     @property
-    def names(self) -> tuple[Any, ...]:
-        return self.maker.predictors.names
+    def spans(self) -> Mapping[str, tuple[int, ...]]:
+        """The coefficients of each of the formula's terms."""
+        terms, width = self.maker.predictors.terms, len(self.maker.predictors.names)
+        return terms if self.stacking is None else self.stacking.spans(terms, width)
+
+    def stacked(self, stacking: Stacking) -> "Design":
+        check_column_count(stacking.equations * self.width, " over all its classes")
+        return replace(self, stacking=stacking, basis=stacking.basis(self.basis))
+
+    @functools.cached_property
+    def unstacked(self) -> "Design":
+        """The columns that several predictors share, as a design of their own."""
+        own, constant = slice(len(self.maker.predictors.names)), self.basis.constant
+        basis = Basis(self.basis.shift[own], None if constant is None else constant[own])
+        return replace(self, stacking=None, basis=basis, cache={})
 
     @property
     def width(self) -> int:
@@ -88,7 +111,7 @@ class Design:
     @property
     def terms(self) -> int:
         """The values that one row holds, which is what its products cost."""
-        return self.maker.terms
+        return self.maker.terms if self.stacking is None else self.stacking.terms(self.maker.terms)
 
     @property
     def effects(self) -> Effects:
@@ -145,11 +168,12 @@ class Design:
         )
 
     def _run(self, label: str, function: Any, merge: Any, rows: Array | None, run: Run) -> Any:
-        adjust = self.adjust
+        adjust, stacking = self.adjust, self.stacking
         tables = self.absorption.tables if self.absorption else None
 
         def on_block(block: Block) -> Any:
             block = tables(block) if tables else block
+            block = stacking(block) if stacking else block
             return function(adjust(block) if adjust else block)
 
         work = Work(label, on_block, merge, rows)

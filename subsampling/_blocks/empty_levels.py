@@ -17,7 +17,7 @@ def replace_empty_baselines(design: Design, run: Run) -> tuple[Array, list[str]]
     """The columns of each level that takes an empty baseline's place, and sentences that say so."""
     encoder = design.maker.predictors
     counts = _level_counts(design, run)
-    replaced = np.zeros(design.width, dtype=bool)
+    replaced = np.zeros(len(encoder.names), dtype=bool)
     baselines, without_baseline = {}, set()
     for subterm, span in encoder.spans:
         widths = [
@@ -50,7 +50,7 @@ def replace_empty_baselines(design: Design, run: Run) -> tuple[Array, list[str]]
         if k in baselines:
             old, new = (levels[code] for code in baselines[k])
             sentences.append(f"{new!r} takes the place of {old!r} as its baseline.")
-    return replaced, sentences
+    return replaced if design.stacking is None else design.stacking.repeated(replaced), sentences
 
 
 def _level_counts(design: Design, run: Run) -> dict[int, Array]:

@@ -55,6 +55,8 @@ class Form:
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
         self._ready: tuple[Layout | None, Array] = None, matrix
+        # A `Stack` keeps here the forms that it cuts this one into.
+        self.parts: Any = None
 
     def in_slots(self, layout: Layout) -> Array:
         known, expanded = self._ready

@@ -26,6 +26,9 @@ class Metric:
         return not x.has_categories or self.root.shape[1] <= _FEW_COLUMNS
 
     def __call__(self, x: BlockMatrix) -> Array:
+        if not isinstance(x, BlockMatrix):
+            # Several predictors have a matrix for each row.
+            return x.quadratic(self._form)
         if self.prefers_root(x):
             return row_squares(x @ self.root)
         # Rounding can take a quadratic form just below zero.

@@ -119,11 +119,15 @@ class Analysis:
             span = span_of_rows(block.x, mass, self.design.basis, order)
         else:
             span = full_span(self.design, curvature_at(self.loss, self.estimate.theta), run, order)
+        if self.loss.predictors > 1:
+            # Each row is one for each predictor. Without a run only their Gram matrix is used.
+            rows = root_of(block.x, weights) if run is None else block.x.rooted(weights)
+            return rows @ span.whitener, span.whitener
         return (block.x @ span.whitener) * np.sqrt(weights)[:, None], span.whitener
 
     def coverage(self, z: Array) -> dict[str, float]:
         is_deficient = self.estimate.finite.rank < self.completed.estimate.finite.rank
-        return coverage(z, self.n_usable, is_deficient)
+        return coverage(z, self.n_usable, is_deficient, len(self.fitted.block) == self.n_usable)
 
     def precision(self) -> PrecisionCurve:
         found, rows, basis = self.sandwich.curvature, self.fitted, self.design.basis

@@ -9,6 +9,7 @@ from subsampling._fitting.progress import Progress, largest_drift, unit_variance
 from subsampling._fitting.rounds import Rounds
 from subsampling._inference.covariance_type import CovarianceType
 from subsampling._losses.weighted import Weighted
+from subsampling._typing import Array
 
 MAX_PASSES = 100
 
@@ -107,9 +108,12 @@ class ByNewton(Confirmation):
             rounds.design, (loss, rounds.theta), guide, axes, self._kind, rounds.run
         )
         reading = found.curvature.reading
+
+        def solved(gradient: Array) -> Array:
+            return axes.to_theta(found.curvature.bread @ axes.gradient(gradient))
+
         with np.errstate(all="ignore"):
-            gradient = axes.gradient(reading.gradient)
-            step = axes.to_theta(found.curvature.bread @ gradient)
+            step = loss.within_bounds(solved(reading.gradient), guide, solved)
             gain = abs(float(step @ reading.gradient)) / 2
             length = np.sqrt(2 * gain / unit_variance(loss, reading, guide))
             drift = largest_drift(loss, guide, rows.x @ step)

@@ -38,6 +38,11 @@ _NOT_ASSISTED = (
 
 
 def doubts(state: FitState, analysis: Analysis, run: Run) -> list[Note]:
+    bound = analysis.loss.on_bound(state.theta)
+    return [*([(bound, ConvergenceWarning)] if bound else []), *_of_errors(state, analysis, run)]
+
+
+def _of_errors(state: FitState, analysis: Analysis, run: Run) -> list[Note]:
     texts = [analysis.sandwich.curvature.loss.doubt, _too_few_rows(state, analysis)]
     if not texts[0] and is_discrete(state, analysis):
         remedy = "" if state.is_exact else " refine() or fit_exact() gives the full-data fit."

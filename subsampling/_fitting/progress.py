@@ -62,7 +62,8 @@ def largest_drift(loss: Loss, rows: Weighted, change: Array, among: PerRow = Tru
     """Saturated rows have no curvature left to change."""
     if not loss.has_varying_curvature:
         return 0.0
-    counted = among & ~loss.saturated(rows.y, rows.eta)
+    # A row of several predictors may be saturated in part, which their own drift allows for.
+    counted = among if loss.predictors > 1 else among & ~loss.saturated(rows.y, rows.eta)
     return float(loss.drift(rows.eta, change).max(initial=0, where=counted))
 
 
@@ -73,7 +74,7 @@ def measure(loss: Loss, step: Assisted, before: Progress) -> Progress:
 def _of_smooth_step(loss: Loss, step: Assisted, before: Progress) -> Progress:
     rows, change = step.after, step.after.eta - step.before.eta
     phi = unit_variance(loss, step.anchor.reading, rows)
-    length = float(np.sqrt(rows.sum(inner(outer(change), rows.h)) / phi))
+    length = float(np.sqrt(abs(rows.sum(inner(outer(change), rows.h))) / phi))
     # Rows that were certain to be drawn are solved exactly, however far they move.
     is_drawn = rows.weights.variance > 0
     drift = largest_drift(loss, rows, change, is_drawn)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from subsampling._blocks.basis import Basis
+from subsampling._blocks.basis import Basis, RepeatedBasis
 from subsampling._fitting.fixed_effects import FixedEffects
 from subsampling._typing import Array
 
@@ -28,6 +28,19 @@ class Description:
     extras: tuple[str, ...] = ()
     # Whether the results have `prsquared`, `llr` and `llr_pvalue`, as a GLM's otherwise do not.
     is_tested_against_null: bool = False
+    # A multinomial model's classes, the baseline first, and the columns that each other one has.
+    classes: tuple[str, ...] = ()
+    columns: tuple[Any, ...] = ()
+    # As in statsmodels: the last coefficients, such as alpha, that belong to no column.
+    k_extra: int = 0
+
+    @property
+    def equations(self) -> int:
+        return max(len(self.classes) - 1, 1)
+
+    @property
+    def exog_names(self) -> list[Any]:
+        return list(self.columns or self.names)
 
     @property
     def is_survey(self) -> bool:
@@ -88,11 +101,11 @@ class FitState:
 
     @property
     def df_resid(self) -> float:
-        return float(self.nobs - self.rank - self.n_absorbed)
+        return float(self.nobs - self.rank - self.n_absorbed + self.description.k_extra)
 
     @property
     def basis(self) -> Basis:
-        return Basis(self.shift, self.constant)
+        return RepeatedBasis.of(self.shift, self.constant, self.description.equations)
 
     @property
     def dropped(self) -> Array:

@@ -51,9 +51,9 @@ class Leverages:
     spread: float
 
     def __call__(self, rows: Weighted) -> Array:
-        """The leverage of one observation in the full data; the mean over several predictors."""
-        norms = self.axes.rows(rows.block.x).quadratic(self.form)
-        return rows.weight * inner(norms, rows.h) / (len(norms) if norms.ndim > 1 else 1)
+        """The leverage of one observation in the full data; the mean over several equations."""
+        x = self.axes.rows(rows.block.x)
+        return rows.weight * inner(x.quadratic(self.form), rows.h) / getattr(x, "equations", 1)
 
 
 def information(rows: Weighted, axes: Axes, weights: PerRow | None = None) -> Gram:

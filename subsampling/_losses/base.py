@@ -1,7 +1,7 @@
 """What a model's loss must provide. With η the linear predictor, a fit solves Σ u·x = 0."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -111,6 +111,20 @@ class Loss(ABC):
 
     def mean_slope(self, eta: Array) -> PerRow:
         return 1.0
+
+    def residuals(self, y: Array, eta: Array) -> Array:
+        """One for each row, to plot."""
+        return y - self.mean(eta)
+
+    def within_bounds(
+        self, step: Array, rows: Weighted, inverse: Callable[[Array], Array]
+    ) -> Array:
+        """The best Newton step from `rows` that a bound allows. `inverse` applies the Hessian's."""
+        return step
+
+    def on_bound(self, theta: Array) -> str | None:
+        """What to tell the user, if these coefficients lie on a bound."""
+        return None
 
     def starts(self, y: Array, offset: PerRow, weights: Array) -> list[Array]:
         """Values for x·θ from which a solver may start. The first is the same in every row."""

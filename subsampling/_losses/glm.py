@@ -56,7 +56,8 @@ class GlmLoss(Loss):
     def response_rule(self) -> tuple[str, Callable[[Array], Array] | None]:
         name, family = type(self.family).__name__, self.family
         if self._is_binomial:
-            return "must lie in [0, 1] for the Binomial family", lambda y: (y >= 0) & (y <= 1)
+            rule = "must lie in [0, 1] for the Binomial family (ss.mnlogit takes several classes)"
+            return rule, lambda y: (y >= 0) & (y <= 1)
         is_gamma_like = isinstance(family, families.Gamma | families.InverseGaussian)
         if is_gamma_like or getattr(family, "var_power", 0) >= 2:
             return f"must be positive for the {name} family", lambda y: y > 0

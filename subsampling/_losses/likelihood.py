@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 from statsmodels.genmod import families
 
+from subsampling._losses.base import Counts
 from subsampling._losses.weighted import Weighted
 from subsampling._typing import Array, PerRow
 
@@ -68,3 +69,12 @@ def from_deviance(family: Any, fixed: float, deviance: float, scale: float, nobs
     if isinstance(family, families.Gamma):
         each = -(np.log(scale) + 1) / scale - special.gammaln(1 / scale)
     return fixed + nobs * each - deviance / (2 * scale)
+
+
+def of_likelihood(llf: float, llnull: float, counts: Counts) -> dict[str, float]:
+    """The statistics of a model that has no scale."""
+    criteria = {
+        "aic": 2 * counts.rank - 2 * llf,
+        "bic": np.log(counts.nobs) * counts.rank - 2 * llf,
+    }
+    return {"scale": 1.0, "llf": llf, "llnull": llnull, **criteria}

@@ -30,3 +30,12 @@ def trace(matrix: PerRow) -> PerRow:
 
 def squared_length(u: Array) -> Array:
     return u * u if u.ndim == 1 else np.einsum("an,an->n", u, u)
+
+
+def length(u: Array) -> Array:
+    return np.abs(u) if u.ndim == 1 else np.sqrt(squared_length(u))
+
+
+def squared(slope: PerRow) -> PerRow:
+    """slopeᵀ·slope, for a derivative in η that has a row for each of the means."""
+    return np.einsum("kan,kbn->abn", slope, slope) if np.ndim(slope) == 3 else slope**2

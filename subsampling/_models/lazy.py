@@ -153,7 +153,7 @@ class LazyModel:
             formula=recipe.formula if isinstance(recipe.formula, str) else None,
             names=names,
             response=response[0] if len(response) == 1 else response,
-            terms=dict(design.maker.predictors.terms),
+            terms=dict(design.spans),
             labelled=recipe.formula is not None
             or any(isinstance(each, pd.Series | pd.DataFrame) for each in arrays),
             k_constant=int(design.basis.constant is not None if hasconst is None else hasconst),

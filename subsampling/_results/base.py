@@ -17,7 +17,7 @@ from subsampling._formula.saved import restore_encoder
 from subsampling._losses.families import restore_family
 from subsampling._results import head, nested
 from subsampling._results.hypotheses import Hypotheses, overall_f
-from subsampling._results.labels import labelled
+from subsampling._results.labels import as_coefficients
 from subsampling._results.pairwise import pairwise_tests
 from subsampling._results.refusals import absent
 from subsampling._results.rough import as_rough
@@ -69,8 +69,7 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
         return self._analysis
 
     def _label(self, values: Array, *, square: bool = False) -> Any:
-        description = self._state.description
-        return labelled(values, description.names if description.labelled else None, square=square)
+        return as_coefficients(self._state.description, values, square=square)
 
     def _errors(self, covariance: Array) -> Array:
         return np.sqrt(self._state.variances(covariance))
@@ -98,7 +97,7 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
     @property
     def pvalues(self) -> Any:
         """Two-sided p-values."""
-        size, df = np.abs(np.asarray(self.tvalues)), self._df
+        size, df = np.abs(np.ravel(self.tvalues, "F")), self._df
         return self._label(2 * (stats.norm.sf(size) if df is None else stats.t.sf(size, df)))
 
     @property

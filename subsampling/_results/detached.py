@@ -34,7 +34,7 @@ class NamesOnly:
     def __init__(
         self, description: Description, frame: Any, fallback: Callable[[], Any] | None
     ) -> None:
-        self.xnames = self.param_names = self.cov_names = list(description.names)
+        self.xnames = self.param_names = self.cov_names = description.exog_names
         self.ynames, self.frame, self._fallback = description.response, frame, fallback
 
     def __getattr__(self, name: str) -> Any:
@@ -46,7 +46,7 @@ class NamesOnly:
 class _DetachedModel:
     def __init__(self, description: Description) -> None:
         self.endog_names = outcome_first(description.response)
-        self.exog_names = list(description.names)
+        self.exog_names = description.exog_names
         self.k_constant, self.data = description.k_constant, NamesOnly(description, None, None)
         if description.formula is not None:
             self.formula = description.formula

@@ -173,7 +173,7 @@ def diagnose(
         return involved(span, state.basis) | ~np.isin(np.arange(len(theta)), span.kept)
 
     found: dict[str, Any] = analysis.coverage(z)
-    found |= knights_distance(z, weights, found["log_gamma"], sets)
+    found |= knights_distance(z, weights.repeat(loss.predictors), found["log_gamma"], sets)
     found |= {
         "distances": np.select([is_open(full), is_open(own)], [np.nan, 1], distances(data, sample)),
         "noise": noise_level(draws, full.rank, len(weights), analysis.n_usable),

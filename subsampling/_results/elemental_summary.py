@@ -13,6 +13,10 @@ from subsampling._results.tables import Glossary, Summary, Table, number, number
 Entry = tuple[str, str, str]
 # Nearer to 1 than this, a distance prints as 1.0000 for good samples and bad ones alike.
 _LAST_DIGIT = 5e-5
+_OF_SEVERAL = (
+    "The elemental diagnostics are those of the last least-squares step, in which an observation "
+    "has a row for {}."
+)
 
 
 def in_fit_summary(state: FitState, found: Mapping[str, Any]) -> Table:
@@ -75,6 +79,8 @@ def report(state: FitState, found: Mapping[str, Any]) -> Summary:
 def scope(state: FitState) -> list[str]:
     return {
         "glm": ["The elemental diagnostics are those of the GLM's last least-squares step."],
+        "multinomial": [_OF_SEVERAL.format("each class but the baseline")],
+        "negative binomial": [_OF_SEVERAL.format("the mean and one for alpha")],
         "quantile": ["The elemental diagnostics are those of least squares on the same rows."],
     }.get(state.loss["kind"], [])
 

@@ -14,6 +14,9 @@ def with_facts(state: FitState, analysis: Analysis, rng: Seed) -> FitState:
     estimates = [analysis.completed.estimate]
     if is_subsample(state):
         estimates.append(analysis.estimate)
+    if analysis.loss.on_bound(state.theta):
+        # Rounding leaves a trace of the step that stopped there.
+        state = replace(state, theta=np.append(state.theta[:-1], 0.0))
     state = replace(
         state,
         seed=int(rng) if isinstance(rng, int | np.integer) else state.seed,

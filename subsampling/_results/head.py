@@ -17,6 +17,8 @@ _SHARES = ("rsquared", "rsquared_adj", "rsquared_within")
 _STATISTICS = {
     "squared": (*_SHARES, "fvalue", "f_pvalue", "llf", "aic", "bic"),
     "glm": ("scale", "llf", "deviance", "pearson_chi2", "pseudo_rsquared", "aic", *_OF_NULL_TEST),
+    "multinomial": ("llf", "aic", *_OF_NULL_TEST),
+    "negative binomial": ("llf", "aic", *_OF_NULL_TEST),
     "quantile": ("prsquared", "bandwidth", "sparsity"),
 }
 _LABELS = {
@@ -57,6 +59,7 @@ def head(
         ("Dep. Variable:", str(yname or outcome(state.description))),
         ("Model:", model_name(state)),
         *_family(state.loss),
+        *[("Baseline Class:", label) for label in state.description.classes[:1]],
         *_extras(state.description),
         *_absorbed(state),
         *_covariance(state),
@@ -95,8 +98,11 @@ def outcome(description: Description) -> Any:
 def df_model(state: FitState) -> float:
     if state.fixed_effects is not None:
         return float(state.rank)
-    # statsmodels' GLM takes one off whether or not there is a constant.
-    return float(state.rank - (1 if state.loss["kind"] == "glm" else state.description.k_constant))
+    description = state.description
+    if state.loss["kind"] in ("squared", "quantile"):
+        return float(state.rank - description.k_constant)
+    # statsmodels' other models take one off each equation, whether or not it has a constant.
+    return float(state.rank - description.equations - description.k_extra)
 
 
 def _family(loss: Mapping[str, Any]) -> Lines:

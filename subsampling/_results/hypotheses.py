@@ -1,5 +1,6 @@
 """statsmodels' tests, made safe for coefficients that are NaN."""
 
+import contextlib
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -60,6 +61,13 @@ class Hypotheses:
         names = [
             name if first[name] == j else f"{name} ({j})" for j, name in enumerate(self._names)
         ]
+        description = self._state.description
+        if description.classes:
+            # statsmodels' spelling for a class's coefficient.
+            theirs = [f"y{k}_{x}" for k in description.classes[1:] for x in description.columns]
+            with contextlib.suppress(patsy.PatsyError, ValueError):
+                found = patsy.DesignInfo(theirs).linear_constraint(hypothesis)
+                return found.coefs, found.constants[:, 0]
         try:
             found = patsy.DesignInfo(names).linear_constraint(hypothesis)
         except patsy.PatsyError as error:
@@ -86,9 +94,7 @@ class Hypotheses:
             lacking = np.abs(matrix) @ np.isnan(np.diag(cov_p)) > 0
             covariance = matrix @ np.nan_to_num(np.asarray(cov_p)) @ matrix.T
             return np.where(lacking | lacking[:, None], np.nan, covariance)
-        centred, constant = matrix, self._state.constant
-        if constant is not None:
-            centred = matrix - np.outer(matrix @ constant, self._state.shift)
+        centred = self._state.basis.in_theta(matrix)
         covariance = centred @ self._state.cov_total @ centred.T
         lost = is_lost(centred, self._state.cov_total, np.diag(covariance))
         warn_of_lost(lost)

@@ -1,7 +1,7 @@
 """Marginal effects of a GLM, averaged in one pass, with delta-method errors."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.discrete.discrete_margins import DiscreteMargins
@@ -16,18 +16,42 @@ from subsampling._results.margin_results import Margins
 from subsampling._run import Run
 from subsampling._typing import Array, PerRow
 
+# The columns whose effect is a difference, each with its kind: "dummy" or "count".
+Steps = Mapping[int, str]
+# From centred rows, their offset and their weights to the effects' sums and their derivatives.
+Effects = Callable[[Array, PerRow, Array, Steps], tuple[Array, Array]]
+
+
+class Asked(NamedTuple):
+    """The arguments of `get_margeff`."""
+
+    at: str = "overall"
+    method: str = "dydx"
+    atexog: Mapping[Any, float] | None = None
+    dummy: bool = False
+    counts: bool = False
+
 
 def marginal_effects(
-    state: FitState,
-    design: Design,
-    loss: Any,
-    run: Run,
-    at: str,
-    method: str,
-    atexog: Mapping[Any, float] | None,
-    dummy: bool,
-    count: bool,
+    state: FitState, design: Design, loss: Loss, run: Run, asked: Asked
 ) -> DiscreteMargins:
+    theta, to_params, shift = state.theta, state.basis.to_params, state.shift
+
+    def effects(x: Array, offset: PerRow, weights: Array, steps: Steps) -> tuple[Array, Array]:
+        return _effects(loss, x, offset, weights, theta, to_params, shift, asked.method, steps)
+
+    values, jacobian, blank, varies = averaged_effects(state, design, effects, run, asked)
+    covariance = jacobian @ state.cov_total @ jacobian.T + blank + blank[:, None]
+    return Margins(
+        state, (values + blank)[varies], covariance[np.ix_(varies, varies)], varies, *asked[:2]
+    )
+
+
+def averaged_effects(
+    state: FitState, design: Design, of_rows: Effects, run: Run, asked: Asked
+) -> tuple[Array, Array, Array, Array]:
+    """The effects and their derivatives; NaN for each column that has none; and which vary."""
+    at, method, atexog, dummy, count = asked
     choose("at", at, ["overall", "mean", "median", "zero"])
     choose("method", method, ["dydx", "eyex", "dyex", "eydx"])
     if (dummy or count) and (method.endswith("ex") or at in ("median", "zero")):
@@ -46,13 +70,12 @@ def marginal_effects(
         int(j): "count"
         for j in np.flatnonzero(varies & ~fractional & (low >= 0) & ~is_dummy & count)
     }
-    theta, basis = state.theta, state.basis
 
     def effects(x: Array, offset: PerRow, weights: Array) -> tuple[Array, Array]:
         x = np.array(x)
         for column, value in fixed.items():
             x[:, column] = value - shift[column]
-        return _effects(loss, x, offset, weights, theta, basis.to_params, shift, method, steps)
+        return of_rows(x, offset, weights, steps)
 
     blank = np.where(state.unidentified, np.nan, 0)
     if at == "overall":
@@ -74,10 +97,7 @@ def marginal_effects(
     # Unless the full data shares the gap, an average over its rows is not identified either.
     if state.null.size and not np.isnan(blank).all() and _is_unpredictable(design, state, run):
         blank[:] = np.nan
-    covariance = jacobian @ state.cov_total @ jacobian.T + blank + blank[:, None]
-    return Margins(
-        state, (values + blank)[varies], covariance[np.ix_(varies, varies)], varies, at, method
-    )
+    return values, jacobian, blank, varies
 
 
 def _fixed_columns(atexog: Mapping[Any, float] | None, names: list[Any]) -> dict[int, float]:
@@ -134,7 +154,7 @@ def _effects(
     to_params: Array,
     shift: Array,
     method: str,
-    steps: Mapping[int, str],
+    steps: Steps,
 ) -> tuple[Array, Array]:
     """Weighted sums of the effects, and of their derivatives in theta. `x` is centred."""
     is_relative = method.startswith("ey")

@@ -35,6 +35,10 @@ def likelihood_ratio_test(full: Any, restricted: Any) -> NestedTest:
 
 def f_test(full: Any, restricted: Any) -> NestedTest:
     df = _checked_df(full, restricted, "compare_f_test")
+    if not {"deviance", "ssr"} & set(full._state.statistics):
+        raise ValueError(
+            "compare_f_test needs a scale, which this model lacks: use compare_lr_test."
+        )
     loss = "deviance" if full._state.loss["kind"] == "glm" else "ssr"
     statistic = (getattr(restricted, loss) - getattr(full, loss)) / df / full.scale
     _check_order(statistic * df)
@@ -45,7 +49,7 @@ def _checked_df(full: Any, restricted: Any, call: str) -> float:
     """`restricted` may be statsmodels' own results."""
     if not hasattr(restricted, "df_resid"):
         raise TypeError(f"restricted must be a fit's results; got {type(restricted).__name__}.")
-    ours = [each for each in (full, restricted) if isinstance(each, type(full))]
+    ours = [each for each in (full, restricted) if hasattr(each, "_state")]
     if full._state.loss["kind"] == "quantile":
         raise ValueError(f"{call} needs a likelihood. For quantiles use f_test or wald_test_terms.")
     if any(each._state.description.is_survey for each in ours):
@@ -54,7 +58,8 @@ def _checked_df(full: Any, restricted: Any, call: str) -> float:
         )
     if not all(is_full_fit(each._state) for each in ours):
         raise RoughError.about("likelihood")
-    if len({_family(each) for each in (full, restricted)}) > 1:
+    kinds = {each._state.loss["kind"] for each in ours}
+    if len(kinds) > 1 or len({_family(each) for each in (full, restricted)}) > 1:
         raise ValueError(f"{call} needs two fits of the same kind of model, family and link.")
     rows = {(each.sample._origin.n_usable, each.sample._origin.checksum) for each in ours}
     if len(rows) > 1 or (len(ours) == 1 and not np.isclose(_nobs(restricted), full.nobs, 1e-12)):

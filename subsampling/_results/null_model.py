@@ -17,7 +17,7 @@ def with_null_test(state: FitState) -> dict[str, float]:
     """The fit's statistics. Under survey weights a likelihood ratio is not χ², and so is absent."""
     statistics = dict(state.statistics)
     if state.description.is_tested_against_null:
-        df_model = state.nobs - state.df_resid - 1
+        df_model = state.nobs - state.df_resid - state.description.equations
         statistics |= against_null(statistics["llf"], statistics["llnull"], df_model)
     if state.description.is_survey:
         return {k: v for k, v in statistics.items() if k not in ("llr", "llr_pvalue")}

@@ -12,7 +12,7 @@ from subsampling._fitting.projection import Projection
 from subsampling._fitting.state import Description
 from subsampling._results import summary
 from subsampling._results.base import interval
-from subsampling._results.labels import labelled
+from subsampling._results.labels import as_coefficients, labelled
 from subsampling._results.tables import Summary, Table, number
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.schemes import SCHEMES
@@ -49,7 +49,11 @@ class TaylorResults:
         rows = [
             [str(name), number(center, 4), number(bias), number(error)]
             for name, center, bias, error in zip(
-                self._names, self.center, self.bias, errors, strict=True
+                self._names,
+                np.ravel(self.center, "F"),
+                np.ravel(self.bias, "F"),
+                errors,
+                strict=True,
             )
         ]
         totals = [
@@ -69,12 +73,11 @@ class TaylorResults:
 def taylor_results(
     description: Description, design: list[tuple[str, str]], center: Array, bias: Array, cov: Array
 ) -> TaylorResults:
-    names = description.names if description.labelled else None
     mse = float(np.nansum(np.diag(cov) + bias**2))
     return TaylorResults(
-        labelled(center, names),
-        labelled(bias, names),
-        labelled(cov, names, square=True),
+        as_coefficients(description, center),
+        as_coefficients(description, bias),
+        as_coefficients(description, cov, square=True),
         mse,
         description.names,
         design,

@@ -61,7 +61,7 @@ def plot_sample(analysis: Analysis, ax: Any, run: Run) -> Any:
     def scatter(block: Block, **style: Any) -> None:
         block = block.take(np.arange(0, len(block), -(-len(block) // _MOST_POINTS)))
         rows = Weighted.at(found.loss, block, analysis.estimate.theta)
-        residuals = rows.y - found.loss.mean(rows.eta)
+        residuals = found.loss.residuals(rows.y, rows.eta)
         ax.scatter(found.leverages(rows), residuals, linewidths=0.6, **style)
 
     if (background := analysis.background(_MOST_POINTS, run)) is not None:

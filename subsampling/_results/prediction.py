@@ -115,22 +115,29 @@ def on_own_data(
     positions, found = design.per_row("predicting", values, run)
     if not keeps_offset:
         found[:, 0] += _offset_without(replaced, design, positions, run)
-    if design.view.subset is not None:
-        ordered = design.view.in_subset_order(positions)
-        positions, found = ordered, found[np.searchsorted(positions, ordered)]
+    positions, found, index = in_own_order(state, design, positions, found)
     own = {k: for_each_row(k, v, len(found)) for k, v in given.items() if v is not None}
-    linear = Linear(
+    return Linear(
         eta=found[:, 0] + _total_offset(own.get("offset"), own.get("exposure")),
         variance=_reported(found[:, 1]) if with_variance else None,
-        index=None,
+        index=index,
         weights=own.get("weights", found[:, -2]),
         y=found[:, -1],
         positions=positions,
     )
+
+
+def in_own_order(
+    state: FitState, design: Design, positions: Array, found: Array
+) -> tuple[Array, Array, pd.Index | None]:
+    """A pass's positions and values in the order of `subset`, and their labels."""
+    if design.view.subset is not None:
+        ordered = design.view.in_subset_order(positions)
+        positions, found = ordered, found[np.searchsorted(positions, ordered)]
     if not state.description.labelled:
-        return linear
+        return positions, found, None
     index = design.source._index()
-    return replace(linear, index=pd.Index(positions) if index is None else index[positions])
+    return positions, found, pd.Index(positions) if index is None else index[positions]
 
 
 def _offset_without(replaced: set[str], design: Design, positions: Array, run: Run) -> PerRow:

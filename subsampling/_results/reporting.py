@@ -52,7 +52,7 @@ class Reporting(Predicting):
         ['x2']
         """
         choose("exponentiate", exponentiate, [True, False])
-        state, (lower, upper) = self._state, np.asarray(self.conf_int(alpha)).T
+        state, (lower, upper) = self._state, np.asarray(self.conf_int(alpha)).reshape(-1, 2).T
         columns = {
             "coef": self.params,
             "std_err": self.bse,
@@ -63,7 +63,7 @@ class Reporting(Predicting):
             "std_err_subsampling": self.bse_subsampling,
             "bias": self.bias,
         }
-        values = {name: np.asarray(each) for name, each in columns.items()}
+        values = {name: np.ravel(each, "F") for name, each in columns.items()}
         with np.errstate(all="ignore"):
             values["variance_share"] = (values["std_err_subsampling"] / values["std_err"]) ** 2
             if exponentiate:
@@ -113,6 +113,8 @@ class Reporting(Predicting):
             notes.append(
                 "Estimates and intervals are exponentiated, and their errors follow by the delta "
                 "method. Each test is of a ratio of 1."
+                + " alpha is left as it is."
+                * state.description.k_extra
             )
         if hidden := len(state.description.names) - len(columns):
             notes.append(f"Coefficients that were fitted but are not shown: {hidden:,}.")
@@ -172,20 +174,21 @@ class Reporting(Predicting):
         columns = chosen(state.description, terms)
         # A constant that is spread over dummies is no intercept.
         if terms is None and state.constant is not None and len(columns) > 1:
-            columns = (
-                columns if np.count_nonzero(state.constant) > 1 else columns[state.constant == 0]
-            )
+            is_spread = np.count_nonzero(state.constant) > state.description.equations
+            columns = columns if is_spread or state.constant.all() else columns[state.constant == 0]
+        if exponentiate and state.description.k_extra:
+            columns = columns[columns < len(state.theta) - state.description.k_extra]
         estimands = {"population": "the population"}
         if has_subsampling_error(state):
             estimands["full_data"] = "the full-data fit"
         intervals = {
-            f"{100 * (1 - alpha):g}% for {words}": np.asarray(self.conf_int(alpha, estimand=name))[
-                columns
-            ]
+            f"{100 * (1 - alpha):g}% for {words}": np.asarray(
+                self.conf_int(alpha, estimand=name)
+            ).reshape(-1, 2)[columns]
             for name, words in estimands.items()
         }
         names = [state.description.names[j] for j in columns]
         ratio = summary.ratio_name(state) if exponentiate else None
         return plots.plot_coefficients(
-            names, np.asarray(self.params)[columns], intervals, ratio, ax
+            names, np.ravel(self.params, "F")[columns], intervals, ratio, ax
         )

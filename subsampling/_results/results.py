@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from subsampling._results.elemental import DEFAULT_DRAWS, ElementalDiagnostics, 
 from subsampling._results.facts import is_full_fit, is_subsample, with_facts
 from subsampling._results.head import model_name
 from subsampling._results.labels import chosen
-from subsampling._results.margins import marginal_effects
+from subsampling._results.margins import Asked, marginal_effects
 from subsampling._results.null_model import with_null_test
 from subsampling._results.reporting import Reporting
 from subsampling._run import Run
@@ -63,6 +63,12 @@ class SubsampleResults(Reporting):
     sample: Sample
     # A saved exact fit keeps this count, and not the rows.
     _n_drawn: int
+    # The private subclass for each kind of loss that has one.
+    _kinds: ClassVar[dict[str, type["SubsampleResults"]]] = {}
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        if kind is not None:
+            cls._kinds[kind] = cls
 
     def __init__(self) -> None:
         raise TypeError("Results come from a model's fits, from refine, or from load.")
@@ -71,7 +77,8 @@ class SubsampleResults(Reporting):
     def _of(
         cls, model: Any, state: FitState, analysis: Analysis, rng: Seed = None
     ) -> "SubsampleResults":
-        results, state = cls.__new__(cls), with_facts(state, analysis, rng)
+        results = object.__new__(cls._kinds.get(state.loss["kind"], cls))
+        state = with_facts(state, analysis, rng)
         state = replace(state, statistics=with_null_test(state))
         results.model, results.sample, results.use_t = model, analysis.sample, state.use_t
         results._state, results._analysis = state, analysis
@@ -241,8 +248,8 @@ class SubsampleResults(Reporting):
                 for name, value in dict(bse).items()
                 for column in chosen(self._state.description, [name], "bse")
             }
-        elif np.shape(bse) in ((), (len(names),)):
-            wanted = dict(enumerate(np.broadcast_to(bse, len(names)).tolist()))
+        elif np.shape(bse) in ((), (len(names),), np.shape(self.params)):
+            wanted = dict(enumerate(np.broadcast_to(np.ravel(bse, "F"), len(names)).tolist()))
             wanted = {column: value for column, value in wanted.items() if not unknown[column]}
         else:
             raise ValueError(
@@ -278,18 +285,19 @@ class SubsampleResults(Reporting):
         n_jobs: int | None = None,
         progress: Progress = "auto",
     ) -> Any:
-        """Marginal effects of a GLM over all rows, with errors from the total covariance.
+        """Marginal effects over all rows, with errors from the total covariance.
 
         The arguments and the result are those of statsmodels, without ``at="all"``. Offsets and
         frequency and survey weights count.
         """
+        return self._margins(Asked(at, method, atexog, dummy, count), Run(n_jobs, progress))
+
+    def _margins(self, asked: Asked, run: Run) -> Any:
         if self._state.loss["kind"] != "glm":
             raise ValueError("get_margeff is for a GLM; a linear model's effects are its params.")
         refuse_with_effects(self._state, "get_margeff", "Write the factors in the formula.")
-        analysis, run = self._attached("get_margeff()"), Run(n_jobs, progress)
-        return marginal_effects(
-            self._state, analysis.design, analysis.loss, run, at, method, atexog, dummy, count
-        )
+        analysis = self._attached("get_margeff()")
+        return marginal_effects(self._state, analysis.design, analysis.loss, run, asked)
 
     def plot_sample(self, ax: Any = None) -> Any:
         """The drawn rows by leverage and residual, against a thinned background of all rows."""
@@ -347,13 +355,21 @@ class SubsampleResults(Reporting):
         if encoder is not None:
             self._encoder = encoder
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A file names only the public class.
+        return object.__new__, (SubsampleResults,), self.__getstate__()
+
     def __getstate__(self) -> dict[str, Any]:
         saved = self._saved_encoder
         if self._analysis is not None and self._encoder is not None:
             saved = save_encoder(self._encoder)
         description = self._state.description
-        names = [name if _storage.is_plain(name) else str(name) for name in description.names]
-        fit = replace(self._state, use_t=self.use_t, description=replace(description, names=names))
+        names, columns = (
+            [name if _storage.is_plain(name) else str(name) for name in each]
+            for each in (description.names, description.columns)
+        )
+        description = replace(description, names=names, columns=tuple(columns))
+        fit = replace(self._state, use_t=self.use_t, description=description)
         sample = self.sample if self._keeps_sample else self.sample._restricted(np.arange(0))
         plain = {"sample": sample._state(), "n_drawn": self._n_drawn, "encoder": saved}
         if self._keeps_sample:
@@ -382,6 +398,7 @@ class SubsampleResults(Reporting):
             "fixed_effects": effects and FixedEffects.restore(effects),
         }
         self._state = FitState(**saved["fit"] | parts)
+        self.__class__ = self._kinds.get(self._state.loss["kind"], type(self))
         self.model, self.use_t = detached_model(description), self._state.use_t
         self.sample = Sample.__new__(Sample)._restore(saved["sample"])
         self._n_drawn = saved.get("n_drawn", len(self.sample))

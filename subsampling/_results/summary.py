@@ -14,6 +14,7 @@ _LARGE_BIAS = 0.5
 _SMALL_SHARE = 0.1
 # What fit_fast reaches by default: √(1 + tol²).
 _WIDENING_OF_FIT_FAST = 1.06
+_RATIOS = {"multinomial": "odds ratio", "negative binomial": "rate ratio"}
 
 ABOUT_SURVEYS = (
     "Errors allow for the survey weights, but not for strata. The fit statistics use the weights "
@@ -53,6 +54,8 @@ def _ratio(value: float) -> str:
 
 def ratio_name(state: FitState) -> str:
     """What an exponentiated coefficient is called."""
+    if state.loss["kind"] in _RATIOS:
+        return _RATIOS[state.loss["kind"]]
     link, is_binomial = state.loss.get("link", "").lower(), state.loss.get("family") == "Binomial"
     if link == "log" and state.loss["family"] in ("Poisson", "NegativeBinomial"):
         return "rate ratio"

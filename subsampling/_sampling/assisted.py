@@ -22,6 +22,7 @@ from subsampling._sampling.scoring import (
     Scores,
     rows_for_each_level,
 )
+from subsampling._sampling.stacked import StackMetric
 from subsampling._sampling.targets import automatic_sketch, sketch_columns
 from subsampling._sampling.uncertainty import Uncertainty
 from subsampling._typing import Array
@@ -93,6 +94,8 @@ def assisted_scorer(context: Context, *, with_entries: bool = True) -> Scorer:
 
 
 def _metric(context: Context, pilot: Pilot, h: Array) -> Any:
+    if context.loss.predictors > 1:
+        return StackMetric(pilot, h)
     whitener = pilot.whitener(h)
     columns = automatic_sketch(context.design, pilot.rows.x)
     if columns is not None:

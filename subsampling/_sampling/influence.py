@@ -9,7 +9,8 @@ from subsampling._blocks.block import Block
 from subsampling._blocks.metric import Metric
 from subsampling._checks import choose, number_in, whole_number
 from subsampling._linalg import inverse_root
-from subsampling._losses.predictors import inner, outer, squared_length, trace
+from subsampling._losses.multinomial import MultinomialLoss
+from subsampling._losses.predictors import inner, outer, squared, squared_length, trace
 from subsampling._losses.weighted import Weighted
 from subsampling._sampling.scoring import (
     UNIFORM_SHARE,
@@ -19,6 +20,7 @@ from subsampling._sampling.scoring import (
     Scores,
     rows_for_each_level,
 )
+from subsampling._sampling.stacked import StackMetric
 from subsampling._sampling.targets import automatic_sketch, sketch_columns, target_matrix
 from subsampling._sampling.uncertainty import Uncertainty
 from subsampling._solvers.span import root_of
@@ -29,6 +31,8 @@ from subsampling._typing import Array
 _MOST_SMOOTHING = 2.0
 # The sketch of the paper's own design, which a seed must go on repeating.
 _PAPERS_SKETCH = 11
+# The classes' floors sum to this share of the levels', so that both stay within half the size.
+_CLASS_FLOOR = 0.5
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -84,10 +88,11 @@ class Influence(Method):
         loss, pilot, theta, fixed_floor = context.loss, context.pilot, context.theta, self.floor
         u, h = pilot.score(loss)
         # The first gives the leverage, and the last the target's norm.
-        metric, *target = map(Metric, self._matrices(context, u, h))
+        metric, *target = self._metrics(context, u, h)
         uncertainty = Uncertainty.of(pilot, u, h, metric(pilot.rows.x))
         added_variance = self._added_variance(context, u, h, uncertainty.phi)
         rows_for_each = rows_for_each_level(context.size, context.design.width)
+        has_classes = isinstance(loss, MultinomialLoss)
 
         def unmixed(block: Block) -> Scores:
             rows = Weighted.at(loss, block, theta, metric=metric)
@@ -102,6 +107,10 @@ class Influence(Method):
             score = block.mass * np.sqrt(inner(norms, moment))
             if fixed_floor is not None:
                 return Scores(score, fixed_floor)
+            if has_classes:
+                # A class is to the response what a level is to a predictor, and gets a floor too.
+                pull = block.mass * block.weight * inner(rows.norms, outer(rows.u))
+                leverage = np.maximum(leverage, _CLASS_FLOOR * pull)
             floor = np.minimum(rows_for_each * leverage, 1)
             return Scores(score, floor, np.minimum(believed, 1).sum())
 
@@ -122,6 +131,13 @@ class Influence(Method):
         allowed = _MOST_SMOOTHING * pilot.mean(pilot.rows.frequency * np.sqrt(squared_length(u)))
         return wanted * (allowed / smoothed) ** 2 if smoothed > allowed else wanted
 
+    def _metrics(self, context: Context, u: Array, h: Array) -> list[Metric]:
+        if context.loss.predictors == 1 or self.sketch != "auto":
+            return list(map(Metric, self._matrices(context, u, h)))
+        is_plain = (context.target, self.information) == ("loss", "full") and context.terms is None
+        targets = [] if is_plain else self._matrices(context, u, h)[1:]
+        return [StackMetric(context.pilot, h), *map(Metric, targets)]
+
     def _matrices(self, context: Context, u: Array, h: Array) -> list[Array]:
         """The matrix that gives the leverage, then that of the target if it is another."""
         design, pilot = context.design, context.pilot
@@ -129,7 +145,7 @@ class Influence(Method):
 
         def prediction_rows() -> Array:
             slope = context.loss.mean_slope(pilot.rows.linear_predictor(context.theta))
-            weights = pilot.weights * pilot.rows.mass * np.nan_to_num(slope) ** 2
+            weights = pilot.weights * pilot.rows.mass * squared(np.nan_to_num(slope))
             return root_of(pilot.rows.x, weights)
 
         stand_in = whitener if self.information == "full" else self._stand_in(context, u, h)
@@ -138,7 +154,9 @@ class Influence(Method):
         )
         matrices = [whitener] if target is whitener else [whitener, target]
         columns = self.sketch
-        if columns == "auto" and self.floor is None:
+        if columns == "auto" and context.loss.predictors > 1:
+            columns = None
+        elif columns == "auto" and self.floor is None:
             columns = automatic_sketch(design, pilot.rows.x)
         elif columns == "auto":
             is_large = design.n_rows * design.width >= 20_000_000 and design.width > 24
@@ -152,7 +170,7 @@ class Influence(Method):
         """A whitener for what replaces J. The paper's variants act on the columns as given."""
         pilot, from_params = context.pilot, context.design.basis.from_params
         if self.information == "scores":
-            return pilot.whitener(u**2)
+            return pilot.whitener(outer(u))
         centred = pilot.rows.x.gram(pilot.weights * pilot.rows.frequency * h).matrix()
         raw = from_params.T @ centred @ from_params
         diagonal = raw.diagonal()

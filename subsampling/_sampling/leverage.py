@@ -11,6 +11,7 @@ from subsampling._blocks.block import Block
 from subsampling._blocks.metric import Metric
 from subsampling._checks import choose, number_in, whole_number
 from subsampling._losses.base import Loss
+from subsampling._losses.predictors import inner
 from subsampling._sampling.scoring import Context, Method, Scorer, Scores
 from subsampling._sampling.sketches import SKETCHES, sketched_whitener
 from subsampling._solvers.full_factor import Curvature, full_span
@@ -38,6 +39,13 @@ class _ByLeverage(Method):
                 if self.sketch is None:
                     raise ValueError(f"{name} is the size of a sketch: give sketch= as well.")
 
+    def _check(self, loss: Loss) -> None:
+        if self.sketch is not None and loss.predictors > 1:
+            raise ValueError(
+                "The sketches of leverage are for a model with one linear predictor. Leave sketch "
+                "out for the exact leverage, or use 'influence'."
+            )
+
     def _needs_coefficients(self, loss: Loss) -> bool:
         return loss.has_varying_curvature
 
@@ -60,10 +68,11 @@ class _ByLeverage(Method):
             )
             rank = design.width
         rule, metric = self._rule(rank, design.census(run).nobs), Metric(whitener)
+        most = context.loss.predictors
 
         def scores(block: Block) -> Scores:
             h = block.weight * (1.0 if curvature is None else curvature(block))
-            leverage = np.minimum(h * metric(block.x), 1 / block.frequency)
+            leverage = np.minimum(inner(metric(block.x), h), most / block.frequency)
             return Scores(rule(leverage, block.frequency))
 
         return scores

@@ -12,6 +12,7 @@ from subsampling._blocks.design import Design
 from subsampling._blocks.metric import Metric
 from subsampling._checks import choose, number_in
 from subsampling._losses.base import Loss
+from subsampling._losses.predictors import inner, length, outer
 from subsampling._sampling import own
 from subsampling._sampling.assisted import Assisted
 from subsampling._sampling.influence import Influence
@@ -62,7 +63,7 @@ class Residual(Method):
 
     def _scorer(self, context: Context) -> Scorer:
         loss, theta = context.loss, context.theta
-        return lambda b: Scores(b.mass * np.abs(loss.score(b.y, b.linear_predictor(theta))[0]))
+        return lambda b: Scores(b.mass * length(loss.score(b.y, b.linear_predictor(theta))[0]))
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,6 +82,14 @@ class Gradient(Method):
 
     def _scorer(self, context: Context) -> Scorer:
         residual, lengths = Residual()._scorer(context), length_metric(context.design.basis)
+        loss, theta = context.loss, context.theta
+
+        def of_several(block: Block) -> Scores:
+            u = loss.score(block.y, block.linear_predictor(theta))[0]
+            return Scores(block.mass * np.sqrt(inner(lengths(block), outer(u))))
+
+        if loss.predictors > 1:
+            return of_several
         return lambda b: Scores(residual(b).score * np.sqrt(lengths(b)))
 
 

@@ -26,7 +26,8 @@ class Rows:
     endog : ndarray
         The response. Only for a method with ``uses_response = True``.
     fittedvalues : ndarray
-        The response's fitted mean or quantile, by the pilot. Only for such a method.
+        The response's fitted mean or quantile, or a column for each class's probability, by the
+        pilot. Only for such a method.
     """
 
     def __init__(self, block: Block, setting: "_Setting") -> None:
@@ -38,7 +39,8 @@ class Rows:
 
     @functools.cached_property
     def exog(self) -> Array:
-        return _read_only(self._block.x.dense() + self._setting.shift)
+        x = self._block.x
+        return _read_only(getattr(x, "base", x).dense() + self._setting.shift)
 
     @property
     def endog(self) -> Array:
@@ -100,7 +102,8 @@ class _Setting:
     """The part of a `Context` that may travel to Dask's workers."""
 
     def __init__(self, context: Context, uses_response: bool) -> None:
-        self.names, self.shift = context.design.names, context.design.basis.shift
+        design = context.design.unstacked
+        self.names, self.shift = design.names, design.basis.shift
         self.loss: Loss = context.loss
         self.theta = context.theta if uses_response else None
 

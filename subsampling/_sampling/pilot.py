@@ -9,6 +9,7 @@ from subsampling._blocks.design import Design
 from subsampling._blocks.metric import Metric
 from subsampling._linalg import inverse_root
 from subsampling._losses.base import Loss
+from subsampling._losses.predictors import inner
 from subsampling._losses.weighted import Weights
 from subsampling._run import Run
 from subsampling._sampling.streams import Stream
@@ -74,7 +75,7 @@ class Pilot:
         """
         x, mass = self.rows.x, self.weights * self.rows.frequency * curvature
         whitener = ridged_inverse_root(x.gram(mass).matrix())
-        leverage = mass * Metric(whitener)(x)
+        leverage = inner(Metric(whitener)(x), mass)
         lonely = (leverage > 0.1) & (self.weights > 1)
         if not lonely.any():
             return whitener

@@ -85,7 +85,7 @@ def make_request(
         method,
         SCHEMES[scheme],
         target or method._default_target,
-        resolve_terms(terms, design.names, design.maker.predictors.terms),
+        resolve_terms(terms, design.names, design.spans),
         pilot_size,
         pilot_theta,
     )
@@ -131,6 +131,12 @@ def as_theta(argument: str, given: Any, design: Design) -> Array:
         values = np.asarray(params, dtype=float)
     except (TypeError, ValueError):
         values = np.zeros(0)
+    if values.ndim == 2 and design.stacking is not None:
+        columns = list(design.unstacked.names)
+        if isinstance(params, pd.DataFrame) and set(params.index) == set(columns):
+            values = params.loc[columns].to_numpy(float)
+        # A multinomial model's coefficients have a column for each class.
+        values = values.ravel("F") if len(values) == len(columns) else values
     if is_results:
         values = np.where(np.isnan(values), 0, values)
     if values.shape != (design.width,) or not np.isfinite(values).all():

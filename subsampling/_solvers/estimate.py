@@ -12,6 +12,7 @@ from subsampling._losses.check import CheckLoss
 from subsampling._solvers.interior_point import minimise_check_loss
 from subsampling._solvers.newton import newton
 from subsampling._solvers.problem import Problem, Solution
+from subsampling._solvers.several import past_the_stall
 from subsampling._solvers.span import Axes, Span, span_of_rows
 from subsampling._typing import Array, PerRow
 
@@ -94,4 +95,20 @@ def fit_rows(
         if loss.saturated(rows.y, eta).any():
             remaining = span_of_rows(rows.x, mass * loss.unsaturated(rows.y, eta), basis, order)
             finite = remaining if remaining.rank < span.rank else span
+            if loss.predictors > 1:
+                found = Estimate(theta, span, finite, solution.converged)
+                return _settled(loss, (rows, weights), basis, found)
     return Estimate(theta, span, finite, solution.converged)
+
+
+def _settled(loss: Loss, sample: tuple[Block, PerRow], basis: Basis, found: Estimate) -> Estimate:
+    """Of several predictors: saturate what is separated, and then solve for the rest alone."""
+    rows, weights = sample
+    theta, finite = past_the_stall(
+        loss, (rows, weights * rows.mass), found.theta, basis, found.finite
+    )
+    if finite.rank == found.span.rank or not finite.rank:
+        return replace(found, theta=theta, finite=finite)
+    problem, axes = pose(loss, replace(rows, offset=rows.linear_predictor(theta)), weights, finite)
+    rest = solve(loss, problem, np.zeros(finite.rank), FINE)
+    return Estimate(theta + axes.to_theta(rest.coefficients), found.span, finite, rest.converged)

@@ -12,7 +12,7 @@ from subsampling._blocks.empty_levels import replace_empty_baselines
 from subsampling._checks import listed
 from subsampling._linalg import is_determined
 from subsampling._losses.base import Counts, Loss
-from subsampling._losses.predictors import applied
+from subsampling._losses.predictors import applied, length
 from subsampling._run import Run
 from subsampling._solvers.estimate import FINE, Estimate, fit_rows
 from subsampling._solvers.span import Span, span_of_rows
@@ -112,6 +112,8 @@ def _find_witnesses(
         u = np.nan_to_num(loss.score(rows.y, eta)[0], nan=1e100, posinf=1e100, neginf=-1e100)
         u = applied(loss.unsaturated(rows.y, eta), np.where(np.abs(u) > 1e-100, u, 1e-100))
         pull = (along * u[..., None]).reshape(-1, len(rows), len(slack)).sum(axis=0)
+        # Moves of several predictors can cancel in all that is not saturated.
+        pull[np.abs(pull) <= slack * length(u)[:, None]] = 0
         ranked = np.argsort(pull, axis=0, kind="stable")
         ends = np.concatenate([ranked[:_WITNESSES], ranked[-_WITNESSES:]])
         chosen = np.unique(ends[np.take_along_axis(pull, ends, axis=0) != 0])

@@ -1,5 +1,7 @@
 """A damped Newton solver for a smooth loss on rows in memory."""
 
+import functools
+
 import numpy as np
 
 from subsampling._linalg import SAFE_CONDITION, factor, solve_factored
@@ -7,6 +9,7 @@ from subsampling._losses.base import Loss
 from subsampling._losses.predictors import trace
 from subsampling._losses.weighted import Weighted, Weights
 from subsampling._solvers.problem import Problem, Solution
+from subsampling._solvers.several import ridged_by_column
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
@@ -26,7 +29,8 @@ def newton(loss: Loss, problem: Problem, start: Array | None, tolerance: float) 
         for _ in range(_MAX_ASSISTED_STEPS if np.ndim(problem.pull) else _MAX_STEPS):
             if since_hessian > _HESSIAN_KEEPS:
                 triangle, since_hessian = _factored_hessian(loss, problem, point), 0.0
-            step = solve_factored(triangle, point.gradient + problem.pull)
+            inverse = functools.partial(solve_factored, triangle)
+            step = loss.within_bounds(inverse(point.gradient + problem.pull), point, inverse)
             length, trial = _line_search(loss, problem, point, coefficients, step)
             if trial is None:
                 break
@@ -58,7 +62,7 @@ def _best_start(loss: Loss, problem: Problem, start: Array | None) -> tuple[Arra
     for values in loss.starts(rows.y, rows.offset, problem.mass):
         # No fit to these values is likely to beat a start that beats the values themselves.
         if start is None or not found[0][0] < problem.mass @ loss.value(
-            rows.y, values + rows.offset
+            rows.y, rows.add_offset(np.array(values))
         ):
             point = _at(loss, problem, coefficients := problem.nearest(values))
             found.append((point.sum(point.value), coefficients, point))
@@ -98,6 +102,8 @@ def _factored_hessian(loss: Loss, problem: Problem, point: Weighted) -> Array:
         # At a start with the same mean in every row, the rows' own factor serves.
         return problem.triangle * np.sqrt(typical)
     information = x.gram(mass * point.h)
+    if loss.predictors > 1:
+        return ridged_by_column(information.matrix(), problem.triangle, typical)
     triangle, condition = factor(information.matrix(), overwrite=True)
     # Directions with only saturated rows have no curvature left, and must not take wild steps.
     ridge = 1e-14 * len(triangle) * typical

@@ -194,7 +194,7 @@ def _is_null(x: BlockMatrix, mass: PerRow, span: Span, vector: Array, rounding: 
         pull = x.transpose_dot(applied(mass, x @ vector))
         vector[span.kept] -= solve_factored(span.triangle, pull[span.kept])
     rest = x @ vector
-    return bool(np.sqrt(np.vdot(rest, applied(mass, rest))) <= rounding @ np.abs(vector))
+    return bool(np.sqrt(abs(np.vdot(rest, applied(mass, rest)))) <= rounding @ np.abs(vector))
 
 
 def span_of(triangle: Array, order: Array, mass: float, shift: Array) -> Span:

@@ -57,8 +57,9 @@ class Arm:
         task = Task(description, request.design, request.loss, self.kind, self.use_t)
         fit = fit_drawn(task, drawn, self.weighting, run)
         results = SubsampleResults._of(self.model, *fit)
-        params = np.asarray(results.params) + (0 if results.converged else np.nan)
-        return params[self.columns], np.asarray(results.conf_int(estimand=estimand))[self.columns]
+        params = np.ravel(results.params, "F") + (0 if results.converged else np.nan)
+        intervals = np.asarray(results.conf_int(estimand=estimand)).reshape(-1, 2)
+        return params[self.columns], intervals[self.columns]
 
 
 def make_arm(
@@ -81,7 +82,7 @@ def make_arm(
         )
     method = arguments.get("method", "noise_optimal" if is_projection else "influence")
     terms = arguments.get("terms")
-    columns = chosen_columns(terms, design.names, design.maker.predictors.terms)
+    columns = chosen_columns(terms, design.names, design.spans)
     if is_projection:
         if not isinstance(model, OLS):
             raise ValueError("The projection estimator is for OLS only.")

@@ -102,7 +102,7 @@ def compare(
 
     Parameters
     ----------
-    model : OLS, WLS, GLM or QuantReg
+    model : any of the package's models
     sizes : size or list of sizes
     methods : list or mapping
         Names or method objects; or a mapping from labels to those, or to dictionaries of arguments
@@ -134,7 +134,7 @@ def compare(
     True
     """
     if not isinstance(model, SubsampledModel):
-        raise TypeError("model must be one of subsampling's OLS, WLS, GLM or QuantReg.")
+        raise TypeError("model must be one of subsampling's models, such as OLS or GLM.")
     replications, run, quiet = (
         whole_number("replications", replications, 2),
         Run(n_jobs, progress),

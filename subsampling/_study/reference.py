@@ -38,7 +38,7 @@ class Reference:
         if self.loss.is_least_squares:
             return 0.5 * row_squares(changes @ full_triangle(self.design, None, run)[0].T)
         loss, theta, is_simulated = self.loss, self.theta, self.respond is not None
-        if is_simulated and not loss.is_smooth:
+        if is_simulated and not (loss.is_smooth and (loss.is_canonical or loss.predictors == 1)):
             return np.full(len(changes), np.nan)
 
         def sums(block: Block) -> tuple[Any, ...]:
@@ -76,9 +76,11 @@ def make_reference(
 
     def moments(block: Block) -> Array:
         spread = block.full(scale / block.weight)
-        return np.column_stack([block.linear_predictor(truth), spread, block.full(block.trials)])
+        return np.column_stack([spread, block.full(block.trials), block.linear_predictor(truth).T])
 
-    eta, spread, trials = design.per_row("simulating", moments, run)[1].T
+    spread, trials, *predictors = design.per_row("simulating", moments, run)[1].T
+    several = design.stacking is not None
+    eta = np.array(predictors) if several else predictors[0]
     return Reference(
         design, loss, truth, known, lambda rng: loss.simulate(eta, spread, trials, rng)
     )
