@@ -77,6 +77,19 @@ def test_absorbed_effects_agree_with_dummies(small, kind):
         assert_allclose(ours.bse, expected.bse[-2:], rtol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["mnlogit", "negativebinomial"])
+def test_a_row_counts_as_one_cluster_of_its_copies(small, name):
+    classes = np.searchsorted([-0.3, 0.8], small.y)
+    data = small.assign(k=classes if name == "mnlogit" else small["count"] ** 2, row=small.index)
+    copies = data.loc[data.index.repeat(data.f)].reset_index(drop=True)
+    expected = getattr(ss, name)("k ~ x + z", copies).fit_exact(
+        cov_type="cluster", cov_kwds={"groups": "row", "use_correction": False}
+    )
+    results = getattr(ss, name)("k ~ x + z", data, survey_weights="f").fit_exact(cov_type="HC0")
+    assert_allclose(results.bse, expected.bse, rtol=1e-5)
+    assert_allclose(results.get_margeff().margeff, expected.get_margeff().margeff, rtol=1e-5)
+
+
 def test_a_medians_intervals_cover_over_repeated_surveys(survey):
     rng, chance = np.random.default_rng(0), np.where(survey.y > 0.5, 0.002, 0.016)
     truth = ss.quantreg("y ~ z", survey).fit_exact().params
