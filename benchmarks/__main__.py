@@ -12,8 +12,11 @@ from benchmarks.reference import MissingDataError
 MODULES = {
     "narrow": "speed",
     "shapes": "speed",
+    "levels": "speed",
+    "sizes": "speed",
     "scaling": "speed",
     "quantiles": "quantiles",
+    "kernels": "speed",
     "diagnostics": "diagnostics",
     "files": "files",
     "cluster": "cluster",

@@ -10,6 +10,7 @@ def responses(eta, rng):
         "real": eta + rng.standard_normal(n),
         "binary": 1.0 * (rng.random(n) < 1 / (1 + np.exp(1 - eta))),
         "count": 1.0 * rng.poisson(np.exp(eta / 2)),
+        "positive": rng.gamma(2, np.exp(eta / 2) / 2),
     }
 
 
@@ -32,3 +33,13 @@ def strings(n, levels=(3, 5, 7, 12, 18)):
         columns[f"g{number}"] = np.array([f"level {k}" for k in range(count)], dtype=object)[codes]
         eta += 0.4 * rng.standard_normal(count)[codes]
     return pd.DataFrame({**columns, **responses(eta, rng)}), list(columns)
+
+
+def with_factor(n, p, levels):
+    """Numbers, and one factor whose levels differ about tenfold in frequency."""
+    (frame, names), rng = numeric(n, p), np.random.default_rng(1)
+    shares = rng.uniform(0.1, 1, levels)
+    codes = rng.choice(levels, n, p=shares / shares.sum())
+    eta = 0.2 * frame[names].sum(axis=1).to_numpy() + 0.5 * rng.standard_normal(levels)[codes]
+    frame = frame.assign(shop=pd.Categorical(codes), **responses(eta, rng))
+    return frame, ["shop", *names]

@@ -1,4 +1,4 @@
-"""Every variant of the kernel that this machine runs, against its twin and against dense algebra."""
+"""Every variant of the kernel that this machine runs, against its twin and dense algebra."""
 
 import numpy as np
 import pytest
