@@ -74,7 +74,9 @@ class Job:
 
     def _matrix(self):
         x = self._predictors()
-        return (x if self._is_numeric else pd.get_dummies(x, drop_first=True, dtype=float)).to_numpy()
+        return (
+            x if self._is_numeric else pd.get_dummies(x, drop_first=True, dtype=float)
+        ).to_numpy()
 
     def _estimated(self, estimator, x):
         fit = estimator.fit(x, self.frame[self.response].to_numpy())
@@ -122,7 +124,9 @@ class Job:
     def pinball(self, method):
         import pinball
 
-        return self._estimated(pinball.QuantileRegressor(tau=QUANTILE, method=method), self._matrix())
+        return self._estimated(
+            pinball.QuantileRegressor(tau=QUANTILE, method=method), self._matrix()
+        )
 
     def peers(self):
         """Those that are installed and can fit this model, with each solver that may be fastest."""

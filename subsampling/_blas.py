@@ -8,7 +8,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_COLUMNS_WORTH_THREADS = 128
+_COLUMNS_WORTH_THREADS = 1_500
 
 
 class SharedSetting:

@@ -19,8 +19,8 @@ class _Sums(tuple[Any, ...]):
         return _Sums(a + b for a, b in zip(self, other, strict=True))
 
 
-def run_together(total: Total, *calculations: Steps[Any]) -> list[Any]:
-    """The calculations' results. `total` makes one pass, and serves a step of each."""
+def together(*calculations: Steps[Any]) -> Steps[list[Any]]:
+    """One calculation whose every step serves a step of each."""
     results: list[Any] = [None] * len(calculations)
     replies: dict[int, Any] = dict.fromkeys(range(len(calculations)))
     while True:
@@ -32,7 +32,24 @@ def run_together(total: Total, *calculations: Steps[Any]) -> list[Any]:
                 results[number] = finished.value
         if not requests:
             return results
-        replies = dict(zip(requests, total(_each_of(list(requests.values()))), strict=True))
+        sums = yield _each_of(list(requests.values()))
+        replies = dict(zip(requests, sums, strict=True))
+
+
+def summed(summand: Summand) -> Steps[tuple[Any, ...]]:
+    """The calculation of one step."""
+    return (yield summand)
+
+
+def run_together(total: Total, *calculations: Steps[Any]) -> list[Any]:
+    """The calculations' results. `total` makes one pass."""
+    steps, reply = together(*calculations), None
+    while True:
+        try:
+            summand = steps.send(reply)
+        except StopIteration as finished:
+            return finished.value
+        reply = total(summand)
 
 
 def _each_of(summands: list[Summand]) -> Summand:

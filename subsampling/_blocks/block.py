@@ -1,11 +1,12 @@
 """Encoded rows: the one thing that the statistics ever see of the data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from subsampling._blocks.matrix import BlockMatrix
+from subsampling._run import Run
 from subsampling._typing import Array, PerRow
 
 
@@ -69,6 +70,10 @@ class Block:
             index = np.flatnonzero(index)
         values = {k: v[index] if np.ndim(v) else v for k, v in self.per_row().items()}
         return Block(self.x.take(index), **values)
+
+    def as_sample(self, run: Run) -> "Block":
+        """Rows that stay in memory, and whose products may use the call's threads."""
+        return replace(self, x=self.x.on_threads(run.n_jobs))
 
     @staticmethod
     def concatenate(blocks: Sequence["Block"]) -> "Block":

@@ -30,7 +30,7 @@ from subsampling.exceptions import DataError
 T = TypeVar("T")
 
 # Each call into NumPy hands the interpreter's lock over, so large blocks suit threads best.
-_BLOCK_VALUES = 3 * 2**20
+_BLOCK_VALUES = 2**23
 _BLOCK_ROWS = (4_096, 65_536)
 
 
@@ -150,7 +150,7 @@ class Design:
         blocks = self._run(label, lambda block: [block], operator.add, positions, run)
         if sum(map(len, blocks or [])) < len(positions):
             self.cache["has gaps"] = True
-        return Block.concatenate(blocks) if blocks else None
+        return Block.concatenate(blocks).as_sample(run) if blocks else None
 
     def census(self, run: Run) -> Census:
         if "census" not in self.cache:
@@ -189,7 +189,8 @@ class Design:
 
         # Smaller data takes smaller blocks, to keep the working memory a small part of its size.
         block_rows = min(_BLOCK_VALUES // self.terms, max(self.n_rows // 32, 16_384))
-        block_rows = int(np.clip(block_rows, *_BLOCK_ROWS))
+        # Scattered rows are slow to fetch, so even a few are worth sharing among threads.
+        block_rows = int(np.clip(block_rows if rows is None else len(rows) // 4, *_BLOCK_ROWS))
         try:
             return self.view.reduce(
                 Pass(work.label, maker.inputs, on_chunk, work.merge, work.rows, block_rows), run

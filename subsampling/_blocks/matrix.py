@@ -1,8 +1,9 @@
 """A block of the design matrix. Numbers stay where they lie, and categories stay codes."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +11,16 @@ from scipy import sparse
 from subsampling._blocks.layout import Layout
 from subsampling._kernel import kernel
 from subsampling._kernel.columns import Category, Columns, Link, gram_size, unpack_gram
+from subsampling._run import Run
 from subsampling._typing import Array, PerRow
 
 # Up to this many slots, a dense row of sums for each group is faster than a sparse one.
 _DENSE_SUMS = 256
+# About a millisecond's work.
+_PRODUCTS_WORTH_A_THREAD = 20_000_000
+_MOST_PARTS = 8
+
+T = TypeVar("T")
 
 
 class NotFiniteError(Exception):
@@ -74,6 +81,8 @@ class BlockMatrix:
     # Looking for NaN would cost one more read, but NaN and inf survive any product. So a block
     # may be taken on trust, and its first use raises `NotFiniteError` if that was wrong.
     on_trust: bool = False
+    # Set on a sample, whose heavy products have no pass to share them among threads.
+    n_jobs: int | None = None
 
     @classmethod
     def of(cls, dense: Array) -> "BlockMatrix":
@@ -92,6 +101,12 @@ class BlockMatrix:
     def terms(self) -> int:
         """The values that one row holds, which is what its products cost."""
         return len(self.columns.shift) + len(self.columns.categories)
+
+    @property
+    def gram_cost(self) -> float:
+        """What making and factoring a Gram matrix costs, in products for each value read."""
+        count, width = self.shape
+        return self.terms + width**3 / (8 * self.terms * max(count, 1))
 
     def verify(self, product: Array | None = None) -> None:
         """Check a block that was taken on trust. A finite `product` of it saves the read."""
@@ -130,10 +145,28 @@ class BlockMatrix:
         sides = self.columns.sides
         return Gram(np.zeros(gram_size(sides)), sides, self.layout)
 
+    def _shared(self, task: Callable[[slice], T], merge: Callable[[T, T], T]) -> T:
+        """The task on all rows. The parts depend on the shape alone, so threads change no sum."""
+        count = self.columns.n_rows
+        parts = min(count * self.terms**2 // _PRODUCTS_WORTH_A_THREAD, _MOST_PARTS)
+        if self.n_jobs is None or parts < 2:
+            return task(slice(None))
+        length = -(-count // (parts - parts % 2))
+        rows = (slice(start, start + length) for start in range(0, count, length))
+        return cast(T, Run(self.n_jobs, False).fold(task, rows, merge))
+
     def gram(self, weights: PerRow) -> Gram:
         """Xᵀ·diag(weights)·X."""
-        found = self._no_gram()
-        kernel.gram(self.columns, native(weights), found.sums)
+        weights = native(weights)
+
+        def of_part(rows: slice) -> Gram:
+            found = self._no_gram()
+            kernel.gram(
+                self.columns.part(rows), weights[rows] if weights.ndim else weights, found.sums
+            )
+            return found
+
+        found = self._shared(of_part, operator.add)
         self.verify(found.sums)
         return found
 
@@ -141,7 +174,13 @@ class BlockMatrix:
         """xᵀMx for each row."""
         values = np.zeros(self.columns.n_rows)
         if form.matrix.size:
-            kernel.quadratic(self.columns, form.in_slots(self.layout), values)
+            matrix = form.in_slots(self.layout)
+
+            def of_part(rows: slice) -> list[None]:
+                kernel.quadratic(self.columns.part(rows), matrix, values[rows])
+                return []
+
+            self._shared(of_part, operator.add)
             self.verify(values)
         return values
 
@@ -211,7 +250,10 @@ class BlockMatrix:
 
     def written_out(self, right: Array) -> "BlockMatrix":
         """X·right, as a block."""
-        return BlockMatrix.of(self @ right)
+        return replace(BlockMatrix.of(self @ right), n_jobs=self.n_jobs)
+
+    def on_threads(self, n_jobs: int) -> "BlockMatrix":
+        return replace(self, n_jobs=n_jobs)
 
     def keep(self, columns: Array) -> "BlockMatrix":
         """Some columns, without a copy."""
@@ -226,7 +268,8 @@ class BlockMatrix:
 
     def _of_copies(self, numbers: Array, categories: tuple[Category, ...]) -> "BlockMatrix":
         width, count = numbers.shape
-        return BlockMatrix(Columns(count, (numbers.T,), np.zeros(width), categories), self.layout)
+        columns = Columns(count, (numbers.T,), np.zeros(width), categories)
+        return BlockMatrix(columns, self.layout, n_jobs=self.n_jobs)
 
     def joined(self, others: Sequence["BlockMatrix"]) -> "BlockMatrix":
         """These rows, and then those of other blocks of the same design."""

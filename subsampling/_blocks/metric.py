@@ -25,11 +25,12 @@ class Metric:
     def prefers_root(self, x: BlockMatrix) -> bool:
         return not x.has_categories or self.root.shape[1] <= _FEW_COLUMNS
 
-    def __call__(self, x: BlockMatrix) -> Array:
+    def __call__(self, x: BlockMatrix, *, rough: bool = False) -> Array:
         if not isinstance(x, BlockMatrix):
             # Several predictors have a matrix for each row.
             return x.quadratic(self._form)
-        if self.prefers_root(x):
+        # The form takes half the products of a full root, but loses digits beside a light ridge.
+        if self.prefers_root(x) and not rough:
             return row_squares(x @ self.root)
         # Rounding can take a quadratic form just below zero.
         return np.abs(x.quadratic(self._form))

@@ -20,8 +20,16 @@ class Confirmation:
     # The sums for the exact covariance, if confirming gave them.
     survey: Survey | None = None
 
-    def __init__(self, tol: float) -> None:
-        self._tol = tol
+    def __init__(self, tol: float, kind: CovarianceType | None = None) -> None:
+        """`kind` is that of the exact covariance, if one is wanted."""
+        self._tol, self._kind = tol, kind
+
+    def _survey(self, rounds: Rounds) -> tuple[Weighted, Survey]:
+        """The sample at the present coefficients, and the sums over all rows there."""
+        guide = Weighted.at(rounds.loss, rounds.guide.rows, rounds.theta, rounds.weights)
+        fit, kind = (rounds.loss, rounds.theta), self._kind or CovarianceType("nonrobust")
+        axes = rounds.estimate.finite.axes
+        return guide, survey_all_rows(rounds.design, fit, guide, axes, kind, rounds.run)
 
     def is_due(self, rounds: Rounds) -> bool:
         """Whether the error that is thought to be left is small enough to try."""
@@ -34,7 +42,7 @@ class Confirmation:
 
 def converge(rounds: Rounds, confirmation: Confirmation, cap: int | None = None) -> bool:
     while rounds.passes < (cap or MAX_PASSES) and not rounds.is_stuck:
-        if rounds.span is not None and not rounds.span.rank:
+        if rounds.completed is not None and not rounds.estimate.finite.rank:
             return True
         if not confirmation.is_due(rounds):
             rounds.advance()
@@ -70,11 +78,15 @@ class ByLoss(Confirmation):
 
     def confirms(self, rounds: Rounds) -> bool:
         assert rounds.assisted is not None
-        reading = rounds.read()
-        # A row that was missed moves the optimum by about one row's worth.
-        rounds.move_to(rounds.theta, Progress(np.inf, np.inf, 1.0))
-        rounds.guide = replace(rounds.guide, looseness=0.01)
-        return bool(reading.value - rounds.assisted.value <= 1e-13 * reading.size)
+        survey = self._survey(rounds)[1] if self._kind else None
+        reading = survey.curvature.reading if survey else rounds.read()
+        if reading.value - rounds.assisted.value <= 1e-13 * reading.size:
+            self.survey = survey
+            return True
+        rounds.passes += survey is not None
+        # A row that was missed moves the optimum by a small share of a standard error.
+        rounds.move_to(rounds.theta, Progress(0.1 * len(rounds.theta) ** 0.5))
+        return False
 
 
 class ByNewton(Confirmation):
@@ -84,10 +96,7 @@ class ByNewton(Confirmation):
     by less than the drift. Least squares has no drift, so one step solves it from anywhere.
     """
 
-    def __init__(self, tol: float, kind: CovarianceType) -> None:
-        super().__init__(tol)
-        self._kind = kind
-        self._has_failed = False
+    _has_failed = False
 
     def _is_near(self, length: float, drift: float, width: int) -> bool:
         return length < 5 * self._tol * np.sqrt(width) and drift < self._tol / 10
@@ -101,12 +110,8 @@ class ByNewton(Confirmation):
         return self._is_near(step.length_left, step.drift_left, len(rounds.theta))
 
     def confirms(self, rounds: Rounds) -> bool:
-        assert rounds.span is not None
-        loss, rows, axes = rounds.loss, rounds.guide.rows, rounds.span.axes
-        guide = Weighted.at(loss, rows, rounds.theta, rounds.weights)
-        found = survey_all_rows(
-            rounds.design, (loss, rounds.theta), guide, axes, self._kind, rounds.run
-        )
+        (guide, found), loss, rows = self._survey(rounds), rounds.loss, rounds.guide.rows
+        axes = found.curvature.axes
         reading = found.curvature.reading
 
         def solved(gradient: Array) -> Array:

@@ -16,7 +16,6 @@ from subsampling._inference.covariance_type import CovarianceType
 from subsampling._losses.base import Loss
 from subsampling._losses.weighted import Weighted
 from subsampling._run import Run
-from subsampling._sampling.pilot import quick_pilot
 from subsampling._sampling.selection import all_rows
 from subsampling._sampling.streams import Stream
 from subsampling._solvers.identify import identify
@@ -31,25 +30,18 @@ def fit_exact(task: Task, tol: float, run: Run) -> tuple[FitState, Analysis]:
     size = round_size(design, loss)
     if is_small(design, loss, size):
         return reported(task, *solve_in_memory(task, None, run), 0, run)
-    if loss.is_least_squares:
-        pilot = quick_pilot(design, squares_pilot_size(design), STREAM, run)
-        rounds = Rounds(design, loss, pilot, STREAM, run)
-        rounds.adopt(identify(design, loss, (pilot.rows, pilot.weights), None, run)[1])
-    else:
-        pilot = quick_pilot(design, size, STREAM, run).fitted(design, loss)
-        rounds = Rounds(design, loss, pilot, STREAM, run)
-    return go_on_to_exact(task, rounds, tol)
+    return go_on_to_exact(task, Rounds.from_pilot(design, loss, size, STREAM, run), tol)
 
 
 def go_on_to_exact(task: Task, rounds: Rounds, tol: float) -> tuple[FitState, Analysis]:
     confirmation = exact_confirmation(task.loss, tol, task.kind)
     solved = solution_of(rounds, converge(rounds, confirmation))
-    outcome = exact_outcome(task, solved, confirmation, rounds.run)
+    outcome = exact_outcome(replace(task, loss=rounds.loss), solved, confirmation, rounds.run)
     return reported(task, solved, outcome, rounds.passes, rounds.run)
 
 
-def exact_confirmation(loss: Loss, tol: float, kind: CovarianceType) -> Confirmation:
-    return ByNewton(tol, kind) if loss.is_smooth else ByLoss(tol)
+def exact_confirmation(loss: Loss, tol: float, kind: CovarianceType | None) -> Confirmation:
+    return (ByNewton if loss.is_smooth else ByLoss)(tol, kind)
 
 
 def solve_in_memory(task: Task, start: Array | None, run: Run) -> tuple[Solved, Outcome]:
@@ -68,7 +60,7 @@ def solution_of(rounds: Rounds, converged: bool, fitted: Weighted | None = None)
     fitted = fitted or Weighted.at(rounds.loss, rounds.guide.rows, rounds.theta, rounds.weights)
     rows, weights = rounds.guide.rows, rounds.guide.weights
     completed = replace(rounds.completed, rows=rows, weights=weights, estimate=estimate)
-    return Solved(fitted, estimate, completed, span=rounds.span)
+    return Solved(fitted, estimate, completed, span=rounds.estimate.finite)
 
 
 def exact_outcome(task: Task, solved: Solved, confirmation: Confirmation, run: Run) -> Outcome:

@@ -12,11 +12,10 @@ from subsampling._fitting.exact import fit_exact, go_on_to_exact, solution_of
 from subsampling._fitting.inference import infer_assisted
 from subsampling._fitting.outcome import Outcome, state_of
 from subsampling._fitting.rounds import Rounds
-from subsampling._fitting.sizes import is_one_pass, is_small, size_for
+from subsampling._fitting.sizes import is_one_pass, is_small, one_round_size
 from subsampling._fitting.state import FitState
 from subsampling._fitting.task import Task
 from subsampling._run import Run
-from subsampling._sampling.pilot import quick_pilot
 from subsampling._sampling.streams import Stream
 from subsampling._solvers.identify import Note
 
@@ -30,14 +29,13 @@ _LEAST_ONE_ROUND_TOL = 0.1
 
 def fit_fast(task: Task, tol: float, stream: Stream, run: Run) -> tuple[FitState, Analysis]:
     design, loss = task.design, task.loss
-    size = size_for(design, max(tol, _LEAST_ONE_ROUND_TOL))
+    size = one_round_size(design, max(tol, _LEAST_ONE_ROUND_TOL))
     if design.absorption is not None:
         state, analysis = fit_absorbed(task, min(tol, _EXACT_TOL), run)
     elif is_small(design, loss, size) or is_one_pass(design, loss) or tol <= _EXACT_TOL:
         state, analysis = fit_exact(task, min(tol, _EXACT_TOL), run)
     else:
-        pilot = quick_pilot(design, size, stream, run).fitted(design, loss)
-        rounds = Rounds(design, loss, pilot, stream, run, size)
+        rounds = Rounds.from_pilot(design, loss, size, stream, run)
         state, analysis = _by_rounds(task, rounds, tol) or go_on_to_exact(task, rounds, _EXACT_TOL)
     return replace(state, call="fit_fast"), analysis
 
@@ -67,10 +65,10 @@ def _by_rounds(task: Task, rounds: Rounds, tol: float) -> tuple[FitState, Analys
 
 def _assisted_fit(task: Task, rounds: Rounds) -> tuple[FitState, list[Note], Analysis]:
     step, run = rounds.assisted, rounds.run
-    assert step is not None and rounds.span is not None
+    assert step is not None
     solved = solution_of(rounds, True, step.after)
     counts = task.counts(solved.completed, run)
-    inference = infer_assisted(task, step, rounds.span.axes, counts, run)
+    inference = infer_assisted(task, step, rounds.estimate.finite.axes, counts, run)
     outcome = Outcome(solved.estimate, solved.completed, inference, len(step.after.block))
     state, notes = state_of(task, outcome, run)
     is_last_draw = rounds.selection is not None and rounds.selection.rows is step.after.block

@@ -9,7 +9,7 @@ from subsampling._blocks.design import Design
 from subsampling._fitting.task import Task
 from subsampling._inference.clusters import count_clusters
 from subsampling._inference.covariance_type import CovarianceType
-from subsampling._inference.curvature import Curvature, curvature
+from subsampling._inference.curvature import Curvature, curvature, first_curvature, with_kernel
 from subsampling._inference.sandwich import Filling, Sandwich, filling, sandwich
 from subsampling._inference.secant import widened
 from subsampling._losses.base import Counts, Ledger, Loss
@@ -56,12 +56,12 @@ def survey_all_rows(
 ) -> Survey:
     """The coefficients are `is_final` if no step will follow."""
     (loss, theta), ledger = fit, fit[0].ledger(guide)
-    steps: list[Steps] = [curvature(loss, guide, axes, ledger)]
+    steps: list[Steps] = [first_curvature(loss, guide, axes, ledger)]
     # Least squares takes its one step after this pass, and that changes its residuals.
     will_change = loss.is_least_squares and not is_final
     if kind.name == "nonrobust" or not (kind.needs_leverage or will_change):
         steps.append(filling(kind, axes, None))
-    total = _all_rows(design, loss, theta, run, axes.whitener is None and loss.is_smooth)
+    total = _all_rows(design, loss, theta, run, axes.whitener is None)
     found, *sums = run_together(total, *steps)
     return Survey(found, ledger, sums[0] if sums else None)
 
@@ -70,10 +70,10 @@ def infer_exactly(task: Task, theta: Array, survey: Survey, counts: Counts, run:
     """Further passes make only those sums that the survey could not."""
     found, entries = survey.curvature, survey.curvature.reading.entries.copy()
     entries[0] -= survey.gain
-    steps: list[Steps] = [survey.ledger.statistics(entries, counts)]
+    steps: list[Steps] = [with_kernel(found), survey.ledger.statistics(entries, counts)]
     if survey.filling is None:
         steps.append(filling(task.kind, found.axes, found.leverages))
-    statistics, *sums = run_together(_all_rows(task.design, task.loss, theta, run), *steps)
+    found, statistics, *sums = run_together(_all_rows(task.design, task.loss, theta, run), *steps)
     return _concluded(found, survey.filling or sums[0], statistics, task.kind, counts)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from subsampling._losses.base import Loss
-from subsampling._losses.check import tie_tolerance
+from subsampling._losses.check import CheckLoss
 from subsampling._losses.predictors import inner, outer
 from subsampling._losses.weighted import Reading, Weighted
 from subsampling._solvers.assisted import Assisted
@@ -14,8 +14,10 @@ from subsampling._typing import Array, PerRow
 
 # A sample stays good while its rows' curvature has changed by less than about half, and its
 # rounds go on shrinking the error at least this much.
-_STALE_DRIFT = 0.7
-_SLOW_RATE = 0.25
+_STALE_DRIFT = 0.4
+_SLOW_RATE = 0.3
+# A row that is this many times likelier to be drawn than most may carry a coefficient.
+_PROMINENT = 25
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Progress:
     """The default stands for coefficients about whose error nothing is known.
 
     `length` is √(δᵀJδ/φ) for the step δ, which bounds every coefficient's move in standard errors.
-    `drift` is the farthest that a row moved. The step has left `rate` times as much of each.
+    `drift` is what the step did to the curvature. The step has left `rate` times as much of each.
     """
 
     length: float = np.inf
@@ -47,8 +49,8 @@ class Progress:
     def solve_tolerance(self, loss: Loss) -> float:
         """Far below the next step. A Newton solver's last move leaves a tenth of itself at most."""
         if loss.is_least_squares or not loss.is_smooth:
-            return FINE
-        return float(np.clip(0.02 * self.drift_left, 1e-12, 5e-3))
+            return FINE.tolerance
+        return float(np.clip(0.1 * self.drift_left, 1e-12, 5e-3))
 
 
 def unit_variance(loss: Loss, reading: Reading, guide: Weighted) -> float:
@@ -59,16 +61,24 @@ def unit_variance(loss: Loss, reading: Reading, guide: Weighted) -> float:
 
 
 def largest_drift(loss: Loss, rows: Weighted, change: Array, among: PerRow = True) -> float:
-    """Saturated rows have no curvature left to change."""
+    """About the most that this change of η does to any coefficient's variance, as a share of it.
+
+    Saturated rows have no curvature left to change. The changes in ordinary rows mostly cancel, so
+    a row counts in full only if it was far likelier to be drawn than most.
+    """
     if not loss.has_varying_curvature:
         return 0.0
     # A row of several predictors may be saturated in part, which their own drift allows for.
     counted = among if loss.predictors > 1 else among & ~loss.saturated(rows.y, rows.eta)
-    return float(loss.drift(rows.eta, change).max(initial=0, where=counted))
+    weights = rows.block.full(rows.weights.value)
+    share = np.sqrt(np.minimum(max(weights.mean() / _PROMINENT, 1) / weights, 1))
+    return float((share * loss.drift(rows.eta, change)).max(initial=0, where=counted))
 
 
 def measure(loss: Loss, step: Assisted, before: Progress) -> Progress:
-    return (_of_smooth_step if loss.is_smooth else _of_quantile_step)(loss, step, before)
+    if isinstance(loss, CheckLoss):
+        return _of_quantile_step(loss, step)
+    return _of_smooth_step(loss, step, before)
 
 
 def _of_smooth_step(loss: Loss, step: Assisted, before: Progress) -> Progress:
@@ -84,11 +94,10 @@ def _of_smooth_step(loss: Loss, step: Assisted, before: Progress) -> Progress:
     return Progress(length, drift, rate, before.length < np.inf and observed < 0.5)
 
 
-def _of_quantile_step(loss: Loss, step: Assisted, before: Progress) -> Progress:
+def _of_quantile_step(loss: CheckLoss, step: Assisted) -> Progress:
     """Only weighted rows whose sign changes cause an error. Without any, the fit may be exact."""
     rows, weights = step.after, step.after.weights
-    residuals = rows.y - rows.eta
-    crossed = (rows.u != rows.control) | (np.abs(residuals) <= tie_tolerance(rows.y, rows.eta))
+    crossed = (rows.u != rows.control) | loss.is_tied(rows)
     # With r rows crossing and n in all, the step is about r/√n standard errors, and the
     # variance that it leaves is their Σ w(w − 1)/n times the full fit's.
     n, moved = rows.sum(1.0), rows.sum(crossed)

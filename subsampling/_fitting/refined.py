@@ -24,7 +24,6 @@ from subsampling._fitting.task import Task
 from subsampling._inference.covariance_type import CovarianceType
 from subsampling._losses.weighted import Weighted, Weights
 from subsampling._run import Run
-from subsampling._sampling.pilot import Pilot
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
@@ -95,7 +94,7 @@ def _refined(analysis: Analysis, goal: Goal, run: Run) -> _Refined:
         rounds.advance(draws=False)
     solved = solution_of(rounds, converge(rounds, confirmation, goal.cap))
     if goal.exact_cov:
-        outcome = exact_outcome(task, solved, confirmation, run)
+        outcome = exact_outcome(replace(task, loss=rounds.loss), solved, confirmation, run)
     else:
         outcome = _from_the_subsample(analysis, solved, run)
     left = None if solved.estimate.converged else _error_left(task, rounds, solved)
@@ -107,9 +106,9 @@ def rounds_from(analysis: Analysis, run: Run) -> Rounds:
     completed = replace(
         completed, estimate=replace(completed.estimate, theta=analysis.latest_theta)
     )
-    pilot = Pilot(completed.rows, completed.weights)
-    rounds = Rounds(analysis.design, analysis.loss, pilot, STREAM, run)
-    rounds.adopt(completed, _completed_weights(analysis, run))
+    design, loss = analysis.design, analysis.loss
+    rounds = Rounds(design, loss, completed, STREAM, run, round_size(design, loss))
+    rounds.weights = _completed_weights(analysis, run)
     return rounds
 
 
@@ -128,7 +127,7 @@ def _completed_weights(analysis: Analysis, run: Run) -> Weights:
 def _confirmation(task: Task, goal: Goal) -> Confirmation:
     uses_hessian = goal.cap is None and (goal.exact_cov or is_one_pass(task.design, task.loss))
     if uses_hessian or not task.loss.is_smooth:
-        kind = task.kind if goal.exact_cov else CovarianceType("nonrobust")
+        kind = task.kind if goal.exact_cov and goal.cap is None else None
         return exact_confirmation(task.loss, goal.tol, kind)
     return ByGradient(goal.tol)
 
@@ -157,9 +156,8 @@ def _with_errors_of(earlier: FitState, state: FitState) -> FitState:
 
 def _error_left(task: Task, rounds: Rounds, solved: Solved) -> Array:
     """The subsampling variance of the last solve."""
-    assert rounds.span is not None
     rows = solved.fitted if rounds.assisted is None else rounds.assisted.after
-    plain, axes = replace(task, kind=CovarianceType("HC0")), rounds.span.axes
+    plain, axes = replace(task, kind=CovarianceType("HC0")), rounds.estimate.finite.axes
     found = infer_from_rows(
         plain, rows, axes, task.counts(solved.completed, rounds.run), rounds.run
     )

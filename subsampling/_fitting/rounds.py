@@ -13,22 +13,21 @@ import numpy as np
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._fitting.progress import Progress, measure
-from subsampling._fitting.sizes import round_size
+from subsampling._fitting.sizes import pilot_size
 from subsampling._linalg import is_determined
 from subsampling._losses.base import Loss
-from subsampling._losses.check import tie_tolerance
-from subsampling._losses.weighted import Reading, Weighted, Weights
+from subsampling._losses.weighted import Reading, Weighted
 from subsampling._run import Run
 from subsampling._sampling.assisted import assisted_scorer
-from subsampling._sampling.pilot import Pilot
+from subsampling._sampling.pilot import Pilot, quick_pilot
 from subsampling._sampling.schemes import SCHEMES
-from subsampling._sampling.scoring import Context, Scorer, Scores, guarded
+from subsampling._sampling.scoring import Context, guarded
 from subsampling._sampling.selection import Plan, Selection, select_about
 from subsampling._sampling.streams import Stream
 from subsampling._solvers.assisted import Anchor, Assisted, assist
-from subsampling._solvers.estimate import FINE, LOOSE, fit_rows
+from subsampling._solvers.estimate import LOOSE, ROUGH, Estimate, fit_rows, has_finite_fit
 from subsampling._solvers.identify import Completed, identify
-from subsampling._solvers.span import Span, span_of_rows
+from subsampling._solvers.span import span_of_rows
 from subsampling._typing import Array
 
 # After this many rounds that did not halve the step, no more will. Each doubles the size.
@@ -36,18 +35,20 @@ _MOST_SETBACKS = 6
 
 
 class Rounds:
-    """`guide` holds the latest sample and the present coefficients.
+    """`guide` holds the latest sample, and `estimate` its span and the present coefficients.
 
-    `completed` says what the data identifies. It is `None` until the first sample has shown that.
+    `completed` says what the data identifies. It is `None` until some sample has shown that.
     """
 
+    guide: Pilot
+    estimate: Estimate
+    completed: Completed | None
+
     def __init__(
-        self, design: Design, loss: Loss, guide: Pilot, stream: Stream, run: Run, size: int = 0
+        self, design: Design, loss: Loss, start: Completed, stream: Stream, run: Run, size: int
     ) -> None:
-        self.design, self.loss, self.guide, self.run = design, loss, guide, run
-        self.weights = guide.inverse_weights
-        self.completed: Completed | None = None
-        self.span: Span | None = None
+        self.design, self.loss, self.run = design, loss.scaled_to(start.rows.y), run
+        self.adopt(start)
         # The latest draw, and the latest solve if it was assisted.
         self.selection: Selection | None = None
         self.assisted: Assisted | None = None
@@ -55,14 +56,30 @@ class Rounds:
         self.passes = 0
         # Whether draws also sum what the fit statistics need.
         self.keeps_ledger = False
-        self._stream, self._size = stream, size or round_size(design, loss)
+        self._stream, self._size = stream, size
         self._best: Anchor | None = None
         self._setbacks = 0
 
+    @classmethod
+    def from_pilot(
+        cls, design: Design, loss: Loss, size: int, stream: Stream, run: Run
+    ) -> "Rounds":
+        """Start from a rough fit of rows that are cheap to fetch."""
+        pilot, basis = (
+            quick_pilot(design, pilot_size(design, loss, size), stream, run),
+            design.basis,
+        )
+        rows, weights, accuracy = pilot.rows, pilot.weights, ROUGH._replace(is_thrifty=True)
+        rough = fit_rows(loss, rows, weights, basis, basis.priority, None, accuracy)
+        start = Completed(rows, weights, rough, basis.priority, rough.span)
+        rounds = cls(design, loss, start, stream, run, size)
+        if not has_finite_fit(loss, rows, weights, rough):
+            rounds.completed = None
+        return rounds
+
     @property
     def theta(self) -> Array:
-        assert self.guide.theta is not None
-        return self.guide.theta
+        return self.estimate.theta
 
     @property
     def is_stuck(self) -> bool:
@@ -86,20 +103,22 @@ class Rounds:
 
     def move_to(self, theta: Array, progress: Progress) -> None:
         """Take a step, and note whether it fell short of the one before."""
-        if not progress.length < 0.5 * self.progress.length:
-            self._setbacks += progress.length < np.inf and self.progress.length < np.inf
-            self._size *= 2 if self.progress.length < np.inf else 1
-        looseness = max(progress.length_left**2 / len(theta), 1e-12)
+        if self.progress.length < np.inf and not progress.length < 0.5 * self.progress.length:
+            self._set_back()
+        left = progress.length_left
+        looseness = max(left**2 / len(theta), 1e-12) if left < np.inf else None
         self.guide = replace(self.guide, theta=theta, looseness=looseness)
-        if looseness == np.inf:
-            self.guide = replace(self.guide, looseness=None)
-        self.progress = progress
+        self.estimate, self.progress = replace(self.estimate, theta=theta), progress
 
-    def adopt(self, completed: Completed, weights: Weights | None = None) -> None:
+    def adopt(self, completed: Completed) -> None:
         """Go on from a sample whose fit has shown what the data identifies."""
-        self.completed, self.span = completed, completed.estimate.finite
+        self.completed = completed
+        self.estimate = completed.estimate
         self.guide = Pilot(completed.rows, completed.weights, completed.estimate.theta)
-        self.weights = weights or self.guide.inverse_weights
+        self.weights = self.guide.inverse_weights
+
+    def _set_back(self) -> None:
+        self._setbacks, self._size = self._setbacks + 1, 2 * self._size
 
     def _counted_rows(self) -> Design:
         """Separated rows are fitted perfectly in the limit, however the other coefficients move."""
@@ -116,15 +135,28 @@ class Rounds:
 
     def _draw(self) -> Reading:
         design, stream = self._counted_rows(), self._stream.child("round", self.passes)
-        context = Context(design, self.loss, self._size, None, None, self.guide, stream, self.run)
+        pilot = replace(self.guide, hessian=self._known_information())
+        context = Context(design, self.loss, self._size, None, None, pilot, stream, self.run)
         scorer = assisted_scorer(context, with_entries=self.keeps_ledger)
-        if not (self.loss.is_smooth or self.completed is None):
-            scorer = _keeping_ties(scorer, self.theta)
         plan = Plan(guarded(scorer, self.guide), SCHEMES["poisson"], self._size, self._size / 2)
         self.selection = select_about(design, plan, self.guide, stream.child("draw"), self.run)
         self.passes += 1
         assert self.selection.reading is not None
         return self.selection.reading
+
+    def _known_information(self) -> Array | None:
+        """The last solve's factor, if it is in the design's own coordinates.
+
+        It may overrate a row that is the only one of its kind by the pilot's weight, but a round
+        is so large that such a row is drawn all the same.
+        """
+        span = self.estimate.finite
+        is_own = span.axes.is_identity and self.completed is not None and self.loss.is_canonical
+        return self.estimate.hessian if is_own and self._draws_enough else None
+
+    @property
+    def _draws_enough(self) -> bool:
+        return self._size / self.design.width >= self.guide.weights.max() / 2
 
     def _better(self, anchor: Anchor) -> Anchor:
         """If the loss rose by more than rounding, the solve starts from the earlier point."""
@@ -138,57 +170,49 @@ class Rounds:
         ):
             self._best = anchor
             return anchor
-        self._setbacks, self._size, self.progress = self._setbacks + 1, 2 * self._size, Progress()
+        self._set_back()
+        self.progress = Progress()
         return best
 
     def _take_in_sample(self) -> None:
         assert self.selection is not None
-        rows, weights = self.selection.rows, 1 / self.selection.expected
-        if self.completed is None or self.span is None:
+        rows, weights, span = self.selection.rows, 1 / self.selection.expected, self.estimate.finite
+        if self.completed is None:
             sample = rows, weights
             self.adopt(identify(self.design, self.loss, sample, self.theta, self.run, LOOSE)[1])
             return
-        span = span_of_rows(rows.x, weights * rows.mass, self.design.basis, self.span.kept)
-        # An unlucky sample that leaves a direction open is worse than the one before.
-        if span.rank == self.span.rank:
-            self.guide = replace(self.guide, rows=rows, weights=weights)
-            self.weights, self.span = self.guide.inverse_weights, span
+        # Newton's method needs a span only for its coordinates. The old ones serve unless the pass
+        # met rows far from all that were known: leverage sums to p.
+        is_novel = self.selection.total_leverage > 1.5 * span.rank or self._setbacks
+        if is_novel or not self.loss.has_varying_curvature:
+            fresh = span_of_rows(rows.x, weights * rows.mass, self.design.basis, span.kept)
+            # An unlucky sample that leaves a direction open is worse than the one before.
+            if fresh.rank < span.rank:
+                return
+            self.estimate = Estimate(self.theta, fresh, fresh, True)
+        self.guide = replace(self.guide, rows=rows, weights=weights)
+        self.weights = self.guide.inverse_weights
 
     def _solve(self, anchor: Anchor) -> None:
-        assert self.completed is not None and self.span is not None
-        rows, estimate = self.guide.rows, self.completed.estimate
-        # Only the identified fit has the coefficients that are aliased or separated in place.
-        is_whole = estimate.finite.rank == len(anchor.theta)
-        start = anchor.theta if is_whole or self.assisted is not None else self.theta
-        tolerance = self.progress.solve_tolerance(self.loss)
-        sample = rows, self.weights
-        self.assisted = assist(self.loss, sample, self.span, anchor, start, tolerance)
-        if self.assisted is not None:
-            self.move_to(self.assisted.theta, measure(self.loss, self.assisted, self.progress))
-            return
-        self._setbacks += self.passes > 1
-        self._size *= 2 if self.passes > 1 else 1
-        self.move_to(self._plain_fit(start), Progress())
+        loss, tolerance = self.loss, self.progress.solve_tolerance(self.loss)
+        self.assisted = assist(
+            loss, (self.guide.rows, self.weights), anchor, self.estimate, tolerance
+        )
+        if self.assisted is None:
+            if self.passes > 1 and self.progress.length == np.inf:
+                self._set_back()
+            self.move_to(self._plain_fit(), Progress())
+        else:
+            self.move_to(self.assisted.theta, measure(loss, self.assisted, self.progress))
+        if not self.estimate.is_separated:
+            self.estimate = replace(
+                self.estimate, hessian=None if self.assisted is None else self.assisted.hessian
+            )
 
-    def _plain_fit(self, start: Array) -> Array:
-        assert self.span is not None
-        rows, kept = self.guide.rows, self.span.kept
-        held = start.copy()
+    def _plain_fit(self) -> Array:
+        """The coefficients that are aliased or separated stay where they are."""
+        rows, kept, held = self.guide.rows, self.estimate.finite.kept, self.theta.copy()
         held[kept] = 0
         rows = replace(rows, offset=rows.linear_predictor(held)) if held.any() else rows
-        basis, weights = self.design.basis, self.weights.value
-        tolerance = LOOSE if self.loss.is_smooth else FINE
-        return held + (
-            fit_rows(self.loss, rows, weights, basis, kept, start - held, tolerance=tolerance).theta
-        )
-
-
-def _keeping_ties(scorer: Scorer, theta: Array) -> Scorer:
-    """A quantile fit can only be exact if every row that it passes through is in the sample."""
-
-    def scores(block: Block) -> Scores:
-        found, eta = scorer(block), block.linear_predictor(theta)
-        found.floor[np.abs(block.y - eta) <= tie_tolerance(block.y, eta)] = np.inf
-        return found
-
-    return scores
+        basis, weights, start = self.design.basis, self.weights.value, self.theta - held
+        return held + fit_rows(self.loss, rows, weights, basis, kept, start, LOOSE).theta

@@ -18,15 +18,24 @@ _CHEAP_HESSIAN = 128
 
 def round_size(design: Design, loss: Loss) -> int:
     """For the exact fit. Quantiles need several rounds in any case, and their solves are slow."""
-    return size_for(design, 1 / 3 if loss.is_smooth else 2 / 3)
+    return _size(design, design.width, 0.45 if loss.is_smooth else 0.5)
 
 
-def size_for(design: Design, tol: float) -> int:
+def one_round_size(design: Design, tol: float) -> int:
+    """The size at which one round nearly always leaves every coefficient within `tol`."""
+    # A level's coefficient keeps a share of the pilot's error in that one level, a χ² with one
+    # degree of freedom. The largest of p such errors is about 2·log p.
+    spans = design.maker.predictors.spans
+    levels = sum(each.width for each, _ in spans if each.n_cells > 1)
+    return _size(design, design.width + levels * (1.2 * np.log(design.width) + 1), tol)
+
+
+def _size(design: Design, degrees: float, tol: float) -> int:
     """A pilot and a sample of r rows each leave n·p/r² times the full fit's variance."""
     n, width = design.n_selected, design.width
     # The pilot's squared error is a χ² with p degrees of freedom, and this is far in its tail.
     # The half again is for uneven leverage, and for the worst of the coefficients.
-    needed = np.sqrt(1.5 * n * (width + 3 * np.sqrt(2 * width) + 4)) / tol
+    needed = np.sqrt(1.5 * n * (degrees + 3 * np.sqrt(2 * width) + 4)) / tol
     affordable = _AFFORDABLE * n / design.terms
     return int(max(min(needed, affordable), _LEAST_FOR_EACH_COLUMN * width, _LEAST_ROWS))
 
@@ -34,6 +43,10 @@ def size_for(design: Design, tol: float) -> int:
 def squares_pilot_size(design: Design) -> int:
     """Least squares needs it only to find aliased columns, and to keep sums from cancelling."""
     return _LEAST_ROWS + 20 * design.width
+
+
+def pilot_size(design: Design, loss: Loss, size: int) -> int:
+    return squares_pilot_size(design) if is_one_pass(design, loss) else size
 
 
 def is_small(design: Design, loss: Loss, size: int) -> bool:

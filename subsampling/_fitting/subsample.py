@@ -47,9 +47,7 @@ def _assisted(task: Task, drawn: Drawn, plain: Solved, run: Run) -> tuple[Solved
     # A gradient cannot be followed along directions that the sample leaves open.
     if anchor is None or estimate.finite.rank < completed.estimate.finite.rank:
         return None
-    start = anchor.theta if estimate.finite.rank == task.design.width else estimate.theta
-    sample = drawn.rows, plain.fitted.weights
-    step = assist(task.loss, sample, estimate.finite, anchor, start, FINE)
+    step = assist(task.loss, (drawn.rows, plain.fitted.weights), anchor, estimate, FINE.tolerance)
     if step is None:
         return None
     estimate = replace(estimate, theta=step.theta)

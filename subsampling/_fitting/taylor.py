@@ -21,7 +21,6 @@ from subsampling._inference.sandwich import filling, sandwich, taylor_bias
 from subsampling._losses.base import Loss
 from subsampling._losses.weighted import Weighted, Weights, over_all_rows
 from subsampling._run import Run
-from subsampling._sampling.pilot import quick_pilot
 from subsampling._sampling.request import Request
 from subsampling._sampling.selection import all_rows
 from subsampling._sampling.streams import Stream
@@ -39,9 +38,8 @@ def full_fit(design: Design, loss: Loss, run: Run) -> Completed:
     if is_small(design, loss, size):
         completed = identify(design, loss, (all_rows(design, run), 1.0), None, run)[1]
     else:
-        pilot = quick_pilot(design, size, STREAM, run).fitted(design, loss)
-        rounds = Rounds(design, loss, pilot, STREAM, run)
-        confirmation = exact_confirmation(loss, _TOLERANCE, CovarianceType("nonrobust"))
+        rounds = Rounds.from_pilot(design, loss, size, STREAM, run)
+        confirmation = exact_confirmation(loss, _TOLERANCE, None)
         completed = solution_of(rounds, converge(rounds, confirmation)).completed
     if not completed.estimate.converged:
         warn(

@@ -100,7 +100,9 @@ class Factor:
         return spelt | {level: code for code, level in numbered}
 
     def _codes(self, labels: Labels) -> Array:
-        table = np.array([*map(self._find, labels.levels), -1], dtype=np.intp)
+        table = self._table(labels.levels)
+        if table is None:
+            return labels.codes
         codes = table.take(labels.codes)
         if table.min() == -2 and codes.min(initial=0) == -2:
             level = labels.levels[labels.codes[np.argmin(codes)]]
@@ -109,6 +111,20 @@ class Factor:
                 f"Its levels are {listed(self.levels or ())}."
             )
         return codes
+
+    @functools.cached_property
+    def _last_table(self) -> list[Any]:
+        return [((), np.array([-1]))]
+
+    def _table(self, levels: tuple[Any, ...]) -> Array | None:
+        """Our code for each of theirs, or `None` if they agree. Blocks mostly share their levels."""
+        known, table = self._last_table[0]
+        if known is not levels:
+            found = [*map(self._find, levels), -1]
+            is_same = found[:-1] == list(range(len(levels)))
+            table = None if is_same else np.array(found, np.min_scalar_type(-len(self.levels or ()) - 2))
+            self._last_table[0] = levels, table
+        return table
 
     def _find(self, level: Any) -> int:
         code = self._code_of.get(level)

@@ -1,7 +1,7 @@
 """The information matrices at a fit, from a subsample or from all rows."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,10 @@ import numpy as np
 from subsampling._blocks.matrix import Form, Gram
 from subsampling._linalg import SAFE_CONDITION, inverse_of
 from subsampling._losses.base import Ledger, Loss
-from subsampling._losses.predictors import inner, trace
+from subsampling._losses.predictors import inner
 from subsampling._losses.weighted import Reading, Weighted
 from subsampling._solvers.span import Axes
-from subsampling._steps import Steps
+from subsampling._steps import Steps, summed, together
 from subsampling._typing import Array, PerRow
 
 
@@ -29,9 +29,9 @@ class Curvature:
     bread: Array
     # Whether J is conditioned well enough, in these coordinates, for its inverse to be accurate.
     is_accurate: bool
-    # The mean of −u′.
-    density: float
     reading: Reading
+    # For a quantile, that of the residuals at zero.
+    density: float = np.nan
 
     def wrap(self, meat: Array) -> Array:
         wrapped = self.bread @ meat @ self.bread
@@ -64,19 +64,36 @@ def information(rows: Weighted, axes: Axes, weights: PerRow | None = None) -> Gr
 
 
 def curvature(loss: Loss, guide: Weighted, axes: Axes, ledger: Ledger | None) -> Steps[Curvature]:
-    tuned = yield from loss.calibrate(guide)
+    return (yield from with_kernel((yield from first_curvature(loss, guide, axes, ledger))))
+
+
+def first_curvature(
+    loss: Loss, guide: Weighted, axes: Axes, ledger: Ledger | None
+) -> Steps[Curvature]:
+    """What one pass can give. For a quantile that is J and the bandwidth, but not yet A."""
 
     def sums(rows: Weighted) -> tuple[Any, ...]:
-        shared = rows.reading(ledger), information(rows, axes)
-        if tuned.is_canonical:
-            return *shared, 0, 0
-        with np.errstate(all="ignore"):
-            slope = tuned.slope(rows.y, rows.eta)
-            return *shared, information(rows, axes, -rows.mass * slope), -rows.sum(trace(slope))
+        has_own_bread = loss.is_smooth and not loss.is_canonical
+        observed = _observed(loss, rows, axes)[0] if has_own_bread else None
+        return rows.reading(ledger), information(rows, axes), observed or 0
 
-    reading, expected, observed, total_slope = yield sums
+    tuned, (reading, expected, observed) = yield from together(loss.calibrate(guide), summed(sums))
     inverse, condition = inverse_of(expected.matrix())
-    bread = inverse if tuned.is_canonical else inverse_of(observed.matrix())[0]
+    bread = inverse_of(observed.matrix())[0] if observed else inverse
+    return Curvature(tuned, axes, inverse, bread, condition <= SAFE_CONDITION, reading)
+
+
+def with_kernel(found: Curvature) -> Steps[Curvature]:
+    """A quantile's A, now that the bandwidth is known."""
+    loss, axes = found.loss, found.axes
+    if loss.is_smooth:
+        return found
+    observed, total = yield lambda rows: _observed(loss, rows, axes)
+    density = total / np.float64(found.reading.curvature)
+    return replace(found, bread=inverse_of(observed.matrix())[0], density=density)
+
+
+def _observed(loss: Loss, rows: Weighted, axes: Axes) -> tuple[Gram, float]:
     with np.errstate(all="ignore"):
-        density = total_slope / np.float64(reading.curvature)
-    return Curvature(tuned, axes, inverse, bread, condition <= SAFE_CONDITION, density, reading)
+        weights = -rows.mass * loss.slope(rows.y, rows.eta)
+    return information(rows, axes, weights), np.sum(weights)

@@ -176,15 +176,18 @@ static void start(Call *call, PyObject *columns) {
   read_panels(call, panels);
   read_categories(call, categories);
 
-  /* A tile should fill at most half of a 1 MB cache. The odd pitch keeps its columns from
+  /* A tile should fill less than a 1 MB cache. The odd pitch keeps its columns from
      competing for the same cache sets. */
   Tile *t = &call->tile;
   t->x = x;
   t->capacity = MOST_ROWS;
-  while (t->capacity > 128 && t->capacity * x->numeric > 65536)
+  while (t->capacity > 128 && t->capacity * x->numeric > 110000)
     t->capacity /= 2;
   t->pitch = t->capacity + 8;
-  t->values = allocate(call, 8 * t->pitch * (x->numeric + BLOCK));
+  t->values = allocate(call, 8 * t->pitch * (x->numeric + 1));
+  t->columns = allocate(call, (x->numeric + BLOCK) * (Size)sizeof(double *));
+  for (Size j = 0; j < BLOCK && !call->failed; j++)
+    COLUMN(t, x->numeric + j) = t->values + x->numeric * t->pitch;
   t->times = allocate(call, 8 * t->pitch * x->count);
   t->scratch = allocate(call, 8 * t->pitch * SCRATCH);
   t->codes = allocate(call, 4 * t->pitch * (x->count + 1));

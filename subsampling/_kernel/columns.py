@@ -7,14 +7,18 @@ import numpy as np
 
 from subsampling._typing import Array
 
-IDENTITY, LOGIT, LOG = range(3)
+IDENTITY, LOGIT, LOG, CHECK = range(4)
 
 
 class Link(NamedTuple):
-    """A loss that the kernel knows. Under `LOG` the variance is the mean to the `power`."""
+    """A loss that the kernel knows. Under `LOG` the variance is the mean to the `power`.
+
+    Under `CHECK` the `power` is the quantile, and a residual above −`slack` counts as positive.
+    """
 
     code: int
     power: float = 0.0
+    slack: float = 0.0
 
 
 class Category(NamedTuple):
@@ -49,6 +53,8 @@ class Columns(NamedTuple):
         )
 
     def part(self, rows: slice) -> "Columns":
+        if rows == slice(None):
+            return self
         panels = tuple(panel[rows] for panel in self.panels)
         return Columns(len(range(self.n_rows)[rows]), panels, self.shift, self.categories_at(rows))
 

@@ -126,7 +126,7 @@ static PyObject *add_to_levels(PyObject *module, PyObject *args) {
   FOR_EACH_TILE({
     load(t, &weights, 0, t->scratch);
     for (Size j = 0; j < weighted; j++)
-      scale(t, t->scratch, COLUMN(t, j), COLUMN(t, j));
+      scale(t, t->scratch, COLUMN(t, j), t->values + j * t->pitch);
     add_tile(t, slots + row * factors, factors, out);
   })
   return finish(&call);

@@ -30,9 +30,12 @@
     return NULL;                                                                                   \
   start(&call, columns);
 
+/* For a function that reaches the numeric columns through COLUMN alone. */
+#define PARSE_TO_READ(...) PARSE(__VA_ARGS__) call.tile.reads_in_place = 1;
+
 static PyObject *project(PyObject *module, PyObject *args) {
   PyObject *right_, *out_;
-  PARSE("OOO", &columns, &right_, &out_)
+  PARSE_TO_READ("OOO", &columns, &right_, &out_)
   Size count = 0;
   const double *right = rows_of(&call, right_, call.x.width, &count);
   double *out = output(&call, out_, count * call.x.rows);
@@ -46,7 +49,7 @@ static PyObject *project(PyObject *module, PyObject *args) {
 
 static PyObject *quadratic(PyObject *module, PyObject *args) {
   PyObject *form_, *out_;
-  PARSE("OOO", &columns, &form_, &out_)
+  PARSE_TO_READ("OOO", &columns, &form_, &out_)
   Size side = call.x.numeric, width = call.x.width;
   const double *form = input(&call, form_, call.failed ? 0 : width * width);
   double *out = output(&call, out_, call.x.rows);
@@ -63,7 +66,7 @@ static PyObject *quadratic(PyObject *module, PyObject *args) {
 
 static PyObject *transposed(PyObject *module, PyObject *args) {
   PyObject *weights_, *out_;
-  PARSE("OOO", &columns, &weights_, &out_)
+  PARSE_TO_READ("OOO", &columns, &weights_, &out_)
   Column weights = column_of(&call, weights_);
   double *out = output(&call, out_, call.x.width);
   FOR_EACH_TILE({
@@ -75,7 +78,7 @@ static PyObject *transposed(PyObject *module, PyObject *args) {
 
 static PyObject *gram(PyObject *module, PyObject *args) {
   PyObject *weights_, *out_;
-  PARSE("OOO", &columns, &weights_, &out_)
+  PARSE_TO_READ("OOO", &columns, &weights_, &out_)
   Column weights = column_of(&call, weights_);
   double *out = output(&call, out_, call.failed ? 0 : gram_size(&call.x));
   FOR_EACH_TILE({
@@ -88,7 +91,7 @@ static PyObject *gram(PyObject *module, PyObject *args) {
 static PyObject *grouped(PyObject *module, PyObject *args) {
   PyObject *weights_, *groups_, *out_;
   Size count;
-  PARSE("OOOnO", &columns, &weights_, &groups_, &count, &out_)
+  PARSE_TO_READ("OOOnO", &columns, &weights_, &groups_, &count, &out_)
   Column weights = column_of(&call, weights_), groups = codes_of(&call, groups_, count);
   double *out = output(&call, out_, call.failed ? 0 : count * call.x.width);
   FOR_EACH_TILE({
@@ -101,7 +104,7 @@ static PyObject *grouped(PyObject *module, PyObject *args) {
 
 static PyObject *gather(PyObject *module, PyObject *args) {
   PyObject *index_, *out_;
-  PARSE("OOO", &columns, &index_, &out_)
+  PARSE_TO_READ("OOO", &columns, &index_, &out_)
   Size count = index_ == Py_None ? call.x.rows : -1;
   const int64_t *index = index_ == Py_None ? NULL : packed(&call, index_, 'q', &count, 0);
   if (count > LARGEST)
@@ -125,10 +128,9 @@ static PyObject *gather(PyObject *module, PyObject *args) {
 
 static PyObject *sweep(PyObject *module, PyObject *args) {
   PyObject *right_, *y_, *offset_, *mass_, *rows_, *gradient_, *gram_;
-  int link;
-  double power;
-  PARSE("OO(id)(OOO)OOO", &columns, &right_, &link, &power, &y_, &offset_, &mass_, &rows_,
-        &gradient_, &gram_)
+  Link link;
+  PARSE_TO_READ("OO(idd)(OOO)OOO", &columns, &right_, &link.code, &link.power, &link.slack, &y_, &offset_,
+        &mass_, &rows_, &gradient_, &gram_)
   Size count = 0, n = call.x.rows;
   const double *right = rows_of(&call, right_, call.x.width, &count);
   Column y = column_of(&call, y_), offset = column_of(&call, offset_);
@@ -137,7 +139,7 @@ static PyObject *sweep(PyObject *module, PyObject *args) {
   double *gradient = output(&call, gradient_, call.x.width);
   double *sums =
       gram_ == Py_None ? NULL : output(&call, gram_, call.failed ? 0 : gram_size(&call.x));
-  if (!count || link < 0 || link >= LINKS)
+  if (!count || link.code < 0 || link.code >= LINKS)
     fail(&call, "The coefficients or the link are missing.");
   /* The next tile is fetched during the longest stretch of arithmetic. */
   FOR_EACH_TILE({
@@ -147,7 +149,7 @@ static PyObject *sweep(PyObject *module, PyObject *args) {
     for (Size i = 0; i < t->padded; i += LANES)
       AT(eta + i) += AT(given + i);
     load(t, &y, 0, given);
-    link_tile(t, link, power, given, eta, u);
+    link_tile(t, link, given, eta, u);
     if (count > 1)
       norms_tile(t, right + call.x.width, count - 1, SPARE(t, 4), !sums);
     for (Size k = 0; k < 4 + (count > 1); k++)

@@ -1,6 +1,6 @@
-/* Linear algebra on a tile: a few hundred rows, copied as doubles into a buffer that stays in the
-   cache. The last tile is padded with zeros and takes the same vector code, so that a row's result
-   never depends on where it falls. twin.py says what each operation computes. */
+/* Linear algebra on a tile: a few hundred rows that stay in the cache, copied as doubles
+   where they need it. The last tile is padded with zeros and takes the same vector code, so that a
+   row's result never depends on where it falls. twin.py says what each operation computes. */
 
 #include "vectors.h"
 
@@ -34,11 +34,15 @@ typedef struct {
   /* Columns of `pitch` values each: the numeric ones, the categories' multipliers, and scratch. */
   double *values, *times, *scratch;
   int32_t *codes;
+  /* Each numeric column: in `values`, or in place if it needs no conversion. Zeros follow. */
+  const double **columns;
+  /* Whether that is allowed. Otherwise `values` holds every column, and may be overwritten. */
+  int reads_in_place;
   /* Where each column of the next tile lies, to be prefetched during the arithmetic. */
   uintptr_t *ahead;
 } Tile;
 
-#define COLUMN(t, j) ((t)->values + (j) * (t)->pitch)
+#define COLUMN(t, j) ((t)->columns[j])
 #define TIMES(t, c) ((t)->times + (c) * (t)->pitch)
 #define CODES(t, c) ((t)->codes + (c) * (t)->pitch)
 #define SPARE(t, k) ((t)->scratch + (k) * (t)->pitch)
@@ -109,7 +113,13 @@ static int load_tile(Tile *t, Size start) {
   t->padded = (t->length + STEP - 1) / STEP * STEP;
   for (Size j = 0; j < x->numeric; j++) {
     const Column *column = &x->columns[j];
-    load(t, column, x->shift[j], COLUMN(t, j));
+    double *copy = t->values + j * t->pitch;
+    int is_ready = t->reads_in_place && column->type == 'd' && column->stride == 8 && x->shift[j] == 0 &&
+                   (uintptr_t)column->data % 8 == 0 && t->length == t->padded;
+    COLUMN(t, j) = is_ready ? (const double *)(const void *)column->data + start : copy;
+    /* A constant column is still there from the tile before. */
+    if (!is_ready && (column->stride || !t->reads_in_place || !start || t->length < t->padded))
+      load(t, column, x->shift[j], copy);
     /* The next tile of a row-major panel is one stretch of memory, of which each column fetches
        its share. */
     Size share = column->stride > 8 ? j * t->capacity * 8 % (t->capacity * column->stride) : 0;
@@ -117,7 +127,8 @@ static int load_tile(Tile *t, Size start) {
         (uintptr_t)column->data + (uintptr_t)((start + t->length) * column->stride + share);
   }
   for (Size c = 0; c < x->count; c++) {
-    load(t, &x->categories[c].times, 0, TIMES(t, c));
+    if (x->categories[c].times.stride || !start || t->length < t->padded)
+      load(t, &x->categories[c].times, 0, TIMES(t, c));
     if (!load_codes(t, &x->categories[c].codes, x->categories[c].levels, CODES(t, c)))
       return 0;
   }
@@ -249,14 +260,15 @@ static void grouped_tile(const Tile *t, const int32_t *groups, const double *wei
 static void gram_block(const Tile *t, const double *weighted, Size j, Size k, uintptr_t ahead,
                        double *out) {
   Vector sums[BLOCK][BLOCK] = {{{0}}};
-  const double *right = COLUMN(t, k);
+  const double *right[BLOCK];
+  memcpy(right, &COLUMN(t, k), sizeof right);
   const Size pitch = t->pitch, side = t->x->numeric;
   for (Size i = 0; i < t->padded; i += LANES) {
     Vector left[BLOCK];
     PREFETCH(ahead + 8 * (uintptr_t)i);
     UNROLLED for (int a = 0; a < BLOCK; a++) left[a] = AT(weighted + a * pitch + i);
     UNROLLED for (int b = 0; b < BLOCK; b++) {
-      Vector values = AT(right + b * pitch + i);
+      Vector values = AT(right[b] + i);
       UNROLLED for (int a = 0; a < BLOCK; a++) sums[a][b] += left[a] * values;
     }
   }
@@ -297,10 +309,9 @@ static void gram_tile(const Tile *t, const double *weights, double *out) {
 }
 
 /* Turns `eta` and `y` into u, h and the loss, in the three columns from `out`. */
-static void link_tile(const Tile *t, int link, double power, const double *y, const double *eta,
-                      double *out) {
+static void link_tile(const Tile *t, Link link, const double *y, const double *eta, double *out) {
   for (Size i = 0; i < t->padded; i += LANES) {
-    Scored found = score(link, power, AT(y + i), AT(eta + i));
+    Scored found = score(link, AT(y + i), AT(eta + i));
     AT(out + i) = found.u;
     AT(out + t->pitch + i) = found.h;
     AT(out + 2 * t->pitch + i) = found.value;

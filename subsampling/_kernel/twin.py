@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from subsampling._kernel.columns import IDENTITY, LOGIT, Category, Columns, Link, gram_tables
+from subsampling._kernel.columns import CHECK, IDENTITY, LOGIT, Category, Columns, Link, gram_tables
 from subsampling._kernel.twin_effects import add_to_levels as add_to_levels
 from subsampling._kernel.twin_effects import cross_levels as cross_levels
 from subsampling._kernel.twin_effects import eliminate as eliminate
@@ -150,6 +150,10 @@ def score(link: Link, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
     if link.code == IDENTITY:
         residuals = y - eta
         return residuals, 1.0, 0.5 * residuals**2
+    if link.code == CHECK:
+        residuals = y - eta
+        u = link.power - (residuals < -link.slack)
+        return u, 1.0, residuals * u
     if link.code == LOGIT:
         capped = np.maximum(eta, -700)
         odds_against = np.exp(-capped)

@@ -13,12 +13,11 @@ enum { LANES = 4, BLOCK = 3, OUTPUTS = 4, DEPTH = 2 };
 enum { LANES = 2, BLOCK = 3, OUTPUTS = 4, DEPTH = 2 };
 #endif
 
-typedef double Vector __attribute__((vector_size(8 * LANES), may_alias));
+typedef double Vector __attribute__((vector_size(8 * LANES), may_alias, aligned(8)));
 typedef int64_t Bits __attribute__((vector_size(8 * LANES)));
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 32")
-/* Only for the tile's own buffers, which are aligned. */
 #define AT(pointer) (*(Vector *)(pointer))
 
 INLINE Vector all(double value) { return value - (Vector){0}; }
@@ -55,17 +54,28 @@ INLINE Vector small_log1p(Vector x) {
   return series * z;
 }
 
-enum { IDENTITY, LOGIT, LOG, LINKS };
+enum { IDENTITY, LOGIT, LOG, CHECK, LINKS };
+
+/* columns.py says what these mean. */
+typedef struct {
+  int code;
+  double power, slack;
+} Link;
 
 typedef struct {
   Vector u, h, value;
 } Scored;
 
-/* The score, the expected curvature and the loss. Under LOG the variance is mean^power. */
-INLINE Scored score(int link, double power, Vector y, Vector eta) {
-  if (link == IDENTITY)
+/* The score, the expected curvature and the loss. */
+INLINE Scored score(Link link, Vector y, Vector eta) {
+  double power = link.power;
+  if (link.code == CHECK) {
+    Vector u = pick((Bits)(y - eta < -link.slack), all(power - 1), all(power));
+    return (Scored){u, all(1.0), (y - eta) * u};
+  }
+  if (link.code == IDENTITY)
     return (Scored){y - eta, all(1.0), 0.5 * (y - eta) * (y - eta)};
-  if (link == LOGIT) {
+  if (link.code == LOGIT) {
     Bits is_positive = (Bits)(eta > 0.0);
     Vector odds = clipped_exp(pick(is_positive, -eta, eta)), likely = 1.0 / (1.0 + odds);
     Vector unlikely = odds * likely;

@@ -93,6 +93,10 @@ class Loss(ABC):
     def value(self, y: Array, eta: Array) -> Array:
         return self.score_and_value(y, eta)[2]
 
+    def scaled_to(self, y: Array) -> "Loss":
+        """This loss, with any tolerance fixed by these responses, so that all blocks share it."""
+        return self
+
     def calibrate(self, guide: Weighted) -> Steps["Loss"]:
         """This loss, with whatever its derivatives need to learn from the residuals."""
         return self

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from subsampling._kernel import twin
+from subsampling._kernel.columns import CHECK, Link
 from subsampling._losses.base import Counts, Ledger, Loss
 from subsampling._losses.histogram import Histogram, quantiles_of, weighted_quantiles
 from subsampling._losses.weighted import Weighted
@@ -13,15 +15,12 @@ from subsampling._steps import Steps
 from subsampling._typing import Array, PerRow
 
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
+# As a share of the response's size: far above rounding, and far below any real difference.
+_TIE = 1e-10
 
 
 def check_loss(residuals: Array, q: float) -> Array:
     return residuals * (q - (residuals < 0))
-
-
-def tie_tolerance(y: Array, eta: Array) -> Array:
-    """A row that the fit passes through must not change sides with the rounding of η."""
-    return 1e-10 * (np.abs(y) + np.abs(eta).mean())
 
 
 def hall_sheather(n: float, q: float) -> float:
@@ -38,6 +37,8 @@ class CheckLoss(Loss):
     q: float
     bandwidth: float = np.nan
     doubt: str | None = None
+    # Residuals within this of zero are ties. Without it, each block of rows settles its own.
+    slack: float | None = None
 
     is_smooth = False
     is_canonical = False
@@ -47,10 +48,25 @@ class CheckLoss(Loss):
         # An outer quantile rests on the few rows beyond it.
         return 4 * self.q * (1 - self.q)
 
+    @property
+    def kernel_link(self) -> Link | None:  # type: ignore[override]
+        return None if self.slack is None else Link(CHECK, self.q, self.slack)
+
+    def scaled_to(self, y: Array) -> Loss:
+        sizes = np.abs(y[:: len(y) // 2_000 + 1])
+        return replace(
+            self, slack=_TIE * float(np.median(sizes[sizes > 0]) if sizes.any() else 1e-9)
+        )
+
+    def tie_tolerance(self, y: Array, eta: Array) -> PerRow:
+        """A row that the fit passes through must not change sides with the rounding of η."""
+        return _TIE * (np.abs(y) + np.abs(eta).mean()) if self.slack is None else self.slack
+
+    def is_tied(self, rows: Weighted) -> Array:
+        return np.abs(rows.y - rows.eta) <= self.tie_tolerance(rows.y, rows.eta)
+
     def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
-        residuals = y - eta
-        u = self.q - (residuals < -tie_tolerance(y, eta))
-        return u, 1.0, residuals * u
+        return twin.score(Link(CHECK, self.q, self.tie_tolerance(y, eta)), y, eta)
 
     def value(self, y: Array, eta: Array) -> Array:
         return check_loss(y - eta, self.q)

@@ -142,10 +142,14 @@ class Weighted:
     def sum(self, values: PerRow, weights: PerRow = None) -> float:
         """Σ weights·values. The weights are the rows' masses unless they are given."""
         weights = self.mass if weights is None else weights
-        if np.ndim(weights) and np.ndim(values):
-            return np.dot(weights, values)
-        product = np.sum(weights) * np.sum(values)
-        return product if np.ndim(weights) or np.ndim(values) else product * len(self.block)
+        has_weights, has_values = isinstance(weights, np.ndarray), isinstance(values, np.ndarray)
+        if has_weights and has_values:
+            return np.dot(weights, values) if values.size > 1 else weights.sum() * values.sum()
+        if has_weights:
+            return weights.sum() * values
+        if has_values and values.size > 1:
+            return weights * values.sum()
+        return weights * np.sum(values) * len(self.block)
 
     def reading(self, ledger: "Ledger | None" = None) -> Reading:
         with np.errstate(all="ignore"):

@@ -9,7 +9,7 @@ import numpy as np
 from subsampling._blocks.block import Block
 from subsampling._blocks.metric import Metric
 from subsampling._losses.base import Loss
-from subsampling._losses.check import CheckLoss, tie_tolerance
+from subsampling._losses.check import CheckLoss
 from subsampling._losses.histogram import weighted_quantiles
 from subsampling._losses.predictors import inner, outer
 from subsampling._losses.weighted import Weighted
@@ -31,6 +31,8 @@ from subsampling._typing import Array
 _RESIDUAL_SHARE = 0.1
 # A quantile's covariance also needs rows far from the fit.
 _FAR_SHARE = 0.15
+# A row more is cheap here, so a rougher sketch pays than for a plain subsample.
+_SKETCH_COLUMNS = 8
 # J only steers, so a few dozen rows for each column will do.
 _STEERING_ROWS = 4_096
 _STEERING_ROWS_FOR_EACH_COLUMN = 30
@@ -97,9 +99,8 @@ def _metric(context: Context, pilot: Pilot, h: Array) -> Any:
     if context.loss.predictors > 1:
         return StackMetric(pilot, h)
     whitener = pilot.whitener(h)
-    columns = automatic_sketch(context.design, pilot.rows.x)
-    if columns is not None:
-        whitener = sketch_columns(whitener, columns, context.stream.generator())
+    if automatic_sketch(context.design, pilot.rows.x):
+        whitener = sketch_columns(whitener, _SKETCH_COLUMNS, context.stream.generator())
     return Metric(whitener)
 
 
@@ -145,13 +146,15 @@ def _by_change_of_sign(
 
     _, far, near = parts(seen)
     # The fit passes through p of the sample's rows, which says nothing about the others.
-    apart = np.abs(seen.y - seen.eta) > tie_tolerance(seen.y, seen.eta)
-    near_total = max(seen.sum(near * apart), seen.sum(far) * 1e-4)
+    near_total = max(seen.sum(near * ~loss.is_tied(seen)), seen.sum(far) * 1e-4)
     far_share = _FAR_SHARE * near_total / (seen.sum(far) or 1.0)
 
     def rule(rows: Weighted) -> Scores:
         leverage, far, near = parts(rows)
         floor = np.minimum(rows_for_each * leverage, 1)
+        if loss.slack is not None:
+            # Rounds can only end exactly if every row that the fit passes through is drawn.
+            floor[loss.is_tied(rows)] = np.inf
         return Scores(near + far_share * far, floor, leverage.sum())
 
     return rule

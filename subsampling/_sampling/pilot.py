@@ -7,7 +7,7 @@ import numpy as np
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.metric import Metric
-from subsampling._linalg import inverse_root
+from subsampling._linalg import inverse_root, invert_triangle
 from subsampling._losses.base import Loss
 from subsampling._losses.predictors import inner
 from subsampling._losses.weighted import Weights
@@ -33,12 +33,12 @@ class Pilot:
     # The variance of `theta` about the full-data fit, as a multiple of that fit's own.
     # `None` if `theta` is the plain fit of these rows, which then say how large it is.
     looseness: float | None = None
+    # R with RᵀR near J, if a solver has left one.
+    hessian: Array | None = None
 
     def fitted(self, design: Design, loss: Loss) -> "Pilot":
         basis = design.basis
-        estimate = fit_rows(
-            loss, self.rows, self.weights, basis, basis.priority, self.theta, tolerance=ROUGH
-        )
+        estimate = fit_rows(loss, self.rows, self.weights, basis, basis.priority, self.theta, ROUGH)
         return Pilot(self.rows, self.weights, estimate.theta)
 
     def thinned(self, count: int) -> "Pilot":
@@ -73,9 +73,11 @@ class Pilot:
         A row that nearly decides a direction alone may be the only one of its kind in the full
         data too. It is counted once, so that its kind is not mistaken for a common one.
         """
+        if self.hessian is not None:
+            return invert_triangle(self.hessian)
         x, mass = self.rows.x, self.weights * self.rows.frequency * curvature
         whitener = ridged_inverse_root(x.gram(mass).matrix())
-        leverage = inner(Metric(whitener)(x), mass)
+        leverage = inner(Metric(whitener)(x, rough=True), mass)
         lonely = (leverage > 0.1) & (self.weights > 1)
         if not lonely.any():
             return whitener

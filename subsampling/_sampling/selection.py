@@ -108,7 +108,7 @@ def select_about(design: Design, plan: Plan, pilot: Pilot, stream: Stream, run: 
     )
     score, floor, _ = np.concatenate(found.numbers, axis=1)
     counts = np.ones(len(score), dtype=np.int64)
-    rows = Block.concatenate(found.blocks)
+    rows = Block.concatenate(found.blocks).as_sample(run)
     return Selection(final, rows, final.clip(score, floor), counts, found.leverage, found.reading)
 
 
@@ -135,14 +135,15 @@ def select(design: Design, plan: Plan, pilot: Pilot, stream: Stream, run: Run) -
             and (rate_ratio >= LOWEST_RATIO * floor_ratio or not found.others.floors.any())
         ):
             drawn = counts > 0
-            rows = _drawn_rows(found.blocks, drawn)
+            rows = _drawn_rows(found.blocks, drawn).as_sample(run)
             sums = found.leverage, found.reading
             return Selection(final, rows, expected[drawn], counts[drawn], *sums)
         guess, reach = final, 2 * reach
 
 
 def all_rows(design: Design, run: Run) -> Block:
-    return Block.concatenate(design.reduce("loading", lambda block: [block], operator.add, run))
+    blocks = design.reduce("loading", lambda block: [block], operator.add, run)
+    return Block.concatenate(blocks).as_sample(run)
 
 
 def select_all(design: Design, scheme: Scheme, size: int, run: Run) -> Selection:

@@ -12,10 +12,13 @@ from subsampling._blocks.block import Block
 from subsampling._losses.base import Counts, Loss
 from subsampling._losses.predictors import squared_length
 from subsampling._losses.weighted import Reading, Weighted, Weights
-from subsampling._solvers.estimate import pose, solve
-from subsampling._solvers.span import Span
+from subsampling._solvers.estimate import Estimate, pose, solve
+from subsampling._solvers.newton import Accuracy
 from subsampling._steps import Steps
 from subsampling._typing import Array
+
+# With a linear term there may be no minimum, and where there is one the start is near it.
+_MOST_STEPS = 40
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Assisted:
     before: Weighted
     after: Weighted
     pull: Array
+    hessian: Array | None
 
     @property
     def _linear_gain(self) -> float:
@@ -57,31 +61,29 @@ class Assisted:
 
 
 def assist(
-    loss: Loss,
-    sample: tuple[Block, Weights],
-    span: Span,
-    anchor: Anchor,
-    start: Array,
-    tolerance: float,
+    loss: Loss, sample: tuple[Block, Weights], anchor: Anchor, start: Estimate, tolerance: float
 ) -> Assisted | None:
-    """Move from `start` along the span's columns. `None` if the plain fit is the better one.
+    """Move from `start` along its finite columns. `None` if the plain fit is the better one.
 
     That is so where the linear term leaves no minimum, or the anchor is so poor that the change in
     the scores varies more than the scores do.
     """
-    rows, weights = sample
+    (rows, weights), span = sample, start.finite
     before = Weighted.at(loss, rows, anchor.theta, weights)
     with np.errstate(all="ignore"):
         pull = anchor.reading.gradient - before.gradient
     if not (anchor.reading.is_valid and np.isfinite(pull).all() and span.rank):
         return None
-    eta = before.eta if start is anchor.theta else rows.linear_predictor(start)
+    # Only a fit of the sample has the coefficients that are aliased or separated in place.
+    origin = anchor.theta if span.rank == len(anchor.theta) else start.theta
+    eta = before.eta if origin is anchor.theta else rows.linear_predictor(origin)
     problem, axes = pose(loss, replace(rows, offset=eta), weights.value, span)
-    problem = replace(problem, pull=axes.gradient(pull))
-    step, converged = solve(loss, problem, np.zeros(span.rank), tolerance)
-    if not converged:
+    hessian = None if start.is_separated else start.hessian
+    problem = replace(problem, pull=axes.gradient(pull), hessian=hessian)
+    found = solve(loss, problem, np.zeros(span.rank), Accuracy(tolerance, _MOST_STEPS))
+    if not found.converged:
         return None
-    theta = start + axes.to_theta(step)
+    theta = origin + axes.to_theta(found.coefficients)
     after = replace(Weighted.at(loss, rows, theta, weights), control=before.u)
     variance = weights.variance * rows.mass**2
     with np.errstate(all="ignore"):
@@ -90,4 +92,4 @@ def assist(
         )
     # A quantile's sample gathers where signs change, and says little of the scores elsewhere.
     is_better = assisted <= plain or not loss.is_smooth
-    return Assisted(anchor, theta, before, after, pull) if is_better else None
+    return Assisted(anchor, theta, before, after, pull, found.hessian) if is_better else None

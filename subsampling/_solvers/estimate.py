@@ -10,15 +10,15 @@ from subsampling._linalg import solve_factored
 from subsampling._losses.base import Loss
 from subsampling._losses.check import CheckLoss
 from subsampling._solvers.interior_point import minimise_check_loss
-from subsampling._solvers.newton import newton
+from subsampling._solvers.newton import Accuracy, newton
 from subsampling._solvers.problem import Problem, Solution
 from subsampling._solvers.several import past_the_stall
 from subsampling._solvers.span import Axes, Span, span_of_rows
 from subsampling._typing import Array, PerRow
 
-# How far a row may still move in a solver's last step: for a pilot; for a fit that only has to
-# show what is separated; and for a fit that is reported.
-ROUGH, LOOSE, FINE = 0.1, 0.05, 1e-8
+# For a pilot, whose response is also shrunk; for a fit that only has to show what is separated;
+# and for a fit that is reported.
+ROUGH, LOOSE, FINE = Accuracy(0.1, is_thrifty=False), Accuracy(0.05), Accuracy(1e-8)
 # The interior-point method needs orthonormal columns for its last digits. Beyond this many, a
 # design with categories does without, as they would have to be written out.
 _WHITENED_COLUMNS = 64
@@ -32,6 +32,8 @@ class Estimate:
     span: Span
     finite: Span
     converged: bool
+    # As in `Solution`, in the coordinates of `span`.
+    hessian: Array | None = None
 
     @property
     def is_separated(self) -> bool:
@@ -46,22 +48,20 @@ def pose(loss: Loss, rows: Block, weights: PerRow, span: Span) -> tuple[Problem,
     return Problem(replace(rows, x=axes.rows(rows.x)), weights, triangle), axes
 
 
-def solve(loss: Loss, problem: Problem, start: Array | None, tolerance: float) -> Solution:
-    rows = problem.rows
+def solve(loss: Loss, problem: Problem, start: Array | None, accuracy: Accuracy) -> Solution:
+    rows, is_fine = problem.rows, accuracy.tolerance <= FINE.tolerance
     if isinstance(loss, CheckLoss):
         start = problem.nearest(rows.y - rows.offset) if start is None else start
         residuals = rows.y - rows.linear_predictor(start)
-        gap = 1e-4 if tolerance > FINE else 1e-12
-        step, converged = minimise_check_loss(
-            rows.x, residuals, problem.mass, loss.q, gap, problem.pull
-        )
-        return Solution(start + step, converged)
+        gap = 1e-12 if is_fine else 1e-4
+        found = minimise_check_loss(rows.x, residuals, problem.mass, loss.q, gap, problem.pull)
+        return Solution(start + found.coefficients, found.converged)
     if not loss.is_least_squares:
-        return newton(loss, problem, start, tolerance)
+        return newton(loss, problem, start, accuracy)
     coefficients = np.zeros(len(problem.triangle))
     pulled = solve_factored(problem.triangle, coefficients + problem.pull)
     # The Gram matrix loses digits, and each further round wins most of them back.
-    for _ in range(1 if tolerance > FINE else 3):
+    for _ in range(3 if is_fine else 1):
         coefficients += problem.nearest(rows.y - rows.linear_predictor(coefficients)) + pulled
     return Solution(coefficients, True)
 
@@ -73,24 +73,23 @@ def fit_rows(
     basis: Basis,
     order: Array,
     start: Array | None = None,
-    *,
-    tolerance: float = FINE,
+    accuracy: Accuracy = FINE,
 ) -> Estimate:
     """Fit the independent columns among `order`; the others get zero."""
     mass = weights * rows.mass
     span = span_of_rows(rows.x, mass, basis, order)
     if not span.rank:
         return Estimate(np.zeros(len(basis.shift)), span, span, True)
-    if tolerance == ROUGH:
+    if accuracy.tolerance == ROUGH.tolerance:
         rows = replace(rows, y=loss.for_pilot(rows.y, rows.full(mass), span.rank))
     problem, axes = pose(loss, rows, weights, span)
     if start is not None and not (axes.whitener is None and span.rank == len(start)):
         start = problem.nearest(rows.x @ start)
     elif start is not None:
         start = start[span.kept]
-    solution = solve(loss, problem, start, tolerance)
+    solution = solve(loss, problem, start, accuracy)
     theta, finite = axes.to_theta(solution.coefficients), span
-    if loss.has_varying_curvature and tolerance != ROUGH:
+    if loss.has_varying_curvature and accuracy.tolerance != ROUGH.tolerance:
         eta = rows.linear_predictor(theta)
         if loss.saturated(rows.y, eta).any():
             remaining = span_of_rows(rows.x, mass * loss.unsaturated(rows.y, eta), basis, order)
@@ -98,7 +97,7 @@ def fit_rows(
             if loss.predictors > 1:
                 found = Estimate(theta, span, finite, solution.converged)
                 return _settled(loss, (rows, weights), basis, found)
-    return Estimate(theta, span, finite, solution.converged)
+    return Estimate(theta, span, finite, solution.converged, solution.hessian)
 
 
 def _settled(loss: Loss, sample: tuple[Block, PerRow], basis: Basis, found: Estimate) -> Estimate:
@@ -112,3 +111,19 @@ def _settled(loss: Loss, sample: tuple[Block, PerRow], basis: Basis, found: Esti
     problem, axes = pose(loss, replace(rows, offset=rows.linear_predictor(theta)), weights, finite)
     rest = solve(loss, problem, np.zeros(finite.rank), FINE)
     return Estimate(theta + axes.to_theta(rest.coefficients), found.span, finite, rest.converged)
+
+
+def has_finite_fit(loss: Loss, rows: Block, weights: Array, rough: Estimate) -> bool:
+    """Whether the rows identify every coefficient, given their rough fit. So then do all rows.
+
+    Without the shrinking of the response, separated rows move by a whole unit at every step.
+    """
+    if rough.span.rank < len(rough.theta) or not rough.converged:
+        return False
+    if not loss.has_varying_curvature:
+        return True
+    problem = pose(
+        loss, replace(rows, offset=rows.linear_predictor(rough.theta)), weights, rough.span
+    )[0]
+    problem = replace(problem, hessian=rough.hessian)
+    return newton(loss, problem, np.zeros(rough.span.rank), Accuracy(0.02, 4)).converged

@@ -15,6 +15,7 @@ from subsampling._losses.base import Counts, Loss
 from subsampling._losses.predictors import applied, length
 from subsampling._run import Run
 from subsampling._solvers.estimate import FINE, Estimate, fit_rows
+from subsampling._solvers.newton import Accuracy
 from subsampling._solvers.span import Span, span_of_rows
 from subsampling._typing import Array, PerRow
 from subsampling.exceptions import AliasedWarning, SeparationWarning
@@ -51,14 +52,14 @@ def identify(
     sample: tuple[Block, PerRow],
     start: Array | None,
     run: Run,
-    tolerance: float = FINE,
+    accuracy: Accuracy = FINE,
 ) -> tuple[Estimate, Completed]:
     """The subsample's fit on the columns that the full data identifies, and its completion.
 
     The full data is read only if the subsample leaves something open.
     """
     (rows, weights), basis, order = sample, design.basis, design.basis.priority
-    own = fit_rows(loss, rows, weights, basis, order, start, tolerance=tolerance)
+    own = fit_rows(loss, rows, weights, basis, order, start, accuracy)
     if own.finite.rank == design.width:
         return own, Completed(rows, weights, own, order, own.span)
     more, more_weights, full = _complete(design, loss, rows, weights, own, run)

@@ -1,6 +1,7 @@
 """A damped Newton solver for a smooth loss on rows in memory."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,37 +15,59 @@ from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
 _MAX_STEPS = 200
-# With a linear term there may be no minimum, and where there is one the start is near it.
-_MAX_ASSISTED_STEPS = 40
 _MAX_HALVINGS = 40
 # Until the rows have moved this far, the old Hessian still gains a digit or two a step.
 _HESSIAN_KEEPS = 0.1
+# A Hessian costs about as much as a step for every so many terms in a row.
+_TERMS_FOR_EACH_STEP = 16
 
 
-def newton(loss: Loss, problem: Problem, start: Array | None, tolerance: float) -> Solution:
-    """Step until no row moves by more than `tolerance`, as `Loss.moves` measures it."""
+class Accuracy(NamedTuple):
+    """How far a row may still move in the last step, as `Loss.moves` measures it."""
+
+    tolerance: float
+    most_steps: int = _MAX_STEPS
+    # Whether a Hessian serves for as long as that is cheaper than a new one. The papers' methods
+    # must go on drawing the same rows for a seed, so their pilots take Newton's own steps.
+    is_thrifty: bool = True
+
+
+def newton(loss: Loss, problem: Problem, start: Array | None, accuracy: Accuracy) -> Solution:
+    tolerance, triangle = accuracy.tolerance, problem.hessian
+    # A new Hessian would gain about a factor of 30 a step, for the price of this many more.
+    price = problem.rows.x.gram_cost / _TERMS_FOR_EACH_STEP if accuracy.is_thrifty else 0.0
+    slow, since_hessian, previous = min(30 ** (-1 / (1 + price)), 0.5), 0.0, np.inf
     with np.errstate(all="ignore"):
         coefficients, point = _best_start(loss, problem, start)
-        since_hessian = np.inf
-        for _ in range(_MAX_ASSISTED_STEPS if np.ndim(problem.pull) else _MAX_STEPS):
-            if since_hessian > _HESSIAN_KEEPS:
-                triangle, since_hessian = _factored_hessian(loss, problem, point), 0.0
+        for _ in range(accuracy.most_steps):
+            if triangle is None:
+                triangle = _factored_hessian(loss, problem, point)
+                since_hessian, previous = 0.0, np.inf
             inverse = functools.partial(solve_factored, triangle)
             step = loss.within_bounds(inverse(point.gradient + problem.pull), point, inverse)
             length, trial = _line_search(loss, problem, point, coefficients, step)
             if trial is None:
-                break
+                if not since_hessian and triangle is not problem.hessian:
+                    break
+                triangle = None
+                continue
             change, point = (trial.eta - point.eta) / length, trial
             coefficients = coefficients + length * step
-            move, drift = (
-                loss.moves(point.y, point.eta, change).max(),
-                loss.drift(point.eta, change),
-            )
+            move = loss.moves(point.y, point.eta, change).max()
+            drift = loss.drift(point.eta, change).max()
             # Near the edge of a power link's range, a tiny move still changes a row's mean.
-            at_edge = loss.has_power_link and drift.max() > 1e4 * tolerance
-            if move <= tolerance and not at_edge:
-                return Solution(coefficients, True)
-            since_hessian += drift.max() if length == 1 else np.inf
+            at_edge = loss.has_power_link and drift > 1e4 * tolerance
+            # A Hessian that is too large makes steps short, so it must show that they shrink.
+            is_sound = move <= 0.5 * previous < np.inf or (
+                since_hessian <= _HESSIAN_KEEPS and triangle is not problem.hessian
+            )
+            if move <= tolerance and not at_edge and (is_sound or not move):
+                return Solution(coefficients, True, triangle)
+            since_hessian += drift
+            is_stale = since_hessian > _HESSIAN_KEEPS and (price < 1 or drift > 3)
+            if length < 1 or is_stale or move > slow * previous:
+                triangle = None
+            previous = move
     return Solution(coefficients, False)
 
 

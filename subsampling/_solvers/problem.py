@@ -19,6 +19,8 @@ class Problem:
     weights: PerRow
     triangle: Array
     pull: PerRow = 0.0
+    # The factor of a Hessian from an earlier solve in these coordinates, on any sample.
+    hessian: Array | None = None
 
     @property
     def mass(self) -> Array:
@@ -33,3 +35,5 @@ class Problem:
 class Solution(NamedTuple):
     coefficients: Array
     converged: bool
+    # The factor of the last Hessian, if the solver has one.
+    hessian: Array | None = None

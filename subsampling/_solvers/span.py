@@ -37,18 +37,18 @@ class Axes:
     whitener: Array | None = None
 
     @functools.cached_property
-    def _is_identity(self) -> bool:
+    def is_identity(self) -> bool:
         return self.whitener is None and np.array_equal(self.kept, np.arange(self.width))
 
     def rows(self, x: BlockMatrix) -> BlockMatrix:
         if self.whitener is not None:
             return x.written_out(self.whitener)
-        return x if self._is_identity else x.keep(self.kept)
+        return x if self.is_identity else x.keep(self.kept)
 
     def to_theta(self, gamma: Array) -> Array:
         if self.whitener is not None:
             return self.whitener @ gamma
-        if self._is_identity:
+        if self.is_identity:
             return gamma
         theta = np.zeros((self.width, *gamma.shape[1:]))
         theta[self.kept] = gamma
@@ -60,7 +60,7 @@ class Axes:
 
     def covariance(self, matrix: Array) -> Array:
         """That of theta, from that of γ."""
-        if self._is_identity:
+        if self.is_identity:
             return matrix
         full = self.to_theta(self.to_theta(matrix).T)
         return full if self.whitener is None else (full + full.T) / 2

@@ -9,6 +9,7 @@ from scipy import special
 
 from subsampling._kernel import available, twin
 from subsampling._kernel.columns import (
+    CHECK,
     IDENTITY,
     LOG,
     LOGIT,
@@ -21,7 +22,12 @@ from subsampling._kernel.columns import (
 
 VARIANTS = available()
 COMPILED = [name for name in VARIANTS if name != "numpy"]
-LINKS = [Link(IDENTITY), Link(LOGIT), *(Link(LOG, power) for power in (0, 1, 1.5, 2, 3))]
+LINKS = [
+    Link(IDENTITY),
+    Link(LOGIT),
+    Link(CHECK, 0.3, 0.01),
+    *(Link(LOG, power) for power in (0, 1, 1.5, 2, 3)),
+]
 TYPES = ["f8", "f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "?"]
 LENGTHS = st.sampled_from([0, 1, 2, 7, 31, 33, 127, 129, 511, 512, 513, 1_031])
 every_variant = pytest.mark.parametrize("name", VARIANTS)
@@ -228,7 +234,7 @@ def test_bad_arguments_are_refused(name):
         lambda: kernel.gather(x, np.array([0, 1]), np.zeros(2)),
         lambda: kernel.sweep(x, np.ones(2), link, given, np.zeros(15), np.zeros(2), None),
         lambda: kernel.sweep(x, np.ones(0), link, given, np.zeros(16), np.zeros(2), None),
-        lambda: kernel.sweep(x, np.ones(2), Link(3), given, np.zeros(16), np.zeros(2), None),
+        lambda: kernel.sweep(x, np.ones(2), Link(4), given, np.zeros(16), np.zeros(2), None),
         lambda: kernel.sweep(x, np.ones(2), link, given, np.zeros(16), np.zeros(2), np.zeros(3)),
     ):
         with pytest.raises((ValueError, BufferError)):

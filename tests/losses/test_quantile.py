@@ -25,7 +25,7 @@ def test_the_weighted_solver_reaches_the_optimum(seed, q, has_ties, is_discrete)
     x = np.rint(x) if is_discrete else x
     y, weights = x.sum(axis=1) + rng.standard_t(1.5, 200), rng.lognormal(0, 2, 200)
     y = np.rint(y / 3) if has_ties else y
-    found, converged = minimise_check_loss(BlockMatrix.of(x), y, weights, q, 1e-12)
+    found, converged, _ = minimise_check_loss(BlockMatrix.of(x), y, weights, q, 1e-12)
     best = linprog_quantile(y, x, q, weights)
     assert converged
     assert check_loss(weights * (y - x @ found), q) <= check_loss(weights * (y - x @ best), q) * (
