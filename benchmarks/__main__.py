@@ -22,6 +22,7 @@ MODULES = {
     "cluster": "cluster",
     "effects": "effects",
     "precision": "accuracy",
+    "fast": "accuracy",
     "refinement": "accuracy",
     "coverage": "coverage",
 }

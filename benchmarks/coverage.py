@@ -75,19 +75,22 @@ def covers(model, size, truth, estimand, **options):
     return (lower <= truth) & (truth <= upper), warned
 
 
-def population(case, n, share, seeds):
+def population(case, n, share, seeds, method="influence"):
     trials = []
     for seed in range(seeds):
         rng = np.random.default_rng(seed)
         model, options, truth = simulated(case, n, rng)
-        trials.append(covers(model, int(share * n), truth, "population", rng=rng, **options))
+        trials.append(
+            covers(model, int(share * n), truth, "population", method=method, rng=rng, **options)
+        )
     return trials
 
 
-def full_data(reference, seeds):
+def full_data(reference, seeds, method="influence"):
     model, size, truth = reference.model(), reference.size, reference.optimum
     return [
-        covers(model, size, truth, "full_data", rng=s, **reference.options) for s in range(seeds)
+        covers(model, size, truth, "full_data", method=method, rng=s, **reference.options)
+        for s in range(seeds)
     ]
 
 

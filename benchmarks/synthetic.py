@@ -2,6 +2,9 @@
 
 import numpy as np
 import pandas as pd
+from statsmodels.api import families
+
+import subsampling as ss
 
 
 def responses(eta, rng):
@@ -43,3 +46,44 @@ def with_factor(n, p, levels):
     eta = 0.2 * frame[names].sum(axis=1).to_numpy() + 0.5 * rng.standard_normal(levels)[codes]
     frame = frame.assign(shop=pd.Categorical(codes), **responses(eta, rng))
     return frame, ["shop", *names]
+
+
+HARD_CASES = (
+    "shuffled",
+    "with categories",
+    "overdispersed counts",
+    "quantile 0.9",
+    "sorted by the response",
+    "heavy tails",
+    "50 clusters",
+    "5,000 clusters",
+    "rare events",
+)
+
+
+def hard_case(case, n):
+    """A model and its fit arguments: a logit, unless the name says otherwise."""
+    rng, options = np.random.default_rng(0), {}
+    x = rng.standard_t(2, (n, 6)) if case == "heavy tails" else rng.standard_normal((n, 6))
+    frame, terms = pd.DataFrame(x, columns=list("abcdef")), "a + b + c + d + e + f"
+    eta = x @ [0.5, -0.3, 0.2, 0.1, 0, 0] - (7.5 if case == "rare events" else 1)
+    if case == "with categories":
+        codes = np.minimum(rng.geometric(0.35, n), 16)
+        frame["g"], terms, eta = pd.Categorical(codes), f"g + {terms}", eta + 0.3 * np.sin(codes)
+    if case.endswith("clusters"):
+        count = int(case.split()[0].replace(",", ""))
+        frame["group"] = groups = np.arange(n) * count // n
+        frame["a"] += rng.standard_normal(count)[groups]
+        eta = eta + 0.5 * (frame.a - x[:, 0]) + 0.5 * rng.standard_normal(count)[groups]
+        options = {"cov_type": "cluster", "cov_kwds": {"groups": "group"}}
+    if case == "quantile 0.9":
+        y = eta + rng.standard_normal(n) * np.exp(0.3 * x[:, 0])
+        return ss.quantreg(f"y ~ {terms}", frame.assign(y=y)), {"q": 0.9}
+    if case == "overdispersed counts":
+        y, family = rng.poisson(np.exp(eta + 2) * rng.gamma(1, 1, n)), families.Poisson()
+        options = {"cov_type": "HC1"}
+    else:
+        y, family = 1.0 * (rng.logistic(size=n) < eta), families.Binomial()
+    frame = frame.assign(y=y)
+    frame = frame.sort_values("y", kind="stable") if case.startswith("sorted") else frame
+    return ss.glm(f"y ~ {terms}", frame, family=family), options

@@ -9,7 +9,7 @@ from subsampling._fitting.drawn import Drawn
 from subsampling._fitting.inference import infer_exactly, infer_from_rows, survey_all_rows
 from subsampling._fitting.outcome import Outcome, state_of
 from subsampling._fitting.rounds import Rounds
-from subsampling._fitting.sizes import is_small, round_size, squares_pilot_size
+from subsampling._fitting.sizes import is_small, round_size
 from subsampling._fitting.state import FitState
 from subsampling._fitting.task import Task
 from subsampling._inference.covariance_type import CovarianceType

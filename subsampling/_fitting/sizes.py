@@ -12,6 +12,8 @@ _LEAST_FOR_EACH_COLUMN = 30
 _LEAST_ROWS = 2_000
 # Up to this many values, Newton's method on all rows beats the fixed costs of a few rounds.
 _SMALL_VALUES = 600_000
+# A pilot and a few samples are as many rows as this times the size.
+_SMALL_SIZES = 4
 # Up to this many values in a row, the exact Hessian costs little more than reading them.
 _CHEAP_HESSIAN = 128
 
@@ -52,7 +54,7 @@ def pilot_size(design: Design, loss: Loss, size: int) -> int:
 def is_small(design: Design, loss: Loss, size: int) -> bool:
     """Whether to hold all rows, and solve in memory."""
     n = design.n_selected
-    return n <= 4 * size or (loss.is_smooth and n * design.terms <= _SMALL_VALUES)
+    return n <= _SMALL_SIZES * size or (loss.is_smooth and n * design.terms <= _SMALL_VALUES)
 
 
 def is_one_pass(design: Design, loss: Loss) -> bool:

@@ -117,12 +117,16 @@ class Factor:
         return [((), np.array([-1]))]
 
     def _table(self, levels: tuple[Any, ...]) -> Array | None:
-        """Our code for each of theirs, or `None` if they agree. Blocks mostly share their levels."""
+        """Our code for each of theirs, or `None` if they agree. Most blocks share their levels."""
         known, table = self._last_table[0]
         if known is not levels:
             found = [*map(self._find, levels), -1]
             is_same = found[:-1] == list(range(len(levels)))
-            table = None if is_same else np.array(found, np.min_scalar_type(-len(self.levels or ()) - 2))
+            table = (
+                None
+                if is_same
+                else np.array(found, np.min_scalar_type(-len(self.levels or ()) - 2))
+            )
             self._last_table[0] = levels, table
         return table
 

@@ -31,7 +31,9 @@
   start(&call, columns);
 
 /* For a function that reaches the numeric columns through COLUMN alone. */
-#define PARSE_TO_READ(...) PARSE(__VA_ARGS__) call.tile.reads_in_place = 1;
+#define PARSE_TO_READ(...)                                                                         \
+  PARSE(__VA_ARGS__)                                                                               \
+  call.tile.reads_in_place = 1;
 
 static PyObject *project(PyObject *module, PyObject *args) {
   PyObject *right_, *out_;
@@ -129,8 +131,8 @@ static PyObject *gather(PyObject *module, PyObject *args) {
 static PyObject *sweep(PyObject *module, PyObject *args) {
   PyObject *right_, *y_, *offset_, *mass_, *rows_, *gradient_, *gram_;
   Link link;
-  PARSE_TO_READ("OO(idd)(OOO)OOO", &columns, &right_, &link.code, &link.power, &link.slack, &y_, &offset_,
-        &mass_, &rows_, &gradient_, &gram_)
+  PARSE_TO_READ("OO(idd)(OOO)OOO", &columns, &right_, &link.code, &link.power, &link.slack, &y_,
+                &offset_, &mass_, &rows_, &gradient_, &gram_)
   Size count = 0, n = call.x.rows;
   const double *right = rows_of(&call, right_, call.x.width, &count);
   Column y = column_of(&call, y_), offset = column_of(&call, offset_);

@@ -114,8 +114,8 @@ static int load_tile(Tile *t, Size start) {
   for (Size j = 0; j < x->numeric; j++) {
     const Column *column = &x->columns[j];
     double *copy = t->values + j * t->pitch;
-    int is_ready = t->reads_in_place && column->type == 'd' && column->stride == 8 && x->shift[j] == 0 &&
-                   (uintptr_t)column->data % 8 == 0 && t->length == t->padded;
+    int is_ready = t->reads_in_place && column->type == 'd' && column->stride == 8 &&
+                   x->shift[j] == 0 && (uintptr_t)column->data % 8 == 0 && t->length == t->padded;
     COLUMN(t, j) = is_ready ? (const double *)(const void *)column->data + start : copy;
     /* A constant column is still there from the tile before. */
     if (!is_ready && (column->stride || !t->reads_in_place || !start || t->length < t->padded))
