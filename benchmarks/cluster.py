@@ -1,4 +1,4 @@
-"""A refined logit on a local Dask cluster, beside dask-glm."""
+"""An exact logit on a local Dask cluster, beside dask-glm."""
 
 import tempfile
 import warnings
@@ -11,7 +11,7 @@ from dask_glm import algorithms
 from distributed import Client, LocalCluster
 from distributed.comm import tcp
 
-from benchmarks.files import NAMES, refined, write_parquet
+from benchmarks.files import NAMES, fit_exact, fit_fast, write_parquet
 from benchmarks.measure import race, show
 
 FILES, ROWS = 8, 500_000
@@ -50,9 +50,10 @@ def cluster():
         x = frame[NAMES].to_dask_array(lengths=True)
         x = da.concatenate([da.ones((len(x), 1), chunks=(x.chunks[0], 1)), x], axis=1)
         x, y = x.rechunk({1: -1}).persist(), frame.binary.to_dask_array(lengths=True).persist()
-        optimum = refined(frame).refine(1e-6, progress=False)
+        optimum = fit_exact(frame, tol=1e-6)
         runners = {
-            "refined": lambda seed: refined(frame, seed).params.to_numpy(),
+            "fit_exact": lambda _: fit_exact(frame).params.to_numpy(),
+            "fit_fast": lambda seed: fit_fast(frame, seed).params.to_numpy(),
             "dask-glm, newton": lambda _: algorithms.newton(x, y, tol=1e-3),
             "dask-glm, lbfgs": lambda _: algorithms.lbfgs(x, y, tol=1.0),
             "dask-glm, admm": lambda _: algorithms.admm(
@@ -64,11 +65,11 @@ def cluster():
             {
                 "work": name,
                 "seconds": seconds,
-                "/ refined": seconds / times["refined"],
+                "/ fit_exact": seconds / times["fit_exact"],
                 "distance, SE": np.max(np.abs(results[name] - optimum.params) / optimum.bse),
             }
             for name, seconds in times.items()
         ]
-        rows[0]["MB received"] = bytes_received(lambda: refined(frame)) / 1e6
+        rows[0]["MB received"] = bytes_received(lambda: fit_exact(frame)) / 1e6
         rows[0]["MB of data"] = 8 * FILES * ROWS * (len(NAMES) + 1) / 1e6
     show(f"logit on two workers, {FILES * ROWS:,} x {len(NAMES)}", rows)

@@ -26,21 +26,21 @@ FORMULA = f"binary ~ {' + '.join(NAMES)}"
 def write_parquet(folder, n_files, rows=FILE_ROWS):
     files = [Path(folder, f"part-{number}.parquet") for number in range(n_files)]
     for number, file in enumerate(files):
-        synthetic.numeric(rows, COLUMNS, number)[0][[*NAMES, "binary"]].to_parquet(file)
+        # As people write them: measured to a few digits, with pandas' default compression.
+        synthetic.numeric(rows, COLUMNS, number)[0][[*NAMES, "binary"]].round(3).to_parquet(file)
     return files
 
 
-def subsample(data, seed=0):
-    model = ss.glm(FORMULA, data, family=sm.families.Binomial(), progress=False)
-    return model.fit_subsample(rng=seed, progress=False)
+def _model(data):
+    return ss.glm(FORMULA, data, family=sm.families.Binomial(), progress=False)
 
 
-def refined(data, seed=0):
-    return subsample(data, seed).refine(exact_cov=False, progress=False)
+def fit_fast(data, seed=0):
+    return _model(data).fit_fast(rng=seed, progress=False)
 
 
-def refined_exactly(data):
-    subsample(data).refine(progress=False)
+def fit_exact(data, **options):
+    return _model(data).fit_exact(progress=False, **options)
 
 
 def load_and_glum(files):
@@ -80,18 +80,18 @@ def files():
         runners = {
             "pyarrow, to_table": lambda _: dataset.to_table().num_rows,
             "pyarrow, to_batches": lambda _: sum(map(len, dataset.to_batches())),
-            "subsample": lambda seed: subsample(small, seed),
-            "refined": lambda seed: refined(small, seed),
+            "fit_fast": lambda seed: fit_fast(small, seed),
+            "fit_exact": lambda _: fit_exact(small),
             "load, then glum": lambda _: load_and_glum(small),
         }
         times, _ = race(runners)
         _beside("logit from Parquet, 5,000,000 x 20", times)
         cases = [
-            (subsample, small),
-            (refined_exactly, small),
+            (fit_fast, small),
+            (fit_exact, small),
             (load_and_glum, small),
-            (subsample, large),
-            (refined_exactly, large),
+            (fit_fast, large),
+            (fit_exact, large),
         ]
         rows = [
             {"work": f.__name__, "rows": f"{len(some) * FILE_ROWS:,}", **in_own_process(f, some)}
@@ -104,8 +104,8 @@ def files():
         times, _ = race(
             {
                 "pyarrow, read_csv": lambda _: pyarrow.csv.read_csv(text).num_rows,
-                "subsample": lambda seed: subsample(text, seed),
-                "refined": lambda seed: refined(text, seed),
+                "fit_fast": lambda seed: fit_fast(text, seed),
+                "fit_exact": lambda _: fit_exact(text),
             }
         )
         _beside("logit from CSV, 2,000,000 x 20", times)

@@ -14,6 +14,7 @@ EPS = float(np.finfo(float).eps)
 SAFE_CONDITION = 1e8
 # With more open directions than this, one random mix of them first finds the few rows to look at.
 _FEW_DIRECTIONS = 4
+_BAND = 256
 
 
 def row_squares(matrix: Array) -> Array:
@@ -69,8 +70,7 @@ def inverse_of(matrix: Array) -> tuple[Array, float]:
         return np.full(matrix.shape, np.nan), condition
     if condition < np.inf:
         inverse = lapack.dpotri(triangle, overwrite_c=True)[0]
-        np.copyto(inverse, inverse.T, where=np.tri(len(inverse), k=-1, dtype=bool))
-        return inverse.T, condition
+        return _mirrored(inverse.T), condition
     scale = np.sqrt(np.abs(matrix.diagonal()))
     scale = np.where(scale > 1e-150, scale, 1e-150)
     values, vectors = linalg.eigh(matrix / scale / scale[:, None])
@@ -79,6 +79,15 @@ def inverse_of(matrix: Array) -> tuple[Array, float]:
     vectors /= scale[:, None]
     with np.errstate(all="ignore"):
         return (vectors / np.where(np.abs(values) < least, least, values)) @ vectors.T, condition
+
+
+def _mirrored(matrix: Array) -> Array:
+    """Fill the upper triangle from the lower, a band at a time so that no copy is made."""
+    for start in range(0, len(matrix), _BAND):
+        band, later = slice(start, start + _BAND), slice(start + _BAND, None)
+        matrix[band, band] += np.tril(matrix[band, band], -1).T
+        matrix[band, later] = matrix[later, band].T
+    return matrix
 
 
 def qr_triangle(matrix: Array) -> Array:

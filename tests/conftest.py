@@ -3,6 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from benchmarks import accuracy
 from benchmarks.reference import MissingDataError, data_folder
 from tests.support import make_frame
 
@@ -28,3 +29,10 @@ def public_data():
         return data_folder()
     except MissingDataError as error:
         pytest.skip(str(error))
+
+
+@pytest.fixture
+def by_rounds():
+    """Small data would be solved in memory. This sends it down the route that large data takes."""
+    with accuracy.by_rounds():
+        yield

@@ -10,11 +10,18 @@ from scipy import sparse
 
 from subsampling._blocks.layout import Layout
 from subsampling._kernel import kernel
-from subsampling._kernel.columns import Category, Columns, Link, gram_size, unpack_gram
+from subsampling._kernel.columns import (
+    Category,
+    Columns,
+    Link,
+    gram_size,
+    unpack_gram,
+    unpack_slots,
+)
 from subsampling._run import Run
 from subsampling._typing import Array, PerRow
 
-# Up to this many slots, a dense row of sums for each group is faster than a sparse one.
+# Up to this many slots, dense sums are faster than any that spare the zeros.
 _DENSE_SUMS = 256
 # About a millisecond's work.
 _PRODUCTS_WORTH_A_THREAD = 20_000_000
@@ -53,7 +60,10 @@ class Gram:
         return Gram(self.sums, self.sides, self.layout.keep(columns))
 
     def matrix(self) -> Array:
-        return self.layout.contract_square(unpack_gram(self.sums, self.sides))
+        layout = self.layout
+        if layout.slots is None or layout.n_slots <= _DENSE_SUMS:
+            return layout.contract_square(unpack_gram(self.sums, self.sides))
+        return unpack_slots(self.sums, self.sides, layout.slots)
 
 
 class Form:

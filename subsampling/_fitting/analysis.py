@@ -107,27 +107,27 @@ class Analysis:
         task = replace(self.task, kind=kind, design=design)
         return replace(self, task=task, solved=replace(self.solved, completed=completed))
 
-    def whitened_rows(self, run: Run | None) -> tuple[Array, Array]:
-        """The sampled rows times √h, whitened by the full data's Gram matrix, and that whitener.
-
-        Without a run, the inverse-weighted subsample stands in for the full data.
-        """
-        block, weights, sample = self.fitted.block, self.curvature_weights, self.drawn.sample
+    def whitened_rows(self, run: Run) -> tuple[Array, Array]:
+        """The sampled rows times √h, whitened by the full data's Gram matrix, and that whitener."""
+        block, weights = self.fitted.block, self.curvature_weights
         order = self.completed.estimate.finite.kept
-        if run is None:
-            mass = weights * sample.counts / sample._expected
-            span = span_of_rows(block.x, mass, self.design.basis, order)
-        else:
-            span = full_span(self.design, curvature_at(self.loss, self.estimate.theta), run, order)
+        span = full_span(self.design, curvature_at(self.loss, self.estimate.theta), run, order)
         if self.loss.predictors > 1:
-            # Each row is one for each predictor. Without a run only their Gram matrix is used.
-            rows = root_of(block.x, weights) if run is None else block.x.rooted(weights)
-            return rows @ span.whitener, span.whitener
+            # Each row is one for each predictor.
+            return block.x.rooted(weights) @ span.whitener, span.whitener
         return (block.x @ span.whitener) * np.sqrt(weights)[:, None], span.whitener
 
     def coverage(self, z: Array) -> dict[str, float]:
         is_deficient = self.estimate.finite.rank < self.completed.estimate.finite.rank
-        return coverage(z, self.n_usable, is_deficient, len(self.fitted.block) == self.n_usable)
+        return coverage(z, self.n_usable, is_deficient, len(self.drawn.rows) == self.n_usable)
+
+    def estimated_coverage(self) -> dict[str, float]:
+        """The inverse-weighted subsample stands in for the full data. No row is written out."""
+        x, weights, sample = self.fitted.block.x, self.curvature_weights, self.drawn.sample
+        basis, order = self.design.basis, self.completed.estimate.finite.kept
+        full = span_of_rows(x, weights * sample.counts / sample._expected, basis, order)
+        own = span_of_rows(x, weights, basis, full.kept)
+        return self.coverage(own.triangle @ full.whitener[own.kept])
 
     def precision(self) -> PrecisionCurve:
         found, rows, basis = self.sandwich.curvature, self.fitted, self.design.basis

@@ -47,6 +47,9 @@ def exact_confirmation(loss: Loss, tol: float, kind: CovarianceType | None) -> C
 def solve_in_memory(task: Task, start: Array | None, run: Run) -> tuple[Solved, Outcome]:
     rows = all_rows(task.design, run)
     estimate, completed = identify(task.design, task.loss, (rows, 1.0), start, run)
+    # With thousands of levels, every p × p matrix counts.
+    estimate = replace(estimate, hessian=None)
+    completed = replace(completed, estimate=replace(completed.estimate, hessian=None))
     solved = Solved(Weighted.at(task.loss, rows, estimate.theta), estimate, completed)
     counts = task.counts(completed, run)
     inference = infer_from_rows(task, solved.fitted, estimate.finite.axes, counts, run)

@@ -92,19 +92,23 @@ def infer_from_rows(task: Task, rows: Weighted, axes: Axes, counts: Counts, run:
 
 
 def infer_assisted(task: Task, step: Assisted, axes: Axes, counts: Counts, run: Run) -> Inference:
-    """Clusters take one more pass: their sums from a sample are far too noisy."""
+    """Clusters take one more pass: a sample's sums for them are far too noisy.
+
+    So is its A, whose error would mix the large variances of some coefficients into the others.
+    """
     kind, rows = task.kind, step.after
     (found,) = run_together(rows.total, curvature(task.loss, rows, axes, None))
-    own_kind = replace(kind, name="nonrobust") if kind.is_cluster else kind
+    own_kind = CovarianceType("nonrobust") if kind.is_cluster else kind
     statistics, sums = run_together(
-        rows.total,
-        step.statistics(counts),
-        filling(own_kind, axes, found.leverages),
+        rows.total, step.statistics(counts), filling(own_kind, axes, found.leverages)
     )
-    if kind.is_cluster:
-        total = _all_rows(task.design, task.loss, step.theta, run)
-        sums = sums._replace(full=run_together(total, filling(kind, axes, None))[0].full)
-    return _widened(_concluded(found, sums, statistics, kind, counts), task, rows)
+    own = _widened(_concluded(found, sums, statistics, own_kind, counts), task, rows)
+    if not kind.is_cluster:
+        return own
+    survey = survey_all_rows(task.design, (task.loss, step.theta), rows, axes, kind, run)
+    exact = infer_exactly(task, step.theta, survey, counts, run).sandwich
+    both = replace(exact, curvature=found, subsampling=own.sandwich.subsampling)
+    return replace(own, sandwich=both)
 
 
 def _concluded(

@@ -47,12 +47,15 @@ def _log_determinant(rows: Array, gram: Array | None = None) -> float:
         return 2 * float(np.log(np.abs(diagonal)).sum())
 
 
-def coverage(z: Array, n_usable: int, is_deficient: bool, is_whole: bool) -> dict[str, float]:
-    """γ = P(s ⊂ S) and what follows. `z` are the sampled rows, whitened by the full data."""
+def coverage(z: Array, n_usable: int, is_deficient: bool, is_all: bool) -> dict[str, float]:
+    """γ = P(s ⊂ S) and what follows.
+
+    `z` are the sampled rows, whitened by the full data, or any matrix with their Gram matrix.
+    """
     width, gram = z.shape[1], z.T @ z
     left_out = np.eye(width) - gram
     log_gamma = -np.inf if is_deficient else min(_log_determinant(z, gram), 0.0)
-    if is_whole:
+    if is_all:
         log_gamma = 0.0
     return {
         "log_gamma": log_gamma,

@@ -1,6 +1,7 @@
 """What the kernel works on: numeric columns and category codes, as they lie in memory."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -92,4 +93,20 @@ def unpack_gram(sums: Array, sides: tuple[int, ...]) -> Array:
             np.fill_diagonal(matrix[down, across], table)
         else:
             matrix[down, across] = np.where(np.tri(len(table), dtype=bool), table.T, table)
+    return matrix
+
+
+def unpack_slots(sums: Array, sides: tuple[int, ...], slots: Array) -> Array:
+    """Some rows and columns of `unpack_gram`, without making the whole."""
+    edges, matrix = np.cumsum([0, *sides]), np.zeros((len(slots), len(slots)))
+    places = [np.flatnonzero((low <= slots) & (slots < high)) for low, high in pairwise(edges)]
+    for row, column, table in gram_tables(sums, sides):
+        down, across = places[row], places[column]
+        own = slots[down] - edges[row]
+        if table.ndim == 1:
+            matrix[down, down] = table[own]
+            continue
+        table = table if row else unpack_gram(table.ravel(), sides[:1])
+        part = table[np.ix_(own, slots[across] - edges[column])]
+        matrix[np.ix_(down, across)], matrix[np.ix_(across, down)] = part, part.T
     return matrix

@@ -221,8 +221,7 @@ class SubsampleResults(Reporting):
 
     @functools.cached_property
     def _elemental(self) -> dict[str, Any]:
-        analysis = self._attached("The elemental diagnostics")
-        return analysis.coverage(analysis.whitened_rows(None)[0])
+        return self._attached("The elemental diagnostics").estimated_coverage()
 
     @functools.cached_property
     def _precision(self) -> PrecisionCurve:

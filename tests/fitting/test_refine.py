@@ -19,6 +19,12 @@ LINKS = sm.families.links
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 
 
+@pytest.fixture(autouse=True, params=["in memory", "by rounds"])
+def route(request):
+    if request.param == "by rounds":
+        request.getfixturevalue("by_rounds")
+
+
 def distance(results, expected):
     return np.max(np.abs(results.params - expected.params) / expected.bse)
 

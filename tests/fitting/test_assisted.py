@@ -1,0 +1,88 @@
+"""The assisted estimator."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import subsampling as ss
+from benchmarks import accuracy
+from benchmarks.reference import REFERENCES
+from tests.support import KINDS, build, make_frame
+
+
+@pytest.fixture(scope="module")
+def data():
+    return make_frame(30_000)
+
+
+@pytest.mark.parametrize("scheme", ["poisson", "replacement"])
+def test_it_solves_the_difference_estimators_equation(data, scheme):
+    model, pilot = build("poisson", "x + g", data, exposure=data.w), np.array([0, 0.3, 0, 0.3])
+    fit = model.fit_subsample(800, "assisted", pilot=pilot, scheme=scheme, rng=0)
+    rows, before, after = fit.sample.rows, model.score_obs(pilot), model.score_obs(fit.params)
+    equation = before.sum(axis=0) + fit.sample.weights @ (after - before)[rows]
+    assert_allclose(equation, 0, atol=1e-5)
+    chances = model.sampling_probabilities(800, "assisted", pilot=pilot, scheme=scheme, rng=0)
+    assert_allclose(chances[rows], fit.sample.probabilities)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_its_variance_is_that_of_monte_carlo(data, kind):
+    model = build(kind, "x + z", data)
+    exact, start = model.fit_exact(), model.fit_subsample(1_000, "uniform", rng=0)
+    fits = [model.fit_subsample(500, "assisted", pilot=start, rng=s, n_jobs=1) for s in range(50)]
+    errors = np.array([fit.params - exact.params for fit in fits])
+    reported = np.mean([fit.bse_subsampling**2 for fit in fits], axis=0)
+    # A mean of 150 squares errs by 12%.
+    assert 0.65 < np.mean(errors**2 / reported) < 1.4
+    expanded = np.diag(model.taylor(500, "assisted", pilot=start, rng=0).cov)
+    assert 0.65 < np.mean(reported / expanded) < 1.4
+    plain = model.fit_subsample(500, rng=0)
+    assert (reported < plain.bse_subsampling**2 / 5).all()
+
+
+def test_its_statistics_are_far_nearer_than_a_plain_samples(data):
+    model = build("logit", "x + z + g", data)
+    exact = model.fit_exact()
+    for seed in range(3):
+        fit = model.fit_subsample(1_000, "assisted", rng=seed)
+        assert abs(fit.deviance - exact.deviance) < 40
+        assert_allclose(fit.null_deviance, exact.null_deviance)
+
+
+def test_clustered_errors_are_the_full_fits(data):
+    model, how = (
+        build("ols", "x + g", data),
+        {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}},
+    )
+    fit, exact = model.fit_subsample(2_000, "assisted", rng=0, **how), model.fit_exact(**how)
+    assert_allclose(np.sqrt(np.diag(fit.cov_full_data)), exact.bse, rtol=0.08)
+
+
+@pytest.mark.parametrize(("name", "least"), [("CASP, OLS", 120), ("bank", 120)])
+def test_gain_on_the_reference_models(public_data, name, least):
+    assert accuracy.gain(REFERENCES[name], 15, "assisted") > least
+
+
+def test_it_is_compared_and_diagnosed(data):
+    model = build("ols", "x + z", data)
+    table = ss.compare(model, [400], ["influence", "assisted"], replications=10, rng=0).table
+    assert table.mse[1] < table.mse[0] / 10
+    fit = model.fit_subsample(400, "assisted", rng=0)
+    assert np.isfinite([*fit.bias, *fit.elemental(200, rng=0).distances]).all()
+    assert fit.required_size(fit.bse_subsampling / 2) > 3 * 400
+
+
+@pytest.mark.parametrize(
+    ("attempt", "words"),
+    [
+        (lambda m: m.fit_subsample(300, "assisted", weighting="count"), "needs 'inverse'"),
+        (lambda m: m.fit_subsample(300, "assisted", terms="x"), "no meaning"),
+        (lambda m: m.fit_projection(300, "assisted"), "cannot be assisted"),
+        (lambda m: m.fit_subsample(300, "assisted").error_bound(), "unassisted"),
+        (lambda m: ss.draw("~ x", m.data.frame, 300, "assisted"), "needs a response"),
+    ],
+)
+def test_what_cannot_go_with_it_is_refused(frame, attempt, words):
+    with pytest.raises(ValueError, match=words):
+        attempt(build("ols", "x", frame))
