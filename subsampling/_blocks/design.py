@@ -190,7 +190,8 @@ class Design:
         # Smaller data takes smaller blocks, to keep the working memory a small part of its size.
         block_rows = min(_BLOCK_VALUES // self.terms, max(self.n_rows // 32, 16_384))
         # Scattered rows are slow to fetch, so even a few are worth sharing among threads.
-        block_rows = int(np.clip(block_rows if rows is None else len(rows) // 4, *_BLOCK_ROWS))
+        block_rows = block_rows if work.rows is None else len(work.rows) // 4
+        block_rows = int(np.clip(block_rows, *_BLOCK_ROWS))
         try:
             return self.view.reduce(
                 Pass(work.label, maker.inputs, on_chunk, work.merge, work.rows, block_rows), run

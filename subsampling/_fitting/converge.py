@@ -1,7 +1,5 @@
 """The one loop that reaches the full-data fit: rounds, until a pass confirms the last of them."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from subsampling._fitting.inference import Survey, survey_all_rows
@@ -28,8 +26,8 @@ class Confirmation:
         """The sample at the present coefficients, and the sums over all rows there."""
         guide = Weighted.at(rounds.loss, rounds.guide.rows, rounds.theta, rounds.weights)
         fit, kind = (rounds.loss, rounds.theta), self._kind or CovarianceType("nonrobust")
-        axes = rounds.estimate.finite.axes
-        return guide, survey_all_rows(rounds.design, fit, guide, axes, kind, rounds.run)
+        axes, is_final = rounds.estimate.finite.axes, not rounds.loss.is_smooth
+        return guide, survey_all_rows(rounds.design, fit, guide, axes, kind, rounds.run, is_final)
 
     def is_due(self, rounds: Rounds) -> bool:
         """Whether the error that is thought to be left is small enough to try."""
@@ -128,8 +126,10 @@ class ByNewton(Confirmation):
         is_solved = loss.is_least_squares and gain < 0.5 * reading.value
         is_solved &= 1e-7 * length < self._tol
         is_confirmed = is_accurate and (is_solved or self._is_near(length, drift, len(step)))
-        if is_confirmed:
-            self.survey = replace(found, gain=gain)
+        # A sandwich needs a pass at the final coefficients anyway, which then sums its bread too.
+        is_sandwich = self._kind is not None and self._kind.name != "nonrobust"
+        if is_confirmed and not (is_sandwich and loss.has_varying_curvature):
+            self.survey = found.after_step(gain)
         if not is_confirmed or not rounds.passes:
             rounds.passes += 1
         if is_accurate and drift < 0.3 and np.isfinite(length):

@@ -69,7 +69,7 @@ def solution_of(rounds: Rounds, converged: bool, fitted: Weighted | None = None)
 def exact_outcome(task: Task, solved: Solved, confirmation: Confirmation, run: Run) -> Outcome:
     theta, axes = solved.estimate.theta, (solved.span or solved.estimate.finite).axes
     survey = confirmation.survey or survey_all_rows(
-        task.design, (task.loss, theta), solved.fitted, axes, task.kind, run
+        task.design, (task.loss, theta), solved.fitted, axes, task.kind, run, is_final=True
     )
     inference = infer_exactly(task, theta, survey, task.counts(solved.completed, run), run)
     return Outcome(solved.estimate, solved.completed, inference, None)

@@ -33,9 +33,14 @@ class Survey:
 
     curvature: Curvature
     ledger: Ledger
+    entries: Array | None
     filling: Filling | None
-    # By how much a step that was taken since has lowered the loss.
-    gain: float = 0.0
+
+    def after_step(self, gain: float) -> "Survey":
+        """The first entry is the loss, which the step has lowered by `gain`."""
+        if self.entries is None:
+            return self
+        return replace(self, entries=np.concatenate([self.entries[:1] - gain, self.entries[1:]]))
 
 
 def _all_rows(design: Design, loss: Loss, theta: Array, run: Run, with_gram: bool = False) -> Total:
@@ -54,27 +59,35 @@ def survey_all_rows(
     run: Run,
     is_final: bool = False,
 ) -> Survey:
-    """The coefficients are `is_final` if no step will follow."""
+    """Unless the coefficients are `is_final`, sums that a step would outdate are left for later.
+
+    Those are the squared scores, and a scale that is not the loss itself.
+    """
     (loss, theta), ledger = fit, fit[0].ledger(guide)
-    steps: list[Steps] = [first_curvature(loss, guide, axes, ledger)]
-    # Least squares takes its one step after this pass, and that changes its residuals.
-    will_change = loss.is_least_squares and not is_final
-    if kind.name == "nonrobust" or not (kind.needs_leverage or will_change):
+    has_entries = is_final or loss.is_least_squares or loss.fixed_scale is not None
+    steps: list[Steps] = [first_curvature(loss, guide, axes, ledger if has_entries else None)]
+    if kind.name == "nonrobust" or (is_final and not kind.needs_leverage):
         steps.append(filling(kind, axes, None))
     total = _all_rows(design, loss, theta, run, axes.whitener is None)
     found, *sums = run_together(total, *steps)
-    return Survey(found, ledger, sums[0] if sums else None)
+    entries = found.reading.entries if has_entries else None
+    return Survey(found, ledger, entries, sums[0] if sums else None)
 
 
 def infer_exactly(task: Task, theta: Array, survey: Survey, counts: Counts, run: Run) -> Inference:
     """Further passes make only those sums that the survey could not."""
-    found, entries = survey.curvature, survey.curvature.reading.entries.copy()
-    entries[0] -= survey.gain
-    steps: list[Steps] = [with_kernel(found), survey.ledger.statistics(entries, counts)]
+    found = survey.curvature
+    steps: list[Steps] = [with_kernel(found), _statistics(survey.ledger, survey.entries, counts)]
     if survey.filling is None:
         steps.append(filling(task.kind, found.axes, found.leverages))
     found, statistics, *sums = run_together(_all_rows(task.design, task.loss, theta, run), *steps)
     return _concluded(found, survey.filling or sums[0], statistics, task.kind, counts)
+
+
+def _statistics(ledger: Ledger, entries: Array | None, counts: Counts) -> Steps[dict[str, float]]:
+    if entries is None:
+        (entries,) = yield lambda rows: (ledger.entries(rows),)
+    return (yield from ledger.statistics(entries, counts))
 
 
 def infer_from_rows(task: Task, rows: Weighted, axes: Axes, counts: Counts, run: Run) -> Inference:
@@ -105,7 +118,7 @@ def infer_assisted(task: Task, step: Assisted, axes: Axes, counts: Counts, run: 
     own = _widened(_concluded(found, sums, statistics, own_kind, counts), task, rows)
     if not kind.is_cluster:
         return own
-    survey = survey_all_rows(task.design, (task.loss, step.theta), rows, axes, kind, run)
+    survey = survey_all_rows(task.design, (task.loss, step.theta), rows, axes, kind, run, True)
     exact = infer_exactly(task, step.theta, survey, counts, run).sandwich
     both = replace(exact, curvature=found, subsampling=own.sandwich.subsampling)
     return replace(own, sandwich=both)

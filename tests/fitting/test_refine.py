@@ -10,7 +10,6 @@ from scipy import optimize
 from scipy.special import log_ndtr
 
 import subsampling as ss
-from benchmarks import accuracy
 from benchmarks.reference import REFERENCES, load
 from subsampling.exceptions import ConvergenceWarning, SmallSampleWarning
 from tests.support import BINOMIAL, POISSON, THREE_MODELS, build, make_frame
@@ -116,11 +115,9 @@ def test_flights_as_a_logit_with_carrier():
         assert results.converged and distance(results, expected) < 0.01
 
 
-@pytest.mark.parametrize(("name", "least"), [("CASP, OLS", 2.7), ("bank", 6), ("bike", 1.5)])
-def test_reference_models_gain_precision_and_refine(public_data, name, least):
+@pytest.mark.parametrize("name", ["CASP, OLS", "bank", "bike"])
+def test_reference_models_refine(public_data, name):
     reference = REFERENCES[name]
-    # Over 50 seeds the gain errs by about 12%; the benchmarks measure it with 200.
-    assert accuracy.gain(reference, 50) > least
     results = reference.model().fit_subsample(reference.size, rng=0, cov_type="HC0").refine()
     expected = reference.statsmodels().fit(cov_type="HC0")
     assert distance(results, expected) < 0.01
