@@ -16,8 +16,9 @@ from subsampling._sampling.sample import Sample
 from subsampling._sources import scan_parquet
 from subsampling._sources.csv import scan_csv
 from subsampling._study.compare import Study, compare
+from subsampling._versions import show_versions
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 ols = OLS.from_formula
 wls = WLS.from_formula
@@ -56,5 +57,6 @@ __all__ = [
     "quantreg",
     "scan_csv",
     "scan_parquet",
+    "show_versions",
     "wls",
 ]

@@ -28,7 +28,7 @@ class StackMetric(Metric):
         whitener = replace(pilot, rows=replace(pilot.rows, x=x.base)).whitener(relative)
         super().__init__(whitener)
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: Any, *, rough: bool = False) -> Array:
         lengths, own = super().__call__(x.base), x.equations
         norms = (np.zeros if x.constants else np.empty)((x.predictors, x.predictors, len(lengths)))
         np.multiply(self._between[:, :, None], lengths, out=norms[:own, :own])
