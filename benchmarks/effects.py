@@ -74,7 +74,7 @@ def with_hdfe_stream(response, files):
     call = hdfe_stream.fepois_stream if response == "count" else hdfe_stream.feols_stream
     options = {"vcov": {"CRV1": "worker"}, "save_resid": False, "verbose": False}
     fit = call(f"{formula(response)} | worker + firm", files, Path(files).parents[1], **options)
-    return np.array([fit.coef(), fit.se()])
+    return np.array([fit.beta, fit.se])
 
 
 def _child(pipe, function, response, case, repeats):

@@ -38,6 +38,10 @@ class Tables:
             return replace(block, y=block.y + out[-1])
         return replace(block, offset=block.offset - out[-1], given_offset=block.offset)
 
+    def freedom(self, null: Array, slack: Array) -> "Freedom":
+        """That of the columns v of `null`, for which x̃·v is zero."""
+        return Freedom(null, -self.values[:, :-1] @ null, slack)
+
 
 @dataclass(frozen=True, eq=False)
 class Freedom:
@@ -49,6 +53,9 @@ class Freedom:
     slopes: Array
     levels: Array
     slack: Array
+
+    def joined(self, other: "Freedom") -> "Freedom":
+        return Freedom(*(np.hstack([own, vars(other)[name]]) for name, own in vars(self).items()))
 
     @property
     def has_disconnected_levels(self) -> bool:

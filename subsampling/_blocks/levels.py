@@ -77,7 +77,9 @@ class Distinct(Deferred):
     def _with_parts(self) -> pd.Index:
         first, *rest = [each for each in (self.known, *self.parts) if len(each)] or [self.known]
         if all(each.dtype == first.dtype != np.object_ for each in rest):
-            return first.append(rest).unique()
+            joined = first.append(rest)
+            is_whole = joined.dtype.kind in "iu"
+            return Distinct.of(joined.to_numpy()).known if is_whole else joined.unique()
         # As objects, large integers stay apart, and 1.0 is still 1.
         return _index_of(
             pd.unique(np.concatenate([each.astype(object) for each in (first, *rest)]))

@@ -31,14 +31,10 @@ class FixedEffects:
         """`null` holds the directions of the reduced columns that the fit leaves open."""
         found, effects = design.absorption, design.effects
         assert found is not None and found.tables is not None and found.freedom is not None
-        tables, known = found.tables, found.freedom
+        tables = found.tables
         # An aliased column is zero in the fit. What it really leaves open is already known.
         is_new = ~null[tables.aliased].any(axis=0)
-        freedom = Freedom(
-            np.hstack([known.slopes, null[:, is_new]]),
-            np.hstack([known.levels, -tables.values[:, :-1] @ null[:, is_new]]),
-            np.append(known.slack, slack[is_new]),
-        )
+        freedom = found.freedom.joined(tables.freedom(null[:, is_new], slack[is_new]))
         # New data holds a factor that was given as values in a column of the factor's name.
         factors = tuple(
             replace(each, inputs=(each.name,)) if isinstance(each.inputs[0], Key) else each

@@ -1,5 +1,7 @@
 """Sums for each cluster, over blocks that may each hold any of them."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from subsampling._blocks.deferred import LevelSums
 from subsampling._blocks.design import Design
 from subsampling._blocks.levels import Distinct
 from subsampling._blocks.matrix import BlockMatrix
@@ -55,14 +58,38 @@ class ClusterSums:
 
 
 @dataclass(frozen=True)
+class _LevelClusters:
+    """Clusters that are an absorbed factor's levels are numbered already, which is far faster."""
+
+    sums: LevelSums
+
+    def __add__(self, other: "_LevelClusters") -> "_LevelClusters":
+        return _LevelClusters(self.sums + other.sums)
+
+    def meat(self) -> tuple[Array, int]:
+        totals = self.sums.total
+        return totals.T @ totals, len(totals)
+
+
+@dataclass(frozen=True)
 class Clusters:
     """The sums of one way of clustering; or those of two ways, and then of their pairs."""
 
-    ways: tuple[ClusterSums, ...]
+    ways: tuple[ClusterSums | _LevelClusters, ...]
 
     @classmethod
-    def of(cls, groups: Array, x: BlockMatrix, weights: PerRow) -> "Clusters":
-        return cls(tuple(ClusterSums.of(keys, x, weights) for keys in _keys(groups)))
+    def of(
+        cls, groups: Array, x: BlockMatrix, weights: PerRow, spans: Sequence[slice | None] = ()
+    ) -> "Clusters":
+        """`spans` has the slots of each way that is an absorbed factor."""
+
+        def sums(keys: Array, span: slice | None) -> ClusterSums | _LevelClusters:
+            if span is None:
+                return ClusterSums.of(keys, x, weights)
+            count = span.stop - span.start
+            return _LevelClusters(LevelSums.of(keys - span.start, count, [], x.dense(), weights))
+
+        return cls(tuple(itertools.starmap(sums, itertools.zip_longest(_keys(groups), spans))))
 
     def __add__(self, other: "Clusters") -> "Clusters":
         return Clusters(add_each(self.ways, other.ways))

@@ -19,11 +19,13 @@ _CLUSTER_KEYS = ("groups", "use_correction", "df_correction")
 class EffectRules:
     """With absorbed effects, errors follow fixest and not statsmodels."""
 
-    # The degrees of freedom of the factors that are nested in the clusters.
-    nested: int
     # Only a single factor's leverage is known: a row's weight over its level's total.
     is_single: bool
     totals: Array | None = None
+    # The degrees of freedom of the factors that are nested in the clusters.
+    nested: int = 0
+    # For each way of clustering, its slots if it is an absorbed factor.
+    spans: tuple[slice | None, ...] = ()
 
     def weighted_by(self, design: Design) -> "EffectRules":
         assert design.absorption is not None
@@ -77,7 +79,7 @@ def resolve_covariance(
     if name != "cluster":
         if options:
             raise ValueError(f"cov_kwds is for cov_type='cluster' only; got {listed(options)}.")
-        return CovarianceType(name, effects=_effect_rules(design, 0)), design
+        return CovarianceType(name, effects=_effect_rules(design)), design
     if unknown := set(options) - set(_CLUSTER_KEYS):
         raise ValueError(f"cov_kwds takes {listed(_CLUSTER_KEYS)}; got {listed(unknown)}.")
     groups = options.pop("groups", None)
@@ -85,14 +87,18 @@ def resolve_covariance(
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': ...}.")
     flags = {key: bool(value) for key, value in options.items() if value is not None}
     design = with_groups(design, groups, run)
-    effects = _effect_rules(design, nested_effects(design, run) if design.absorption else 0)
+    if effects := _effect_rules(design):
+        spans = (
+            design.effects.spans[w] if isinstance(w, int) else None for w in design.maker.groups
+        )
+        effects = replace(effects, nested=nested_effects(design, run), spans=tuple(spans))
     return CovarianceType(name, **flags, effects=effects), design
 
 
-def _effect_rules(design: Design, nested: int) -> EffectRules | None:
+def _effect_rules(design: Design) -> EffectRules | None:
     if design.absorption is None:
         return None
-    return EffectRules(nested, len(design.effects.factors) == 1).weighted_by(design)
+    return EffectRules(len(design.effects.factors) == 1).weighted_by(design)
 
 
 def default_use_t(use_t: bool | None, loss: Loss, kind: CovarianceType) -> bool:

@@ -93,7 +93,8 @@ def filling(kind: CovarianceType, axes: Axes, leverages: Leverages | None) -> St
             for_draws, own = squared_scores(rows, leverages, power, _of_effects(rows, kind))
             drawn = x.gram(variance * for_draws) if weights.is_sampled else 0
         if kind.is_cluster:
-            full = Clusters.of(block.groups, x, rows.mass * rows.u)
+            spans = kind.effects.spans if kind.effects else ()
+            full = Clusters.of(block.groups, x, rows.mass * rows.u, spans)
             within = x.gram(variance * outer(rows.weight * rows.u)) if weights.is_sampled else 0
         elif kind.name != "nonrobust":
             full = x.gram(rows.count * (weights.mean * block.survey) * own)

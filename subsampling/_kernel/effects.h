@@ -3,7 +3,7 @@
  */
 
 /* Tables outgrow the nearer caches, so a row's entries are fetched this many rows early. */
-enum { ROWS_AHEAD = 12 };
+enum { ROWS_AHEAD = 32 };
 
 /* A contiguous array of 32-bit integers in [0, limit). `size` receives its length. */
 static int32_t *indices(Call *call, PyObject *array, Size *size, Size limit, int flags) {
@@ -35,6 +35,7 @@ typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
 INLINE void fetch_rows(const double *table, Size width, const int32_t *slots, Size count) {
   for (Size k = 0; k < count; k++) {
     __builtin_prefetch(table + slots[k] * width);
+    __builtin_prefetch(table + slots[k] * width + width / 2);
     __builtin_prefetch(table + slots[k] * width + width - 1);
   }
 }

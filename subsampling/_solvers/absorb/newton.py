@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from subsampling._blocks.absorption import Absorption
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._losses.glm import GlmLoss
 from subsampling._losses.weighted import Weighted
 from subsampling._run import Run
-from subsampling._solvers.absorb.design import solved
-from subsampling._solvers.absorb.project import project
-from subsampling._solvers.absorb.step import Scored, Step, Sums, measure, scored
+from subsampling._solvers.absorb.project import Projection, project
+from subsampling._solvers.absorb.step import Scored, Step, measure, scored
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
@@ -41,50 +41,68 @@ class Optimum:
 
 
 def newton(design: Design, loss: GlmLoss, tol: float, run: Run) -> Optimum:
-    pruned, spans = design.absorption, design.effects.spans
-    assert pruned is not None
-    design = replace(design, absorption=replace(pruned, tables=None), cache=dict(design.cache))
+    assert design.absorption is not None
+    absorption = replace(design.absorption, tables=None)
+    design = replace(design, absorption=absorption, cache=dict(design.cache))
+    start = _start(design, absorption, loss, run)
+    search = _Search(design, loss, start.step, tol, run)
+    while not search.converged and search.passes < MAX_PASSES:
+        search.advance()
+    if search.value == np.inf:
+        raise _no_start(loss)
+    step, length = search.step, float(search.converged)
+    design = replace(design, absorption=start.absorption(design, step.taken(length), step))
+    slopes, has_effects = search.moving()
+    diverging = slopes & search.converged, has_effects and search.converged
+    theta = step.theta + length * step.direction
+    return Optimum(theta, design, search.converged, search.passes, *diverging)
+
+
+def _start(design: Design, known: Absorption, loss: GlmLoss, run: Run) -> Projection:
     with np.errstate(all="ignore"):
-        level = float(loss.link(np.array([pruned.mean]))[0])
+        level = float(loss.link(np.array([known.mean]))[0])
     if not np.isfinite(level):
         raise _no_start(loss)
-    start = project(design, level, functools.partial(_near_data, loss, pruned.level_means), run)
-    step, value, length = start.step, np.inf, 1.0
-    direction, n_rows = step.inverse() @ step.gradient, design.census(run).n_usable
-    # A slope's change, over this, is the root of the sum of the rows' squared moves.
-    units = np.sqrt(step.inverse().diagonal() * step.system.totals[spans[0]].sum() / n_rows)
-    converged, passes, moving, has_moving_effects = False, 1, np.zeros(design.width, bool), False
-    while not converged and passes < MAX_PASSES:
-        theta, tables, passes = step.theta + length * direction, step.taken(length), passes + 1
-        sums = measure(design, tables, functools.partial(_at, loss, theta), run)
-        if not (sums.is_valid and sums.value <= value + 1e-13 * sums.size):
-            length /= 2
-            continue
-        system = sums.system(spans, step.system.is_weak)
-        step, value, length = Step.of(sums, theta, tables, system, _SHRINK), sums.value, 1.0
-        direction = step.inverse() @ step.gradient
-        if loss.bounds:
-            moving = np.abs(direction) > _MOVING * units
-            has_moving_effects = bool(np.abs(step.change).max() > _MOVING)
-        goal = _SPENT if moving.any() or has_moving_effects else min(tol**2, _STEADY * n_rows)
-        gain = step.gain + step.gradient @ direction
-        converged = gain <= goal * _spread(sums, system.totals[spans[0]].sum())
-    if value == np.inf:
-        raise _no_start(loss)
-    length = float(converged)
-    return Optimum(
-        step.theta + length * direction,
-        replace(design, absorption=solved(design, step.taken(length), start, step.system)),
-        converged,
-        passes,
-        moving & converged,
-        has_moving_effects and converged,
-    )
+    return project(design, level, functools.partial(_near_data, loss, known.level_means), run)
 
 
-def _spread(sums: Sums, total_weight: float) -> float:
-    """How large the scores really are. In a perfect fit, the loss's rounding takes its place."""
-    return max(sums.squares / total_weight, 1e-14 * sums.size)
+class _Search:
+    """`step` starts from the best point so far, at which the loss is `value`."""
+
+    def __init__(self, design: Design, loss: GlmLoss, step: Step, tol: float, run: Run) -> None:
+        self._design, self._loss, self._run = design, loss, run
+        self.step, self.value, self.passes, self.converged = step, np.inf, 1, False
+        self._length, n_rows = 1.0, design.census(run).n_usable
+        self._goal = min(tol**2, _STEADY * n_rows)
+        # A slope's change, over this, is the root of the sum of the rows' squared moves.
+        self._units = np.sqrt(np.abs(step.inverse.diagonal()) * self._total_weight / n_rows)
+
+    @property
+    def _total_weight(self) -> float:
+        return self.step.totals[self._design.effects.spans[0]].sum()
+
+    def advance(self) -> None:
+        """One pass. Unless the loss falls, the next tries half the step."""
+        step, self.passes = self.step, self.passes + 1
+        theta, tables = step.theta + self._length * step.direction, step.taken(self._length)
+        sums = measure(self._design, tables, functools.partial(_at, self._loss, theta), self._run)
+        if not (sums.is_valid and sums.value <= self.value + 1e-13 * sums.size):
+            self._length /= 2
+            return
+        system = sums.system(self._design.effects.spans, step.is_weak)
+        self.step = step = Step.of(sums, theta, tables, system, _SHRINK)
+        self.value, self._length = sums.value, 1.0
+        goal = min(self._goal, _SPENT) if any(map(np.any, self.moving())) else self._goal
+        # How large the scores really are. In a perfect fit, the loss's rounding takes its place.
+        spread = max(sums.squares / self._total_weight, 1e-14 * sums.size)
+        self.converged = bool(step.gain + step.gradient @ step.direction <= goal * spread)
+
+    def moving(self) -> tuple[Array, bool]:
+        """Which slopes, and whether any effects, still change as they do under separation."""
+        least = _MOVING if self._loss.bounds else np.inf
+        with np.errstate(invalid="ignore"):
+            slopes = np.abs(self.step.direction) > least * self._units
+        return slopes, bool(np.abs(self.step.change).max() > least)
 
 
 def _at(loss: GlmLoss, theta: Array, block: Block) -> Scored:

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subsampling._blocks.absorption import Tables
+from subsampling._blocks.absorption import Absorption, Freedom, Tables
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.empty_levels import replace_empty_baselines
 from subsampling._linalg import EPS, qr_triangle
 from subsampling._run import Run
-from subsampling._solvers.absorb.step import Scorer, Step, Sums, measure
-from subsampling._solvers.span import span_of
+from subsampling._solvers.absorb.step import Scorer, Step, measure
+from subsampling._solvers.span import Span, span_of
 from subsampling._typing import Array
 
 _PROBE_ROWS = 256
@@ -19,18 +19,23 @@ _PROBE_ROWS = 256
 _LITTLE_LEFT = 1e-6
 # A column is aliased if less than this share of its spread is left.
 _NOTHING_LEFT = 1e-10
+# Disconnected levels differ by about 1 in a random free direction, and connected ones by rounding.
+_APART = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
     step: Step
-    # The sums of the first pass, before the effects were taken out.
-    sums: Sums
-    # Columns v for which the effects explain x·v, and the rounding error of that in a row.
-    null: Array
-    slack: Array
+    freedom: Freedom
+    # The working response's sum of squares, before the effects were taken out.
+    total_squares: float
     # Whether every column stands well clear of the effects and of the others.
-    is_clear: bool = False
+    is_clear: bool
+
+    def absorption(self, design: Design, tables: Tables, last: Step) -> Absorption:
+        assert design.absorption is not None
+        found = replace(design.absorption, tables=tables, freedom=self.freedom)
+        return replace(found, totals=last.totals, converged=last.converged)
 
 
 def project(design: Design, mean: float, scorer: Scorer, run: Run) -> Projection:
@@ -42,28 +47,33 @@ def project(design: Design, mean: float, scorer: Scorer, run: Run) -> Projection
     first = measure(design, tables, scorer, run)
     system = first.system(spans)
     step = Step.of(first, theta, tables, system)
-    lengths = np.sqrt(first.information.diagonal())
-    if lengths.all():
-        left = np.linalg.eigvalsh(step.information / np.outer(lengths, lengths))[0]
-        if left > _LITTLE_LEFT:
-            return Projection(step, first, np.zeros((design.width, 0)), np.zeros(0), True)
-    step = Step.of(measure(design, step.tables, scorer, run), theta, step.tables, system)
-    mass = system.totals[spans[0]].sum()
-    noise = _NOTHING_LEFT * lengths / np.sqrt(mass) + 4 * EPS * np.abs(tables.shift)
+    lengths, null, slack = np.sqrt(first.information.diagonal()), values[:0, :-1].T, np.zeros(0)
+    is_clear = bool(
+        lengths.all()
+        and np.linalg.eigvalsh(step.information / np.outer(lengths, lengths))[0] > _LITTLE_LEFT
+    )
+    if not is_clear:
+        step = Step.of(measure(design, step.tables, scorer, run), theta, step.tables, system)
+        span = _span(design, step, lengths, scorer, run)
+        step, null, slack = step.without(span.dropped), span.null, span.slack
+    freedom = step.tables.freedom(null, slack)
+    free = system.freedom()
+    if max(np.ptp(free[span]) for span in spans) > _APART:
+        freedom = freedom.joined(Freedom(theta[:, None], free[:, None], np.array([_APART])))
+    return Projection(step, freedom, first.pearson, is_clear)
+
+
+def _span(design: Design, step: Step, lengths: Array, scorer: Scorer, run: Run) -> Span:
+    """What the reduced columns identify. Their rounding error follows their original `lengths`."""
+    mass = step.totals[design.effects.spans[0]].sum()
+    noise = _NOTHING_LEFT * lengths / np.sqrt(mass) + 4 * EPS * np.abs(step.tables.shift)
     triangle = _triangle(design, step.tables, scorer, run)
     span = span_of(triangle, np.arange(design.width), mass, noise / EPS)
-    if len(span.dropped):
-        # A level that takes an empty baseline's place must be the one that is left out.
-        order = np.argsort(replace_empty_baselines(design, run)[0], kind="stable")
-        span = span_of(triangle, order, mass, noise / EPS)
-    is_kept = np.isin(np.arange(design.width), span.kept)
-    step = replace(
-        step,
-        tables=replace(step.tables, aliased=span.dropped),
-        gradient=step.gradient * is_kept,
-        information=step.information * np.outer(is_kept, is_kept),
-    )
-    return Projection(step, first, span.null, span.slack)
+    if not len(span.dropped):
+        return span
+    # A level that takes an empty baseline's place must be the one that is left out.
+    order = np.argsort(replace_empty_baselines(design, run)[0], kind="stable")
+    return span_of(triangle, order, mass, noise / EPS)
 
 
 def _middle(design: Design, run: Run) -> Array:

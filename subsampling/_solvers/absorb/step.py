@@ -4,6 +4,7 @@ It is a weighted regression of u/h on the predictors and the dummies. The pass w
 that the previous tables have already reduced, so that little cancels when the rest is taken off.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -100,7 +101,10 @@ class Step:
     # The effects' own step, and twice the loss that it would remove.
     change: Array
     gain: float
-    system: System
+    # Of the system, which is far larger, only this much is kept.
+    totals: Array
+    is_weak: bool
+    converged: bool
 
     @classmethod
     def of(
@@ -116,14 +120,30 @@ class Step:
         gradient = sums.gradient - explained[-1, :-1]
         information = sums.information - explained[:-1, :-1]
         tables = replace(tables, values=solved + tables.values)
-        return cls(theta, tables, gradient, information, change, explained[-1, -1], system)
+        facts = system.totals, system.is_weak, system.converged
+        return cls(theta, tables, gradient, information, change, explained[-1, -1], *facts)
 
+    @property
+    def direction(self) -> Array:
+        """The slopes' step."""
+        return self.inverse @ self.gradient
+
+    @functools.cached_property
     def inverse(self) -> Array:
         """Of the information, with zeros for the aliased columns."""
         scale = np.sqrt(np.abs(self.information.diagonal()))
         scale = np.where(scale > 0, scale, np.inf)
         scales = np.outer(scale, scale)
         return np.linalg.pinv(self.information / scales, 1e-15, hermitian=True) / scales
+
+    def without(self, aliased: Array) -> "Step":
+        is_kept = ~np.isin(np.arange(len(self.theta)), aliased)
+        gradient, information = (
+            self.gradient * is_kept,
+            self.information * np.outer(is_kept, is_kept),
+        )
+        tables = replace(self.tables, aliased=aliased)
+        return replace(self, tables=tables, gradient=gradient, information=information)
 
     def taken(self, length: float = 1.0) -> Tables:
         values = self.tables.values.copy()
