@@ -1,8 +1,8 @@
 """Absorbed effects of 50,000 and 1,000 levels with clustered errors, beside two peers.
 
-Each fit runs in a process of its own, after a small fit that warms it up. A peer is stopped at a
-time limit, and the ratio is then a lower bound. To see the whole of it, raise the limits with
-`python -m benchmarks.effects 600`.
+Each fit runs in a process of its own, after a small fit that warms it up. A peer that is far slower
+is stopped, and the ratio is then a lower bound. `python -m benchmarks.effects 600` lets each peer
+run for 600 seconds instead.
 """
 
 import multiprocessing
@@ -21,8 +21,8 @@ from benchmarks.measure import peak_kilobytes, show
 WORKERS, FIRMS, ROWS, FILES = 50_000, 1_000, 1_000_000, 20
 NAMES = [f"x{column}" for column in range(10)]
 RESPONSES = {"OLS": "real", "Poisson": "count"}
-# The seconds that a peer may take, from a frame and from files.
-LIMITS = 15, 40
+# A peer is stopped at this many times our own time, from a frame and from files, within bounds.
+PATIENCE, SECONDS = (16, 3.1), (12, 75)
 
 
 def panel(is_weak=False, seed=0, rows=ROWS, workers=WORKERS):
@@ -109,9 +109,10 @@ def timed(function, response, case, repeats=1, limit=None):
         process.join()
 
 
-def _rows(peer, case, repeats, limit):
+def _rows(peer, case, repeats, patience, bounds):
     for name, response in RESPONSES.items():
         seconds, table, memory = timed(ours, response, case, repeats)
+        limit = float(np.clip(patience * seconds, *bounds))
         other, other_table, other_memory = timed(peer, response, case, limit=limit)
         over = "> " * (other_table is None)
         gaps = np.full(2, np.nan) if over else (abs(table - other_table) / table[1]).max(axis=1)
@@ -139,15 +140,15 @@ def _write(folder):
         list(pool.map(write, range(FILES)))
 
 
-def effects(limits=LIMITS):
+def effects(bounds=SECONDS):
     for is_weak, words in ((False, "well"), (True, "weakly")):
         title = f"{ROWS:,} x {len(NAMES)}, {words} connected effects, beside pyfixest"
-        show(title, _rows(with_pyfixest, is_weak, 3, limits[0]))
+        show(title, _rows(with_pyfixest, is_weak, 3, PATIENCE[0], bounds))
     with tempfile.TemporaryDirectory() as folder:
         _write(Path(folder))
         title = f"{FILES * ROWS:,} x {len(NAMES)} from Parquet, beside hdfe-stream"
-        show(title, _rows(with_hdfe_stream, Path(folder), 1, limits[1]))
+        show(title, _rows(with_hdfe_stream, Path(folder), 1, PATIENCE[1], bounds))
 
 
 if __name__ == "__main__":
-    effects([float(sys.argv[1])] * 2 if sys.argv[1:] else LIMITS)
+    effects([float(sys.argv[1])] * 2 if sys.argv[1:] else SECONDS)

@@ -84,7 +84,7 @@ class Clusters:
         """`spans` has the slots of each way that is an absorbed factor."""
 
         def sums(keys: Array, span: slice | None) -> ClusterSums | _LevelClusters:
-            if span is None:
+            if span is None or not x.shape[1]:
                 return ClusterSums.of(keys, x, weights)
             count = span.stop - span.start
             return _LevelClusters(LevelSums.of(keys - span.start, count, [], x.dense(), weights))

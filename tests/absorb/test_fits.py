@@ -141,6 +141,25 @@ def test_a_slope_that_separates_is_named(panel):
     assert_allclose(fit.bse[SLOPES], rest.bse, rtol=1e-3)
 
 
+def test_complete_separation_and_a_design_that_is_all_aliased(panel):
+    with pytest.warns(SeparationWarning, match="'x'"):
+        fit = model("event", panel.assign(event=1.0 * (panel.x > 0)), ["firm", "year"]).fit_exact()
+    assert np.isnan(fit.params.x)
+    with pytest.warns(AliasedWarning, match="'state'"):
+        assert model("y", panel, "firm", "state").fit_exact(**clustered("firm")).params.isna().all()
+
+
+def test_rows_that_two_factors_separate_leave_the_slopes_alone(panel):
+    # Only firms 0 to 4 are seen early, and they have no counts later.
+    data = panel[(panel.firm < 5) | (panel.year > 2003)]
+    is_separated = (data.firm < 5) & (data.year > 2003)
+    data = data.assign(count=data["count"].where(~is_separated, 0))
+    with pytest.warns(SeparationWarning, match="combination"):
+        fit = model("count", data, ["firm", "year"]).fit_exact()
+    rest = model("count", data[~is_separated], ["firm", "year"]).fit_exact()
+    assert_allclose(fit.params, rest.params, rtol=1e-5)
+
+
 def long_chain(links=4_500):
     """Each worker joins two neighbouring firms, so the effects are known from the formula."""
     rng, worker = np.random.default_rng(0), np.arange(8 * links) // 4
@@ -150,9 +169,14 @@ def long_chain(links=4_500):
     return pd.DataFrame({"worker": worker, "firm": firm, "x": x, "y": 2 * x + 5 * effect})
 
 
+def limit_iterations(monkeypatch, most):
+    run = system._Search.run
+    monkeypatch.setattr(system._Search, "run", lambda *given: run(*given[:3], min(given[3], most)))
+
+
 def test_many_weakly_connected_levels_are_solved(monkeypatch):
     # The diagonal alone would need thousands of iterations.
-    monkeypatch.setattr(system, "MAX_ITERATIONS", 200)
+    limit_iterations(monkeypatch, 200)
     fit = ss.ols("y ~ x", long_chain(), absorb=["worker", "firm"]).fit_exact()
     firms = fit.fixed_effects["firm"]
     assert fit.converged
@@ -161,7 +185,7 @@ def test_many_weakly_connected_levels_are_solved(monkeypatch):
 
 
 def test_effects_that_do_not_converge_warn(monkeypatch):
-    monkeypatch.setattr(system, "MAX_ITERATIONS", 2)
+    limit_iterations(monkeypatch, 2)
     with pytest.warns(ConvergenceWarning, match="absorbed effects"):
         fit = ss.ols("y ~ x", long_chain(), absorb=["worker", "firm"]).fit_exact()
     assert not fit.converged

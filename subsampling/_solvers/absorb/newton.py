@@ -13,6 +13,7 @@ from subsampling._losses.weighted import Weighted
 from subsampling._run import Run
 from subsampling._solvers.absorb.project import Projection, project
 from subsampling._solvers.absorb.step import Scored, Step, measure, scored
+from subsampling._solvers.absorb.system import Effort
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
@@ -20,12 +21,15 @@ MAX_PASSES = 100
 # The tables are those of the last pass's weights. They serve the covariance once a step changes
 # the mean row by less than this many squared residuals.
 _STEADY = 1e-9
-# A step that gains this little in χ² ends the search, even if some rows are still on the move.
+# A step that gains this little in χ² ends the search, even if some slopes are still on the move.
 _SPENT = 1e-10
 # A separated row moves by about 1 in every step. One that has converged moves by far less.
-_MOVING = 0.1
-# Each step refines the tables, so its solve need only be this precise.
-_SHRINK = 1e-6
+_MOVING = 0.3
+# An effect that moves so far for this little gain in χ² has rows with all but no weight.
+_LITTLE = 1e-2
+# Each step refines the tables of the one before, so a rough solve will do. A precise one would be
+# very slow where separated rows leave the levels all but disconnected.
+_EFFORT = Effort(1e-7, 1e-3, 300)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +56,7 @@ def newton(design: Design, loss: GlmLoss, tol: float, run: Run) -> Optimum:
         raise _no_start(loss)
     step, length = search.step, float(search.converged)
     design = replace(design, absorption=start.absorption(design, step.taken(length), step))
-    slopes, has_effects = search.moving()
-    diverging = slopes & search.converged, has_effects and search.converged
+    diverging = search.moving_slopes() & search.converged, search.has_drifting_effects
     theta = step.theta + length * step.direction
     return Optimum(theta, design, search.converged, search.passes, *diverging)
 
@@ -73,6 +76,7 @@ class _Search:
         self._design, self._loss, self._run = design, loss, run
         self.step, self.value, self.passes, self.converged = step, np.inf, 1, False
         self._length, n_rows = 1.0, design.census(run).n_usable
+        self._first_spread, self.has_drifting_effects = 0.0, False
         self._goal = min(tol**2, _STEADY * n_rows)
         # A slope's change, over this, is the root of the sum of the rows' squared moves.
         self._units = np.sqrt(np.abs(step.inverse.diagonal()) * self._total_weight / n_rows)
@@ -90,19 +94,20 @@ class _Search:
             self._length /= 2
             return
         system = sums.system(self._design.effects.spans, step.is_weak)
-        self.step = step = Step.of(sums, theta, tables, system, _SHRINK)
+        self.step = step = Step.of(sums, theta, tables, system, _EFFORT)
         self.value, self._length = sums.value, 1.0
-        goal = min(self._goal, _SPENT) if any(map(np.any, self.moving())) else self._goal
         # How large the scores really are. In a perfect fit, the loss's rounding takes its place.
         spread = max(sums.squares / self._total_weight, 1e-14 * sums.size)
-        self.converged = bool(step.gain + step.gradient @ step.direction <= goal * spread)
+        self._first_spread = self._first_spread or spread
+        goal = _SPENT * self._first_spread if self.moving_slopes().any() else self._goal * spread
+        gain = step.gain + step.gradient @ step.direction
+        self.converged = bool(gain <= goal)
+        if self._loss.bounds and gain < _LITTLE * spread:
+            self.has_drifting_effects |= bool(np.abs(step.change).max() > 2 * _MOVING)
 
-    def moving(self) -> tuple[Array, bool]:
-        """Which slopes, and whether any effects, still change as they do under separation."""
-        least = _MOVING if self._loss.bounds else np.inf
-        with np.errstate(invalid="ignore"):
-            slopes = np.abs(self.step.direction) > least * self._units
-        return slopes, bool(np.abs(self.step.change).max() > least)
+    def moving_slopes(self) -> Array:
+        """Those that still change as they do under separation."""
+        return (np.abs(self.step.direction) > _MOVING * self._units) & bool(self._loss.bounds)
 
 
 def _at(loss: GlmLoss, theta: Array, block: Block) -> Scored:

@@ -16,11 +16,8 @@ from subsampling._blocks.block import Block
 from subsampling._blocks.deferred import CrossSums, LevelSums
 from subsampling._blocks.design import Design
 from subsampling._run import Run
-from subsampling._solvers.absorb.system import System
+from subsampling._solvers.absorb.system import FULL, Effort, System
 from subsampling._typing import Array, PerRow
-
-# The tables are solved to this share of each column's length. The slopes' error is its square.
-_PRECISION = 1e-10
 
 
 class Scored(NamedTuple):
@@ -108,12 +105,11 @@ class Step:
 
     @classmethod
     def of(
-        cls, sums: Sums, theta: Array, tables: Tables, system: System, shrink: float = 0.0
+        cls, sums: Sums, theta: Array, tables: Tables, system: System, effort: Effort = FULL
     ) -> "Step":
-        """`shrink` is a precision that suffices because a later step will refine the tables."""
         right = sums.levels.total
         lengths = np.sqrt(np.append(sums.information.diagonal(), sums.pearson))
-        solved = system.solve(right, _PRECISION * lengths, shrink)
+        solved = system.solve(right, lengths, effort)
         explained = (solved.T @ right)[:, :-1]
         explained, change = (explained + explained.T) / 2, solved[:, -1].copy()
         solved[:, -1] = solved[:, :-1] @ theta

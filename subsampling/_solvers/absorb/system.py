@@ -6,7 +6,7 @@ wherever effects can be traded against each other. Conjugate gradients find one 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,7 +15,6 @@ from subsampling._kernel import kernel
 from subsampling._solvers.absorb.merging import merged_levels
 from subsampling._typing import Array
 
-MAX_ITERATIONS = 5_000
 # A preconditioner must be definite. This share of the totals makes it so, without magnifying the
 # rounding error along the singular directions beyond the tolerances.
 _RIDGE = 1e-6
@@ -27,6 +26,19 @@ _GROUPS = 1_500
 _FEW_ITERATIONS, _MANY_ITERATIONS = 6, 40
 
 Operator = Callable[[Array], Array]
+
+
+class Effort(NamedTuple):
+    """A column is done when its residual r has √(Σr²/totals) below either of two bounds."""
+
+    # A share of the column's length, and one of the first residual.
+    precision: float
+    shrink: float
+    iterations: int
+
+
+# The slopes' error is about the square of the tables'.
+FULL = Effort(1e-10, 0.0, 3_000)
 
 
 class Reduced:
@@ -111,19 +123,16 @@ class System:
             links, upper = sparse.csr_array(parts, (first, side)), cross[first:, first:]
             self._reduced = Reduced(self.totals[first:], upper + upper.T, links, self._shares)
 
-    def solve(self, right: Array, slack: Array, shrink: float = 0.0) -> Array:
-        """Solve for the leading columns, of which each has a `slack`.
-
-        A column's residual r ends with Σr²/totals below slack², or shrunk by `shrink`.
-        """
-        width = len(slack)
+    def solve(self, right: Array, lengths: Array, effort: Effort) -> Array:
+        """Solve for the leading columns, which are the level sums of vectors of these `lengths`."""
+        width = len(lengths)
         if not self._spans:
             return right[:, :width] * self._shares[:, None]
         # The kernel takes columns four at a time. Any further ones are left unsolved.
         if right.shape[1] % 4:
             right = np.pad(right[:, :width], [(0, 0), (0, -width % 4)])
-        slack = np.append(slack, np.full(right.shape[1] - width, np.inf))
-        rest = self._solve_rest(self._reduced.right_side(right), slack, shrink)
+        lengths = np.append(lengths, np.full(right.shape[1] - width, np.inf))
+        rest = self._solve_rest(self._reduced.right_side(right), lengths, effort)
         return self._reduced.completed(right, rest)[:, :width]
 
     def freedom(self) -> Array:
@@ -132,13 +141,13 @@ class System:
             return np.zeros(self._first)
         reduced, drawn = self._reduced, np.zeros((len(self._reduced.totals), 4))
         drawn[:, 0] = np.random.default_rng(0).normal(size=len(drawn))
-        slack = np.full(4, 1e-10 * np.sqrt(reduced.totals.sum()))
-        rest = drawn - self._solve_rest(reduced.times(drawn), slack, 0.0)
+        lengths = np.full(4, np.sqrt(reduced.totals.sum()))
+        rest = drawn - self._solve_rest(reduced.times(drawn), lengths, FULL)
         return reduced.completed(np.zeros((len(self.totals), 4)), rest)[:, 0]
 
-    def _solve_rest(self, right: Array, slack: Array, shrink: float) -> Array:
+    def _solve_rest(self, right: Array, lengths: Array, effort: Effort) -> Array:
         reduced = self._reduced
-        search = _Search(right, reduced.totals, slack, shrink)
+        search = _Search(right, reduced.totals, effort.precision * lengths, effort.shrink)
         budget = reduced.iterations_to_factor(right.shape[1])
         if not self.is_weak and self._operators is None and budget > _FEW_ITERATIONS:
             diagonal = reduced.diagonal()[:, None]
@@ -146,7 +155,7 @@ class System:
             if not self.is_weak:
                 return search.solution
         self._operators = self._operators or self._factored()
-        self.converged &= search.run(*self._operators, MAX_ITERATIONS)
+        self.converged &= search.run(*self._operators, effort.iterations)
         return search.solution
 
     def _factored(self) -> tuple[Operator, Operator]:
