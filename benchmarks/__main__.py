@@ -17,6 +17,7 @@ MODULES = {
     "scaling": "speed",
     "quantiles": "quantiles",
     "kernels": "speed",
+    "predictors": "predictors",
     "diagnostics": "diagnostics",
     "files": "files",
     "cluster": "cluster",
