@@ -16,6 +16,7 @@ FORMULA = "y ~ g + a + b + c"
 # In the order of the formula's columns.
 TRUTH = np.array([0.5, 0.3, -0.3, 0.5, -0.4, 0.2])
 QUANTILE = 0.75
+SEVERAL = ("multinomial", "rare-class multinomial", "negative binomial")
 
 
 def _predictors(n, rng):
@@ -25,9 +26,23 @@ def _predictors(n, rng):
     return frame, np.column_stack([np.ones(n), g == 1, g == 2, frame[["a", "b", "c"]]]) @ TRUTH
 
 
+def _of_several(case, frame, eta, rng):
+    if case == "negative binomial":
+        y = rng.poisson(np.exp(eta) * rng.gamma(2, 0.5, len(eta)))
+        return ss.negativebinomial(FORMULA, frame.assign(y=y)), {}, np.append(TRUTH, 0.5)
+    # Each class's log odds are a multiple of eta, less a constant that can make the class rare.
+    slopes, levels = np.array([0, 1, -0.5, 0.7]), np.array([0, 0, 0.5, 1.0])
+    levels[2:] += 3.5 * (case == "rare-class multinomial")
+    y = (np.outer(eta, slopes) - levels + rng.gumbel(size=(len(eta), 4))).argmax(axis=1)
+    truth = np.outer(slopes, TRUTH) - np.outer(levels, np.eye(len(TRUTH))[0])
+    return ss.mnlogit(FORMULA, frame.assign(y=y)), {}, truth[1:].ravel()
+
+
 def simulated(case, n, rng):
     """A model on new data, its fit arguments, and its true coefficients."""
     (frame, eta), truth, options = _predictors(n, rng), TRUTH.copy(), {}
+    if case in SEVERAL:
+        return _of_several(case, frame, eta, rng)
     noise, build = rng.standard_normal(n), {}
     if case == "heteroscedastic OLS":
         y = eta + noise * np.exp(0.5 * frame.a)
@@ -62,6 +77,7 @@ CASES = (
     "Gamma",
     "quantile",
     "clustered",
+    *SEVERAL,
 )
 
 
@@ -94,6 +110,15 @@ def full_data(reference, seeds, method="influence"):
     ]
 
 
+def fast(case, n, seeds):
+    trials = []
+    for seed in range(seeds):
+        model, options, truth = simulated(case, n, np.random.default_rng(seed))
+        lower, upper = np.asarray(model.fit_fast(rng=seed, n_jobs=1, **options).conf_int()).T
+        trials.append(((lower <= truth) & (truth <= upper), False))
+    return trials
+
+
 def summarise(trials):
     covered, warned = map(np.array, zip(*trials, strict=True))
     return {"mean": covered.mean(), "worst": covered.mean(axis=0).min(), "warned": warned.mean()}
@@ -108,3 +133,5 @@ def coverage(seeds=1_000):
         for n, share in ((100_000, 0.01), (20_000, 0.3))
     ]
     show(f"coverage of the population's coefficients, {seeds:,} seeds", rows)
+    rows = [{"case": case, **summarise(fast(case, 200_000, seeds))} for case in SEVERAL]
+    show(f"the same by fit_fast, 200,000 rows, {seeds:,} seeds", rows)

@@ -62,7 +62,23 @@ def _compare(title, name, formula, frame, peers):
     show(title, rows)
 
 
+def rare_classes(n=200_000, size=2_000, repeats=50):
+    """The precision of the default sampling, where two classes of five have 1% of the rows each."""
+    frame, names = synthetic.numeric(n, 5)
+    rng = np.random.default_rng(1)
+    eta = frame[names].to_numpy() @ rng.standard_normal((5, CLASSES)) / 4 - [0, 0, 0, 3.5, 3.5]
+    kind = (eta + rng.gumbel(size=eta.shape)).argmax(axis=1)
+    model = ss.mnlogit("kind ~ " + " + ".join(names), frame.assign(kind=kind))
+    methods = ["uniform", "influence"]
+    table = ss.compare(model, size, methods, replications=repeats, rng=0, progress=False).table
+    table["gain in mse"] = table.mse[0] / table.mse
+    table["gain in loss"] = table.excess_loss[0] / table.excess_loss
+    shown = table[["method", "gain in mse", "gain in loss", "coverage", "failures"]]
+    show(f"multinomial with rare classes, {size:,} of {n:,} rows", shown)
+
+
 def predictors():
+    rare_classes()
     frame, names = with_responses(ROWS)
     terms, shape = " + ".join(names), f"{ROWS:,} x {COLUMNS}"
     solvers = {

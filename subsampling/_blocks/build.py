@@ -10,7 +10,7 @@ import pandas as pd
 from subsampling._blocks.absorb_argument import Absorb
 from subsampling._blocks.basis import Basis
 from subsampling._blocks.centring import centre
-from subsampling._blocks.classes import as_one_column, refuse_several_labels
+from subsampling._blocks.classes import as_one_column, refuse_contrasts, refuse_several_labels
 from subsampling._blocks.design import Design, check_column
 from subsampling._blocks.maker import BlockMaker, ResponseRule
 from subsampling._blocks.survey_weights import with_mean_weight_one
@@ -97,6 +97,8 @@ def from_formula(
     if not needs.response_columns and description.lhs_termlist:
         raise DataError("The formula must have no response here: write it as '~ x'.")
     resolved = resolve_factors(description, source, scope)
+    if needs.has_classes:
+        refuse_contrasts(description, resolved)
     names = list(dict.fromkeys([*resolved.columns, *named]))
     view, used = _open(source, names, subset, scope, run)
     found = survey(description, resolved, Aligner(source, view, run))

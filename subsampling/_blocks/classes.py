@@ -15,6 +15,7 @@ from subsampling._formula.encoder import Encoder, Subterm
 from subsampling._formula.expression import Value
 from subsampling._formula.factors import Factor
 from subsampling._formula.levels import LevelSurvey
+from subsampling._formula.terms import Resolved
 from subsampling._limits import MAX_CLASSES
 from subsampling._run import Run
 from subsampling._sources.columns import Labels
@@ -57,6 +58,16 @@ def _of_array(factor: Factor, view: View) -> tuple[Factor, View]:
     levels = tuple(range(len(names))) if is_numbered else names
     labels = Labels(np.where(is_missing, -1, column.argmax(axis=1)), levels, declared=True)
     return Factor("endog", stored=key, levels=levels), view.attach_given(key, labels)
+
+
+def refuse_contrasts(description: Any, resolved: Resolved) -> None:
+    """patsy ignores them in a response, so they would not choose the baseline."""
+    for name in (factor.name() for term in description.lhs_termlist for factor in term.factors):
+        if name in resolved.codings and resolved.codings[name].contrast is not None:
+            raise DataError(
+                f"A contrast has no meaning in the response {name!r}. To choose the baseline "
+                "class, list it first: C(name, levels=[...])."
+            )
 
 
 def refuse_several_labels(response: Encoder, view: View) -> None:

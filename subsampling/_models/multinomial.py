@@ -21,10 +21,10 @@ class _OfLabels(discrete_model.MNLogit):
     """A formula gives labels a column each, which statsmodels' class would refuse."""
 
     _formula_max_endog = None
+    _response: str
 
     def __init__(self, endog: Any, exog: Any, **kwargs: Any) -> None:
-        name = endog.columns[0].partition("[")[0]
-        used = endog.loc[:, endog.any()]
+        name, used = self._response, endog.loc[:, endog.any()]
         super().__init__(used.rename(columns=lambda each: each[len(name) + 1 : -1]), exog, **kwargs)
         self.data.ynames, self.data.cov_names.names = name, [name, None]
 
@@ -59,7 +59,9 @@ class MNLogit(SubsampledModel, discrete_model.MNLogit):
 
     def _statsmodels_for(self, design: Design | None) -> Any:
         response = design and design.portable and design.maker.response
-        return _OfLabels if response and response.factors[0].levels else self._statsmodels
+        if not (response and response.factors[0].levels):
+            return self._statsmodels
+        return type("MNLogit", (_OfLabels,), {"_response": response.names[0]})
 
     def _pass_names_on(self, data: Any, design: Design) -> None:
         super()._pass_names_on(data, design.unstacked)

@@ -23,5 +23,6 @@ def of_columns(state: FitState) -> FitState:
         cov_total=state.cov_total[own, own],
         unidentified=np.logical_or.reduce(unidentified),
         null=null,
+        free_directions=None if state.free_directions is None else state.free_directions[own],
         slack=np.tile(state.slack, equations),
     )

@@ -72,6 +72,10 @@ class NegativeBinomialResults(SubsampleResults, kind="negative binomial"):
         """The mean or the linear predictor with its standard error, as for a GLM."""
         return self._of_mean.get_prediction(*args, **kwargs)
 
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """As for a GLM."""
+        return self._of_mean.t_test_pairwise(*args, **kwargs)
+
     def _margins(self, asked: Asked, run: Run) -> Any:
         return self._of_mean._margins(asked, run)
 

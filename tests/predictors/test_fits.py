@@ -211,6 +211,8 @@ def test_responses_that_are_refused():
         ss.mnlogit("x ~ z", frame)
     with pytest.raises(DataError, match="only the class '2'"):
         ss.mnlogit("y ~ z", frame, subset="y == 2")
+    with pytest.raises(DataError, match="To choose the baseline"):
+        ss.mnlogit("C(y, Treatment(2)) ~ z", frame)
     with pytest.raises(DataError, match="row 0"):
         ss.MNLogit(frame[["x", "z"]], frame[["years"]])
     with pytest.raises(DataError, match="'x' must not be negative"):

@@ -68,6 +68,8 @@ def test_the_predictions_of_counts():
     assert_allclose(found.resid_pearson, expected.resid_pearson, atol=1e-6)
     assert_allclose(found.fittedvalues, expected.fittedvalues, atol=1e-6)
     assert_allclose(found.lnalpha, np.log(expected.params["alpha"]), rtol=1e-6)
+    pairs = found.t_test_pairwise("g").result_frame.iloc[:3, :2]
+    assert_allclose(pairs, np.column_stack([expected.params, expected.bse])[1:4], rtol=1e-5)
     ratios = found.summary_frame(exponentiate=True).coef
     assert_allclose(ratios, [*np.exp(found.params[:-1]), found.params["alpha"]])
 
