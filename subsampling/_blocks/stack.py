@@ -116,6 +116,15 @@ class Stack(_Rows):
     def terms(self) -> int:
         return self.base.terms * self.equations + self.constants
 
+    @property
+    def gram_cost(self) -> float:
+        """Each pair of equations has a Gram matrix of the columns, where a read has one product."""
+        count, width = self.shape
+        return self.base.terms * (self.equations + 1) / 2 + width**3 / (8 * self.terms * count or 1)
+
+    def on_threads(self, n_jobs: int) -> "Stack":
+        return replace(self, base=self.base.on_threads(n_jobs))
+
     def verify(self) -> None:
         self.base.verify()
 
@@ -224,6 +233,10 @@ class DenseStack(_Rows):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.values.shape[1:]
+
+    @property
+    def gram_cost(self) -> float:
+        return self.shape[1]
 
     def __matmul__(self, right: Array) -> Array:
         return self.values @ right
