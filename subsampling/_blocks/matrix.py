@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from subsampling._blocks.layout import Layout
+from subsampling._blocks.memo import Memo
 from subsampling._kernel import kernel
 from subsampling._kernel.columns import (
     Category,
@@ -93,6 +94,8 @@ class BlockMatrix:
     on_trust: bool = False
     # Set on a sample, whose heavy products have no pass to share them among threads.
     n_jobs: int | None = None
+    # Set in a pass that several fits share.
+    memo: Memo | None = None
 
     @classmethod
     def of(cls, dense: Array) -> "BlockMatrix":

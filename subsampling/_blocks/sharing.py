@@ -1,8 +1,8 @@
 """Fits that run side by side, and share their passes over the data.
 
 Each fit has a thread, and is written as if it were alone. When it needs a pass, it waits. Once all
-are waiting, one pass reads and encodes each block, and hands it to all of them. So which fits share
-a pass depends on the fits alone, and never on how fast their threads are.
+are waiting, one pass reads and encodes each block, and hands it to all of them, with a memo for
+what they would all compute. Which fits share a pass never depends on how fast their threads are.
 """
 
 import copy
@@ -17,6 +17,7 @@ import numpy as np
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design, Work
+from subsampling._blocks.memo import Memo
 from subsampling._run import Run
 
 T = TypeVar("T")
@@ -102,7 +103,12 @@ def _one_pass(requests: list[_Request], run: Run) -> list[Any]:
     merges = [each.work.merge for each in requests]
 
     def for_all(block: Block) -> list[Any]:
-        return [function(block) for function in functions]
+        block.x.memo = Memo() if len(functions) > 1 else None
+        try:
+            return [function(block) for function in functions]
+        finally:
+            # A fit may keep the block, and use it on its own thread.
+            block.x.memo = None
 
     def merge(left: list[Any], right: list[Any]) -> list[Any]:
         return [each(a, b) for each, a, b in zip(merges, left, right, strict=True)]

@@ -59,6 +59,8 @@ class Rounds:
         self._stream, self._size = stream, size
         self._best: Anchor | None = None
         self._setbacks = 0
+        # A quantile's J is that of its first rows, whatever q, and so can serve fits side by side.
+        self._steering = None if loss.is_smooth else self.guide
 
     @classmethod
     def from_pilot(
@@ -137,7 +139,7 @@ class Rounds:
         design, stream = self._counted_rows(), self._stream.child("round", self.passes)
         pilot = replace(self.guide, hessian=self._known_information())
         context = Context(design, self.loss, self._size, None, None, pilot, stream, self.run)
-        scorer = assisted_scorer(context, with_entries=self.keeps_ledger)
+        scorer = assisted_scorer(context, with_entries=self.keeps_ledger, steering=self._steering)
         plan = Plan(guarded(scorer, self.guide), SCHEMES["poisson"], self._size, self._size / 2)
         self.selection = select_about(design, plan, self.guide, stream.child("draw"), self.run)
         self.passes += 1
@@ -178,12 +180,14 @@ class Rounds:
         assert self.selection is not None
         rows, weights, span = self.selection.rows, 1 / self.selection.expected, self.estimate.finite
         if self.completed is None:
-            sample = rows, weights
+            sample, self._steering = (rows, weights), None
             self.adopt(identify(self.design, self.loss, sample, self.theta, self.run, LOOSE)[1])
             return
         # Newton's method needs a span only for its coordinates. The old ones serve unless the pass
         # met rows far from all that were known: leverage sums to p.
         is_novel = self.selection.total_leverage > 1.5 * span.rank or self._setbacks
+        if is_novel:
+            self._steering = None
         if is_novel or not self.loss.has_varying_curvature:
             fresh = span_of_rows(rows.x, weights * rows.mass, self.design.basis, span.kept)
             # An unlucky sample that leaves a direction open is worse than the one before.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from subsampling._blocks.matrix import Form, Gram
+from subsampling._blocks.memo import once
 from subsampling._linalg import SAFE_CONDITION, inverse_of
 from subsampling._losses.base import Ledger, Loss
 from subsampling._losses.predictors import inner
@@ -53,7 +54,8 @@ class Leverages:
     def __call__(self, rows: Weighted) -> Array:
         """The leverage of one observation in the full data; the mean over several equations."""
         x = self.axes.rows(rows.block.x)
-        return rows.weight * inner(x.quadratic(self.form), rows.h) / getattr(x, "equations", 1)
+        norms = once(x, ("leverage", self.form.matrix), lambda: x.quadratic(self.form))
+        return rows.weight * inner(norms, rows.h) / getattr(x, "equations", 1)
 
 
 def information(rows: Weighted, axes: Axes, weights: PerRow | None = None) -> Gram:

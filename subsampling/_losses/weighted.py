@@ -10,6 +10,7 @@ import numpy as np
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.matrix import Gram
+from subsampling._blocks.memo import once
 from subsampling._blocks.metric import Metric
 from subsampling._losses.predictors import squared_length, trace
 from subsampling._run import Run, add_each
@@ -100,6 +101,12 @@ class Weighted:
     ) -> "Weighted":
         """One read of the rows, where the kernel knows the loss."""
         x, mass = block.x, block.mass * weights.value
+        if not loss.has_varying_curvature and x.memo and (metric or with_information):
+            # Neither depends on the coefficients, so the fits that share this pass share them.
+            own = cls.at(loss, block, theta, weights)
+            norms = metric and once(x, ("norms", metric.root), functools.partial(metric, x))
+            gram = once(x, ("gram", mass), lambda: x.gram(mass)) if with_information else None
+            return replace(own, norms=norms, information=gram)
         if loss.kernel_link is None or not len(theta):
             with np.errstate(all="ignore"):
                 eta = block.linear_predictor(theta)

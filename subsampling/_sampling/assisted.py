@@ -68,13 +68,19 @@ class Assisted(Method):
         return assisted_scorer(context)
 
 
-def assisted_scorer(context: Context, *, with_entries: bool = True) -> Scorer:
-    """The scores come with a `Reading`, and that with a ledger's entries if they are wanted."""
+def assisted_scorer(
+    context: Context, *, with_entries: bool = True, steering: Pilot | None = None
+) -> Scorer:
+    """The scores come with a `Reading`, and that with a ledger's entries if they are wanted.
+
+    J comes from the rows of `steering`, or else from the pilot's.
+    """
     loss, theta, design = context.loss, context.theta, context.design
     enough = max(_STEERING_ROWS, _STEERING_ROWS_FOR_EACH_COLUMN * design.width)
     pilot = context.pilot.thinned(enough)
     u, h = pilot.score(loss)
-    metric = _metric(context, pilot, h)
+    steering = steering and steering.thinned(enough)
+    metric = _metric(context, steering or pilot, steering.score(loss)[1] if steering else h)
     seen = Weighted.at(loss, pilot.rows, theta, pilot.inverse_weights, metric=metric)
     uncertainty = Uncertainty.of(pilot, u, h, seen.norms)
     ledger = loss.ledger(seen) if with_entries else None

@@ -61,7 +61,7 @@ class Context:
 
 @dataclass(frozen=True, repr=False)
 class Method(ABC):
-    """The base class of the sampling methods."""
+    """The built-in methods' private base class. The public one, for users, is in `own.py`."""
 
     _name: ClassVar[str]
     _uses_response: ClassVar[bool] = False

@@ -13,6 +13,7 @@ import numpy as np
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
+from subsampling._blocks.memo import once
 from subsampling._losses.weighted import Reading
 from subsampling._run import Run
 from subsampling._sampling.pilot import Pilot
@@ -176,7 +177,7 @@ def _collect(
 
     def on_block(block: Block) -> _Candidates:
         score, floor, leverage, reading = guess.scorer(block)
-        uniforms = stream.uniforms(block.positions)
+        uniforms = once(block.x, ("uniforms", stream), lambda: stream.uniforms(block.positions))
         is_kept = uniforms < (reach * guess.rate) * score
         is_kept |= uniforms < (reach * guess.floor_scale) * floor
         kept, others = np.flatnonzero(is_kept), _NO_TALLY

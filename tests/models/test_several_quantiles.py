@@ -2,6 +2,7 @@
 
 import pickle
 import threading
+from collections import Counter
 
 import dask.dataframe as dd
 import matplotlib.pyplot as plt
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import subsampling as ss
 from benchmarks.reference import linprog_quantile
+from subsampling._blocks.memo import Memo
 from subsampling._blocks.sharing import side_by_side
 from subsampling._run import Run
 from subsampling.exceptions import DataError, SmallSampleWarning
@@ -40,10 +42,26 @@ def test_each_fit_is_that_of_its_own_call_whatever_the_threads(data, call):
     model = ss.quantreg("y ~ x + z + g", data)
     together, alone = call(model, LEVELS, n_jobs=3), [call(model, q) for q in LEVELS]
     assert list(together) == list(together.params) == LEVELS
-    assert_allclose(together.params.T, [each.params for each in alone], rtol=1e-9)
+    # Shared leverages are rounded otherwise, so the two agree to the solver's own accuracy.
+    assert_allclose(together.params.T, [each.params for each in alone], rtol=0, atol=1e-8)
     assert_allclose(together.bse.T, [each.bse for each in alone], rtol=1e-7)
     assert_array_equal(call(model, LEVELS, n_jobs=1).bse, together.bse)
     assert together[0.5]._state.reads <= max(each._state.reads for each in alone) + 1
+
+
+def test_weighted_fits_share_what_does_not_depend_on_q(data, monkeypatch):
+    asked, computed, get = Counter(), Counter(), Memo.get
+
+    def counted(self, key, compute):
+        asked[key[0]] += 1
+        return get(self, key, lambda: computed.update(key[:1]) or compute())
+
+    monkeypatch.setattr(Memo, "get", counted)
+    model = ss.quantreg("y ~ x + z + g", data, survey_weights="w")
+    together = model.fit_exact(LEVELS, cov_type="HC3", n_jobs=1)
+    alone = [model.fit_exact(q, cov_type="HC3").bse for q in LEVELS]
+    assert_allclose(together.bse.T, alone, rtol=1e-7)
+    assert len(asked) == 4 and all(computed[name] < 0.7 * asked[name] for name in asked)
 
 
 def test_files_and_dask_with_clusters(data, tmp_path):
