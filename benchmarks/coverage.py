@@ -124,14 +124,18 @@ def summarise(trials):
     return {"mean": covered.mean(), "worst": covered.mean(axis=0).min(), "warned": warned.mean()}
 
 
-def coverage(seeds=1_000):
-    rows = [{"model": k, **summarise(full_data(v, seeds))} for k, v in REFERENCES.items()]
-    show(f"coverage of the full-data fit, {seeds:,} seeds", rows)
-    rows = [
-        {"case": case, "n": n, "r/n": share, **summarise(population(case, n, share, seeds))}
-        for case in CASES
-        for n, share in ((100_000, 0.01), (20_000, 0.3))
-    ]
-    show(f"coverage of the population's coefficients, {seeds:,} seeds", rows)
+def coverage(seeds=1_000, methods=("influence", "assisted")):
+    for method in methods:
+        rows = [
+            {"model": name, **summarise(full_data(reference, seeds, method))}
+            for name, reference in REFERENCES.items()
+        ]
+        show(f"{method}: coverage of the full-data fit, {seeds:,} seeds", rows)
+        rows = [
+            {"case": case, "n": n, **summarise(population(case, n, share, seeds, method))}
+            for case in CASES
+            for n, share in ((100_000, 0.01), (20_000, 0.3))
+        ]
+        show(f"{method}: coverage of the population's coefficients, {seeds:,} seeds", rows)
     rows = [{"case": case, **summarise(fast(case, 200_000, seeds))} for case in SEVERAL]
     show(f"the same by fit_fast, 200,000 rows, {seeds:,} seeds", rows)
