@@ -122,7 +122,9 @@ def quick_pilot(design: Design, size: int, stream: Stream, run: Run) -> Pilot:
         picks = (_RUN_ROWS * starts[:, None] + np.arange(min(_RUN_ROWS, n_rows))).ravel()
     else:
         picks = design.view.table.scattered_rows(size)
-    rows = design.take(picks, run, "pilot")
+    # A few stretches of rows are no pass over the data.
+    passes, rows = run.passes, design.take(picks, run, "pilot")
+    run.passes = passes
     if rows is None or 2 * len(rows) < size:
         return uniform_pilot(design, size, stream, run)
     return Pilot(rows, np.full(len(rows), n_rows / len(picks)))

@@ -69,7 +69,7 @@ def test_least_squares_takes_one_pass_beside_its_pilot(data, cov_type):
     )
     for name in ("params", "bse", "pvalues", "rsquared", "llf", "fvalue"):
         assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-7, err_msg=name)
-    assert found._state.reads == 2 + (cov_type != "nonrobust")
+    assert found._state.reads == 1 + (cov_type != "nonrobust")
 
 
 def test_a_pilot_that_misses_extreme_rows_loses_no_digits(data):
