@@ -158,10 +158,10 @@ class BlockMatrix:
         sides = self.columns.sides
         return Gram(np.zeros(gram_size(sides)), sides, self.layout)
 
-    def _shared(self, task: Callable[[slice], T], merge: Callable[[T, T], T]) -> T:
+    def _shared(self, task: Callable[[slice], T], merge: Callable[[T, T], T], times: int = 1) -> T:
         """The task on all rows. The parts depend on the shape alone, so threads change no sum."""
         count = self.columns.n_rows
-        parts = min(count * self.terms**2 // _PRODUCTS_WORTH_A_THREAD, _MOST_PARTS)
+        parts = min(times * count * self.terms**2 // _PRODUCTS_WORTH_A_THREAD, _MOST_PARTS)
         if self.n_jobs is None or parts < 2:
             return task(slice(None))
         length = -(-count // (parts - parts % 2))
@@ -182,6 +182,26 @@ class BlockMatrix:
         found = self._shared(of_part, operator.add)
         self.verify(found.sums)
         return found
+
+    def transpose_dots(self, vectors: Array) -> Array:
+        """`transpose_dot` of each row of `vectors`, in one read."""
+        sums = np.zeros((len(vectors), self.layout.n_slots))
+        kernel.transposed_each(self.columns, tuple(native(vectors)), sums)
+        self.verify(sums)
+        return self.layout.contract(sums.T).T
+
+    def grams(self, weights: Sequence[Array]) -> list[Gram]:
+        """`gram` of each of `weights`, in one read."""
+        sides = self.columns.sides
+
+        def of_part(rows: slice) -> Array:
+            sums = np.zeros((len(weights), gram_size(sides)))
+            kernel.gram_each(self.columns.part(rows), tuple(native(w)[rows] for w in weights), sums)
+            return sums
+
+        found = self._shared(of_part, operator.add, len(weights))
+        self.verify(found)
+        return [Gram(sums, sides, self.layout) for sums in found]
 
     def quadratic(self, form: Form) -> Array:
         """xᵀMx for each row."""

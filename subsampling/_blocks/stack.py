@@ -148,15 +148,15 @@ class Stack(_Rows):
         return product[:, 0] if right.ndim == 1 else product.transpose(0, 2, 1)
 
     def transpose_dot(self, vectors: Array) -> Array:
-        parts = [self.base.transpose_dot(each) for each in vectors[: self.equations]]
+        parts = self.base.transpose_dots(vectors[: self.equations])
         sums = np.concatenate([*parts, vectors[self.equations :].sum(axis=1)])
         return sums if self.kept is None else sums[self.kept]
 
     def gram(self, weights: PerRow) -> StackGram:
         border, equations = np.zeros((self.constants, self._width)), range(self.equations)
         if np.ndim(weights) == 3:
-            keys = itertools.combinations_with_replacement(equations, 2)
-            pairs = {key: self.base.gram(weights[key]) for key in keys}
+            keys = list(itertools.combinations_with_replacement(equations, 2))
+            pairs = dict(zip(keys, self.base.grams([weights[key] for key in keys]), strict=True))
             for row, own in zip(border, weights[self.equations :], strict=True):
                 row[:] = replace(self, kept=None).transpose_dot(own)
         else:

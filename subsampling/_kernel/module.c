@@ -90,6 +90,34 @@ static PyObject *gram(PyObject *module, PyObject *args) {
   return finish(&call);
 }
 
+/* `transposed` or `gram` for each of a tuple of weights, with one read of the matrix. */
+static PyObject *for_each(PyObject *module, PyObject *args, int is_gram) {
+  PyObject *weights_, *out_;
+  PARSE_TO_READ("OO!O", &columns, &PyTuple_Type, &weights_, &out_)
+  Size count = PyTuple_Size(weights_);
+  Size size = call.failed ? 0 : is_gram ? gram_size(&call.x) : call.x.width;
+  if (count && size > PY_SSIZE_T_MAX / count)
+    fail(&call, "There are too many sums.");
+  double *out = output(&call, out_, call.failed ? 0 : count * size);
+  Column *weights = allocate(&call, count * (Size)sizeof(Column));
+  for (Size k = 0; k < count && !call.failed; k++)
+    weights[k] = column_of(&call, PyTuple_GetItem(weights_, k));
+  FOR_EACH_TILE(for (Size k = 0; k < count; k++) {
+    load(t, &weights[k], 0, t->scratch);
+    if (is_gram)
+      gram_tile(t, t->scratch, out + k * size);
+    else
+      gradient_tile(t, t->scratch, out + k * size);
+  })
+  return finish(&call);
+}
+
+static PyObject *transposed_each(PyObject *module, PyObject *args) {
+  return for_each(module, args, 0);
+}
+
+static PyObject *gram_each(PyObject *module, PyObject *args) { return for_each(module, args, 1); }
+
 static PyObject *grouped(PyObject *module, PyObject *args) {
   PyObject *weights_, *groups_, *out_;
   Size count;
@@ -185,10 +213,10 @@ static PyObject *variants(PyObject *module, PyObject *unused) {
 #define METHOD(name)                                                                               \
   { #name, name, METH_VARARGS, NULL }
 static PyMethodDef methods[] = {
-    METHOD(project),       METHOD(quadratic),     METHOD(transposed),    METHOD(gram),
-    METHOD(grouped),       METHOD(gather),        METHOD(sweep),         METHOD(subtract_levels),
-    METHOD(add_to_levels), METHOD(cross_levels),  METHOD(pair_products), METHOD(eliminate),
-    METHOD(variants),      {NULL, NULL, 0, NULL},
+    METHOD(project),         METHOD(quadratic),    METHOD(transposed),    METHOD(gram),
+    METHOD(grouped),         METHOD(gather),       METHOD(sweep),         METHOD(subtract_levels),
+    METHOD(add_to_levels),   METHOD(cross_levels), METHOD(pair_products), METHOD(eliminate),
+    METHOD(transposed_each), METHOD(gram_each),    METHOD(variants),      {NULL, NULL, 0, NULL},
 };
 
 #define QUOTED(name) #name

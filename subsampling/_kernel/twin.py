@@ -124,6 +124,20 @@ def gram(x: Columns, weights: Array, out: Array) -> None:
             _add_gram(numbers, categories, _at(weights, rows), out)
 
 
+def transposed_each(x: Columns, weights: tuple[Array, ...], out: Array) -> None:
+    """`transposed` for each of `weights`, into a row of `out`."""
+    with np.errstate(all="ignore"):
+        for rows, numbers, categories in _tiles(x):
+            for own, sums in zip(weights, out, strict=True):
+                _add_rows(numbers, categories, _at(own, rows), sums)
+
+
+def gram_each(x: Columns, weights: tuple[Array, ...], out: Array) -> None:
+    """`gram` for each of `weights`, into a row of `out`."""
+    for own, sums in zip(weights, out, strict=True):
+        gram(x, own, sums)
+
+
 def grouped(x: Columns, weights: Array, groups: Array, count: int, out: Array) -> None:
     """Xᵀ·weights for each of `count` groups of rows."""
     with np.errstate(all="ignore"):

@@ -106,6 +106,13 @@ def test_products_are_those_of_the_dense_matrix(name, seed, n):
     for each in (weights, np.abs(weights), np.array(2.0)):
         sums = call(kernel.gram, x, each, shape=gram_size(x.sides))
         close(unpack_gram(sums, x.sides), (dense.T * each) @ dense)
+    several = weights, np.array(2.0), weights[::-1]
+    for many, one, size in (
+        (kernel.transposed_each, kernel.transposed, p),
+        (kernel.gram_each, kernel.gram, gram_size(x.sides)),
+    ):
+        expected = np.array([call(one, x, each, shape=size) for each in several])
+        close(call(many, x, several, shape=(3, size)), expected)
     close(
         call(kernel.grouped, x, weights, groups, 5, shape=(5, p)),
         np.eye(5)[groups].T * weights @ dense,
