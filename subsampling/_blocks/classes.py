@@ -128,11 +128,16 @@ def _tally(design: Design, name: Any, run: Run) -> pd.DataFrame:
         return found
 
     def of_block(block: Block) -> dict[float, Array]:
-        codes, values = pd.factorize(block.y)
-        counts = np.bincount(codes)
-        masses = np.bincount(codes, block.mass) if np.ndim(block.mass) else counts
-        firsts = [block.positions[np.argmax(codes == k)] for k in range(len(within_limit(values)))]
-        return dict(zip(values, np.column_stack([counts, masses, firsts]), strict=True))
+        # One comparison for each class is several times faster than hashing or sorting.
+        found, is_left = {}, np.ones(len(block), dtype=bool)
+        while is_left[first := is_left.argmax()]:
+            is_own = block.y == block.y[first]
+            count = np.count_nonzero(is_own)
+            mass = block.mass @ is_own if np.ndim(block.mass) else count
+            found[float(block.y[first])] = np.array([count, mass, block.positions[first]], float)
+            is_left ^= is_own
+            within_limit(found)
+        return found
 
     def merge(left: dict[float, Array], right: dict[float, Array]) -> dict[float, Array]:
         both = {k: left[k] + right[k] * [1, 1, 0] for k in left.keys() & right.keys()}

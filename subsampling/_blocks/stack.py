@@ -158,7 +158,9 @@ class Stack(_Rows):
             keys = list(itertools.combinations_with_replacement(equations, 2))
             pairs = dict(zip(keys, self.base.grams([weights[key] for key in keys]), strict=True))
             for row, own in zip(border, weights[self.equations :], strict=True):
-                row[:] = replace(self, kept=None).transpose_dot(own)
+                if own[: self.equations].any():
+                    row[: self._split] = self.base.transpose_dots(own[: self.equations]).ravel()
+                row[self._split :] = own[self.equations :].sum(axis=1)
         else:
             pairs = dict.fromkeys(((a, a) for a in equations), self.base.gram(weights))
             np.fill_diagonal(border[:, self._split :], self.total_weight(weights))

@@ -24,6 +24,16 @@ def applied(matrix: PerRow, vector: Array) -> Array:
     return np.einsum("abn,bn->an", matrix, vector) if np.ndim(matrix) == 3 else matrix * vector
 
 
+def along(matrix: PerRow, u: Array) -> Array:
+    """uᵀ·matrix·u."""
+    return matrix * (u * u) if u.ndim == 1 else np.einsum("an,an->n", applied(matrix, u), u)
+
+
+def scaled(values: PerRow, mass: PerRow) -> PerRow:
+    """Without a copy for the usual mass of 1."""
+    return values if not isinstance(mass, np.ndarray) and mass == 1 else mass * values
+
+
 def trace(matrix: PerRow) -> PerRow:
     return np.einsum("aan->n", matrix) if np.ndim(matrix) == 3 else matrix
 

@@ -12,7 +12,7 @@ from subsampling._blocks.design import Design
 from subsampling._blocks.matrix import Gram
 from subsampling._blocks.memo import once
 from subsampling._blocks.metric import Metric
-from subsampling._losses.predictors import squared_length, trace
+from subsampling._losses.predictors import scaled, squared_length, trace
 from subsampling._run import Run, add_each
 from subsampling._steps import Total
 from subsampling._typing import Array, PerRow
@@ -111,8 +111,8 @@ class Weighted:
             with np.errstate(all="ignore"):
                 eta = block.linear_predictor(theta)
                 u, h, value = loss.score_and_value(block.y, eta)
-                gradient = x.transpose_dot(mass * u)
-                information = x.gram(mass * h) if with_information else None
+                gradient = x.transpose_dot(scaled(u, mass))
+                information = x.gram(scaled(h, mass)) if with_information else None
             norms = None if metric is None else metric(x)
             return cls(block, weights, eta, u, h, value, gradient, information, norms)
         right = theta

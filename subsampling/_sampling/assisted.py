@@ -11,7 +11,7 @@ from subsampling._blocks.metric import Metric
 from subsampling._losses.base import Loss
 from subsampling._losses.check import CheckLoss
 from subsampling._losses.histogram import weighted_quantiles
-from subsampling._losses.predictors import inner, outer
+from subsampling._losses.predictors import along, inner
 from subsampling._losses.weighted import Weighted
 from subsampling._sampling.pilot import Pilot
 from subsampling._sampling.scoring import (
@@ -119,7 +119,7 @@ def _by_leverage(
 
     def rule(rows: Weighted) -> Scores:
         block, h = rows.block, uncertainty.cautious_curvature(loss, rows)
-        leverage, pull = inner(rows.norms, h), inner(rows.norms, outer(rows.u))
+        leverage, pull = inner(rows.norms, h), along(rows.norms, rows.u)
         pull *= inverse_phi * block.mass * block.weight
         if np.ndim(block.mass):
             leverage *= block.mass

@@ -10,7 +10,7 @@ from subsampling._blocks.metric import Metric
 from subsampling._checks import choose, number_in, whole_number
 from subsampling._linalg import inverse_root
 from subsampling._losses.multinomial import MultinomialLoss
-from subsampling._losses.predictors import inner, outer, squared, squared_length, trace
+from subsampling._losses.predictors import along, inner, outer, squared, squared_length, trace
 from subsampling._losses.weighted import Weighted
 from subsampling._sampling.scoring import (
     UNIFORM_SHARE,
@@ -109,7 +109,7 @@ class Influence(Method):
                 return Scores(score, fixed_floor)
             if has_classes:
                 # A class is to the response what a level is to a predictor, and gets a floor too.
-                pull = block.mass * block.weight * inner(rows.norms, outer(rows.u))
+                pull = block.mass * block.weight * along(rows.norms, rows.u)
                 leverage = np.maximum(leverage, _CLASS_FLOOR * pull)
             floor = np.minimum(rows_for_each * leverage, 1)
             return Scores(score, floor, np.minimum(believed, 1).sum())
