@@ -22,9 +22,13 @@ from subsampling._steps import Steps, run_together
 from subsampling._typing import Array, PerRow
 
 # A smaller α is what rounding leaves of a step that stopped at 0.
-LEAST_ALPHA = 1e-13
+_LEAST_ALPHA = 1e-13
+# The loss grows only as log α, so the linear term of an assisted solve can pull α off for ever.
+_MOST_ALPHA = 1e12
 # The log of a mean that could as well be zero.
 _SATURATED = np.log(1e-9)
+# From this log μ on, the loss is linear in it to the last digit, unless α is 0.
+_LINEAR = 70.0
 # Counts up to here are tallied, so that the null model needs no pass of its own.
 _TALLIED = 4_096
 _MOST_NULL_STEPS = 100
@@ -33,8 +37,16 @@ _NULL_ERROR = 1e-4
 
 
 def _alpha(eta: Array) -> float:
-    """It is the same in every row."""
-    return float(eta[1, 0]) if eta.size and not eta[1, 0] < LEAST_ALPHA else 0.0
+    """It is the same in every row, and NaN out of its range."""
+    alpha = eta[1, 0] if eta.size else 0.0
+    return 0.0 if alpha < _LEAST_ALPHA else alpha if alpha < _MOST_ALPHA else np.nan
+
+
+def _capped_mean(eta: Array) -> tuple[Array, PerRow]:
+    """μ, and what its cap takes off log μ. That is added back: a wild row can lie far beyond."""
+    if not eta.max(initial=0) > _LINEAR:
+        return np.exp(eta), 0.0
+    return np.exp(np.minimum(eta, _LINEAR)), np.maximum(eta - _LINEAR, 0)
 
 
 def _information_ratio(alpha: float) -> float:
@@ -54,7 +66,7 @@ class NegativeBinomialLoss(Loss):
     fixed_scale = 1.0
 
     def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
-        alpha, mu = _alpha(eta), clipped_exp(eta[0])
+        alpha, (mu, excess) = _alpha(eta), _capped_mean(eta[0])
         u, h = np.empty(eta.shape), np.zeros((2, *eta.shape))
         z = alpha * mu
         shrink, logarithm = 1 / (1 + z), np.log1p(z)
@@ -63,16 +75,21 @@ class NegativeBinomialLoss(Loss):
         np.multiply(mu, shrink, out=h[0, 0])
         np.multiply(y - mu, shrink, out=u[0])
         u[1] = rising_slope - y * h[0, 0] - mu * mu * ratio_slope
+        ratio *= mu
+        if np.ndim(excess):
+            size = 1 / (alpha or _LEAST_ALPHA)
+            logarithm += excess
+            ratio += size * excess
+            u[1] += size**2 * excess
         # α's expected information is an infinite sum. This joins its limits at small and large
         # means, and is good enough to steer by: no standard error rests on it.
-        ratio *= mu
         low = 0.5 / (1 + alpha)
         rise = (0.5 * _information_ratio(alpha) - low) * alpha
         h[1, 1] = (low + rise * h[0, 0] * ratio / (1 + ratio)) * h[0, 0] ** 2
         return u, h, y * (logarithm - eta[0]) + ratio - rising
 
     def slope(self, y: Array, eta: Array) -> PerRow:
-        alpha, mu = _alpha(eta), clipped_exp(eta[0])
+        alpha, (mu, excess) = _alpha(eta), _capped_mean(eta[0])
         slope = np.zeros((2, *eta.shape))
         if not alpha:
             # On the bound the mean is fitted as Poisson's, whatever the data says of α.
@@ -84,6 +101,7 @@ class NegativeBinomialLoss(Loss):
         slope[0, 0] = common * (1 + alpha * y)
         slope[0, 1] = slope[1, 0] = common * (y - mu)
         slope[1, 1] = rising_sum(y, alpha, (2,))[0] - mu * (y * common + mu * mu * bend)
+        slope[1, 1] -= 2 * excess / alpha**3
         return slope
 
     def bend(self, y: Array, eta: Array, along: PerRow) -> PerRow:
@@ -138,7 +156,7 @@ class NegativeBinomialLoss(Loss):
         return int(np.count_nonzero(y))
 
     def on_bound(self, theta: Array) -> str | None:
-        if not theta[-1] < LEAST_ALPHA:
+        if not theta[-1] < _LEAST_ALPHA:
             return None
         return (
             "alpha is 0, on the edge of its range: the fit finds no overdispersion. The other "

@@ -70,6 +70,9 @@ def test_each_derivative_is_that_of_the_one_before(alpha):
         factorials = [math.lgamma(each + 1) for each in y]
         assert_allclose(loss.value(y, eta) + factorials, -law.logpmf(y))
 
+    if alpha == 0.5:
+        eta[0, :2] = 400, -900
+
     def derivative(function):
         steps = 1e-5 * np.eye(2)[..., None]
         return np.array([(function(y, eta + d) - function(y, eta - d)) / 2e-5 for d in steps])

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import special
 
 import subsampling as ss
 from subsampling.exceptions import (
@@ -262,7 +263,7 @@ def test_poisson_counts_get_the_right_alpha_on_either_side_of_zero(seed):
     assert distance(fast, exact) < 1
 
 
-@pytest.mark.parametrize(("level", "alpha"), [(-3, 5), (9, 0.02), (4, 20), (1, None)])
+@pytest.mark.parametrize(("level", "alpha"), [(-3, 5), (-6, 300), (9, 0.02), (4, 20), (1, None)])
 def test_counts_that_are_rare_huge_very_dispersed_or_fractional(level, alpha):
     frame, rng = make(MANY), np.random.default_rng(0)
     mean = np.exp(level + 0.3 * frame.x) * rng.gamma(1 / (alpha or 1), alpha or 1, MANY)
@@ -273,3 +274,19 @@ def test_counts_that_are_rare_huge_very_dispersed_or_fractional(level, alpha):
     assert_allclose(found.bse, expected.bse, rtol=1e-3)
     null = ss.negativebinomial("visits ~ 1", frame).fit_exact()
     assert_allclose([found.llf, found.llnull], [expected.llf, null.llf], atol=0.01, rtol=0)
+
+
+def test_wild_rows_whose_mean_overflows():
+    frame = make(2_000).copy()
+    frame.loc[:1, "x"] *= 3_000
+    found = ss.negativebinomial("visits ~ x + z", frame).fit_exact()
+    x, y = np.column_stack([np.ones(2_000), frame.x, frame.z]), frame.visits.to_numpy()
+
+    def likelihood(params):
+        size, log_odds = 1 / params[-1], x @ params[:-1] + np.log(params[-1])
+        ways = special.gammaln(y + size) - special.gammaln(size) - special.gammaln(y + 1)
+        return np.sum(ways + y * log_odds - (y + size) * np.logaddexp(0, log_odds))
+
+    params, steps = flat(found.params), 0.01 * np.diag(found.bse)
+    assert found.converged and np.isclose(found.llf, likelihood(params), rtol=1e-10)
+    assert max(likelihood(params + step) for step in [*steps, *-steps]) < found.llf
