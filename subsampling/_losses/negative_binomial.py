@@ -150,7 +150,9 @@ class NegativeBinomialLoss(Loss):
         return drift
 
     def largest_curvature(self, y: Array, eta: Array, reach: Array) -> PerRow:
-        return self.score(y, np.stack([eta[0] + reach, eta[1]]))[1]
+        h = self.score(y, eta)[1]
+        h[0, 0] = 1 / (_alpha(eta) + clipped_exp(-eta[0] - reach))
+        return h
 
     def events(self, y: Array) -> float:
         return int(np.count_nonzero(y))

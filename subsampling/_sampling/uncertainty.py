@@ -44,7 +44,9 @@ class Uncertainty:
         """
         if not loss.has_varying_curvature:
             return rows.h
-        spread = trace(rows.norms)
+        # A predictor that is a constant, such as a dispersion, has no wild rows, and its own units.
+        own = slice(getattr(rows.block.x, "equations", None))
+        spread = rows.norms if loss.predictors == 1 else trace(rows.norms[own, own])
         limit = (_HARMLESS_REACH / _STANDARD_ERRORS) ** 2 / (self.variance + 1e-300)
         doubtful = np.flatnonzero(spread > (limit * rows.eta**2 if loss.has_power_link else limit))
         if not len(doubtful):

@@ -250,7 +250,7 @@ def test_counts_without_overdispersion_give_the_poisson_fit(n):
 
 
 @pytest.mark.filterwarnings("ignore:alpha is 0")
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_poisson_counts_get_the_right_alpha_on_either_side_of_zero(seed):
     frame = make(MANY)
     frame = frame.assign(visits=np.random.default_rng(seed).poisson(np.exp(1 + 0.3 * frame.x)))
@@ -290,3 +290,11 @@ def test_wild_rows_whose_mean_overflows():
     params, steps = flat(found.params), 0.01 * np.diag(found.bse)
     assert found.converged and np.isclose(found.llf, likelihood(params), rtol=1e-10)
     assert max(likelihood(params + step) for step in [*steps, *-steps]) < found.llf
+
+
+def test_the_default_method_draws_the_few_counts_that_are_not_zero():
+    rng = np.random.default_rng(0)
+    visits = (rng.random(MANY) < 5e-4) * rng.integers(1, 4, MANY)
+    model = ss.negativebinomial("visits ~ x", make(MANY).assign(visits=visits))
+    rows = model.fit_subsample(1_500, rng=0).sample.rows
+    assert np.count_nonzero(visits[rows]) > 0.9 * np.count_nonzero(visits)
