@@ -18,7 +18,7 @@ _FAR = 100.0
 def centre(design: Design, run: Run) -> Design:
     """Any shift within a column's range will do, so a few rows settle it."""
     lenient = replace(design.maker, response=None, drop_missing=True)
-    predictors = replace(design, maker=lenient, cache={})
+    predictors = design.changed(maker=lenient)
     rows = predictors.take(design.view.first_rows(_PROBE_ROWS), run, "reading the first rows")
     constant = _structural_constant(design)
     if rows is None or len(rows) < 8 or constant is None:

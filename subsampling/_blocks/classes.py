@@ -92,7 +92,7 @@ def by_class(design: Design, run: Run) -> Design:
     (name,), levels = design.maker.response.names, design.maker.response.factors[0].levels
     # The response is read alone. The other columns matter only if they make a class unusable.
     alone = replace(design.maker, predictors=_INTERCEPT, shift=None, drop_missing=True)
-    found = _tally(replace(design, maker=alone, cache={}), name, run)
+    found = _tally(design.changed(maker=alone), name, run)
     examples = design.take(np.sort(found["first"].to_numpy()), run, "checking the classes")
     if examples is None or len(examples) < len(found):
         found = _tally(design, name, run)

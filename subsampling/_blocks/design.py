@@ -45,6 +45,17 @@ class Census(NamedTuple):
     checksum: int
 
 
+@dataclass
+class Known:
+    """What passes have shown of a design's usable rows and predictors, whatever the response."""
+
+    census: Census | None = None
+    has_gaps: bool = False
+    usable_positions: Array | None = None
+    # The R of the design matrix's QR factorisation, and the sum of its weights.
+    triangle: tuple[Array, float] | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Work:
     """What a pass does with the encoded blocks of all rows, or of those at some positions."""
@@ -66,8 +77,7 @@ class Design:
     portable: Encoder | None
     # Applied to each block after it is made.
     adjust: Callable[[Block], Block] | None = None
-    # What is known about these usable rows and predictors, whatever the response.
-    cache: dict[Hashable, Any] = field(default_factory=dict)
+    known: Known = field(default_factory=Known)
     # Its tables, if it has any, reduce each block before `adjust` sees it.
     absorption: Absorption | None = None
     # For several linear predictors. Blocks, names and the basis are then those of all coefficients.
@@ -93,7 +103,7 @@ class Design:
         """The columns that several predictors share, as a design of their own."""
         own, constant = slice(len(self.maker.predictors.names)), self.basis.constant
         basis = Basis(self.basis.shift[own], None if constant is None else constant[own])
-        return replace(self, stacking=None, basis=basis, cache={})
+        return self.changed(stacking=None, basis=basis)
 
     @property
     def width(self) -> int:
@@ -139,7 +149,7 @@ class Design:
         )
         if found is None:
             raise DataError(f"{NO_ROWS}: each has a missing value or a weight of zero.")
-        self.cache["census"] = Census(*found[0])
+        self.known.census = Census(*found[0])
         return found[1]
 
     def sum(self, label: str, function: Callable[[Block], tuple[Any, ...]], run: Run) -> Any:
@@ -149,13 +159,18 @@ class Design:
         """The usable rows among these sorted positions."""
         blocks = self._run(label, lambda block: [block], operator.add, positions, run)
         if sum(map(len, blocks or [])) < len(positions):
-            self.cache["has gaps"] = True
+            self.known.has_gaps = True
         return Block.concatenate(blocks).as_sample(run) if blocks else None
 
+    def changed(self, **parts: Any) -> "Design":
+        """This design with other rows or predictors, of which nothing is known yet."""
+        return replace(self, known=Known(), **parts)
+
     def census(self, run: Run) -> Census:
-        if "census" not in self.cache:
+        if self.known.census is None:
             self.sum("counting rows", lambda block: (), run)
-        return self.cache["census"]
+        assert self.known.census is not None
+        return self.known.census
 
     def per_row(self, label: str, function: Callable[[Block], Array], run: Run) -> Any:
         """The usable rows' positions, and a value for each."""
@@ -182,7 +197,7 @@ class Design:
     def serve(self, work: Work, run: Run) -> Any:
         """Read and encode the blocks, which `adjust` and the absorption have yet to see."""
         maker, function = self.maker, work.function
-        hopeful = work.rows is None and not self.cache.get("has gaps")
+        hopeful = work.rows is None and not self.known.has_gaps
 
         def on_chunk(chunk: Chunk) -> Any:
             return maker.apply(function, chunk, hopeful)
@@ -224,15 +239,15 @@ class Design:
                 "A sample from draw() cannot be fitted with absorb, as the effects need the "
                 "response of every row. Write the factor in the formula, as C(name)."
             )
-        return replace(self, maker=replace(self.maker, response_optional=True), cache={})
+        return self.changed(maker=replace(self.maker, response_optional=True))
 
     def with_response(self, y: Array, run: Run) -> "Design":
         """The same usable rows with another response, given for each of them."""
         key = Key("response")
-        if "usable" not in self.cache:
-            self.cache["usable"] = self.usable_positions(run)
+        if self.known.usable_positions is None:
+            self.known.usable_positions = self.usable_positions(run)
         values = np.full(self.n_rows, np.nan)
-        values[self.cache["usable"]] = y
+        values[self.known.usable_positions] = y
         maker = replace(self.maker, response=Encoder.of_matrix(key, ["the simulated response"]))
         absorption = self.absorption and self.absorption.for_reduced_response()
         return replace(self, view=self.view.attach(key, values), maker=maker, absorption=absorption)

@@ -80,7 +80,7 @@ def expand(
     earlier, centre = design.adjust, completed.estimate.theta
     plain = centre
     if not weighting.is_inverse:
-        centre = full_fit(replace(design, adjust=tilted, cache={}), loss, run).estimate.theta
+        centre = full_fit(design.changed(adjust=tilted), loss, run).estimate.theta
 
     def at(block: Block) -> Weighted:
         return Weighted.at(loss, add_offset(block), centre, moments(block)).against(loss, anchor)

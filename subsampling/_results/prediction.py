@@ -145,6 +145,6 @@ def _offset_without(replaced: set[str], design: Design, positions: Array, run: R
     extras = {role: each for role, each in design.maker.extras.items() if role not in replaced}
     if {"offset", "exposure"}.isdisjoint(extras) and design.absorption is None:
         return 0.0
-    reduced = replace(design, maker=replace(design.maker, extras=extras), cache={})
+    reduced = design.changed(maker=replace(design.maker, extras=extras))
     usable, offsets = reduced.per_row("reading offsets", lambda b: b.full(b.offset), run)
     return offsets[np.searchsorted(usable, positions)]

@@ -21,8 +21,8 @@ def full_triangle(design: Design, curvature: Curvature | None, run: Run) -> tupl
     One pass sums the Gram matrix. If that proves ill-conditioned, a second merges QR factors.
     Without a curvature the answer depends on the design alone, and is kept.
     """
-    if curvature is None and "triangle" in design.cache:
-        return design.cache["triangle"]
+    if curvature is None and design.known.triangle is not None:
+        return design.known.triangle
 
     def weights(block: Block) -> PerRow:
         return block.mass * (1.0 if curvature is None else curvature(block))
@@ -41,7 +41,7 @@ def full_triangle(design: Design, curvature: Curvature | None, run: Run) -> tupl
             run,
         )
     if curvature is None:
-        design.cache["triangle"] = triangle, mass
+        design.known.triangle = triangle, mass
     return triangle, mass
 
 

@@ -47,7 +47,7 @@ class Optimum:
 def newton(design: Design, loss: GlmLoss, tol: float, run: Run) -> Optimum:
     assert design.absorption is not None
     absorption = replace(design.absorption, tables=None)
-    design = replace(design, absorption=absorption, cache=dict(design.cache))
+    design = replace(design, absorption=absorption, known=replace(design.known))
     start = _start(design, absorption, loss, run)
     search = _Search(design, loss, start.step, tol, run)
     while not search.converged and search.passes < MAX_PASSES:

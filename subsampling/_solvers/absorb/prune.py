@@ -84,4 +84,4 @@ def _keeping(design: Design, kept: Array, has_rows: bool) -> Design:
     if kept.all():
         return design
     effects, view = effects.keeping(kept, design.view)
-    return replace(design, view=view, maker=replace(design.maker, effects=effects), cache={})
+    return design.changed(view=view, maker=replace(design.maker, effects=effects))
