@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from subsampling._blocks.basis import Basis
-from subsampling._blocks.matrix import Form
+from subsampling._blocks.matrix import BlockMatrix, Form
 from subsampling._inference.sandwich import Sandwich
 from subsampling._linalg import inverse_of
 from subsampling._losses.check import CheckLoss
@@ -24,6 +24,9 @@ _CRITICAL = 1.96
 _LEAST_STRETCH = 1.05
 _MOST_STRETCH = 16.0
 _HALVINGS = 6
+# The same rows lie near the optimum whatever the sample, so their roughness does not average out.
+# Its mean over data sets would leave half of them with intervals that are too short.
+_ROUGHNESS_MARGIN = 2.0
 # Moves are written out for this many values at a time.
 _TILE_VALUES = 2**20
 
@@ -57,7 +60,20 @@ def widened(found: Sandwich, rows: Weighted, basis: Basis) -> Sandwich:
     for column in np.argsort(-stretch)[: np.count_nonzero(stretch > _LEAST_STRETCH)]:
         missing = stretch[column] ** 2 - loadings[column] @ variance @ loadings[column]
         variance += max(missing, 0) * np.outer(paths[:, column], paths[:, column])
+    if np.ndim(rows.control):
+        variance += curvature.wrap(_roughness(x, rows, density, variance))
     return replace(found, subsampling=variance)
+
+
+def _roughness(x: BlockMatrix, rows: Weighted, density: Array, variance: Array) -> Array:
+    """The variance of the full data's score about its smooth course, over an error of this size.
+
+    The score jumps at each row that the fit crosses (the remainder in Bahadur's representation).
+    An assisted fit is so near the full-data fit that only a few dozen rows lie between them.
+    """
+    mean_move = np.sqrt(2 / np.pi * np.abs(x.quadratic(Form(variance))))
+    crossing = np.minimum(_ROUGHNESS_MARGIN * density * mean_move, rows.mass)
+    return x.gram(crossing * rows.block.mass).matrix()
 
 
 def _stretch(residuals: Array, moves: Array, pulls: Array) -> Array:

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import subsampling as ss
-from benchmarks import accuracy
+from benchmarks import accuracy, coverage
 from benchmarks.reference import REFERENCES
 from tests.support import KINDS, build, make_frame
 
@@ -68,6 +68,12 @@ def test_gain_on_the_reference_models(public_data, name, least):
 def test_gain_of_the_default_method_without_assistance(public_data, name, least):
     # Over 50 seeds the gain errs by about 12%; the benchmarks measure it with 200.
     assert accuracy.gain(REFERENCES[name], 50) > least
+
+
+def test_an_outer_quantiles_intervals_hold_the_full_data_fit(public_data):
+    # Without the allowance for the score's roughness, this is 0.92.
+    trials = coverage.full_data(REFERENCES["CASP, quantile 0.9"], 60, "assisted")
+    assert 0.945 < coverage.summarise(trials)["mean"] < 0.99
 
 
 def test_it_is_compared_and_diagnosed(data):
