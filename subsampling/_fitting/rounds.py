@@ -149,16 +149,15 @@ class Rounds:
     def _known_information(self) -> Array | None:
         """The last solve's factor, if it is in the design's own coordinates.
 
-        It may overrate a row that is the only one of its kind by the pilot's weight, but a round
-        is so large that such a row is drawn all the same.
+        It may overrate a row that is the only one of its kind by that row's weight. A round is
+        often so large that such a row is drawn all the same. And a draw takes such a row for
+        certain, unless its curvature has changed much since.
         """
         span = self.estimate.finite
         is_own = span.axes.is_identity and self.completed is not None and self.loss.is_canonical
-        return self.estimate.hessian if is_own and self._draws_enough else None
-
-    @property
-    def _draws_enough(self) -> bool:
-        return self._size / self.design.width >= self.guide.weights.max() / 2
+        draws_enough = self._size / self.design.width >= self.guide.weights.max() / 2
+        is_safe = draws_enough or self.progress.drift < 1
+        return self.estimate.hessian if is_own and is_safe else None
 
     def _better(self, anchor: Anchor) -> Anchor:
         """If the loss rose by more than rounding, the solve starts from the earlier point."""
