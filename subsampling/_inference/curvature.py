@@ -10,6 +10,7 @@ from subsampling._blocks.matrix import Form, Gram
 from subsampling._blocks.memo import once
 from subsampling._linalg import SAFE_CONDITION, inverse_of
 from subsampling._losses.base import Ledger, Loss
+from subsampling._losses.check import CheckLoss
 from subsampling._losses.predictors import inner
 from subsampling._losses.weighted import Reading, Weighted
 from subsampling._solvers.span import Axes
@@ -76,7 +77,7 @@ def first_curvature(
 
     def sums(rows: Weighted) -> tuple[Any, ...]:
         has_own_bread = loss.is_smooth and not loss.is_canonical
-        observed = _observed(loss, rows, axes)[0] if has_own_bread else None
+        observed = _observed(loss, rows, axes) if has_own_bread else None
         return rows.reading(ledger), information(rows, axes), observed or 0
 
     tuned, (reading, expected, observed) = yield from together(loss.calibrate(guide), summed(sums))
@@ -88,14 +89,21 @@ def first_curvature(
 def with_kernel(found: Curvature) -> Steps[Curvature]:
     """A quantile's A, now that the bandwidth is known."""
     loss, axes = found.loss, found.axes
-    if loss.is_smooth:
+    if not isinstance(loss, CheckLoss):
         return found
-    observed, total = yield lambda rows: _observed(loss, rows, axes)
+    leverages = found.leverages
+
+    def sums(rows: Weighted) -> tuple[Gram, float]:
+        with np.errstate(all="ignore"):
+            weights = rows.mass * loss.densities(rows.y - rows.eta, leverages(rows))
+        return information(rows, axes, weights), np.sum(weights)
+
+    observed, total = yield sums
     density = total / np.float64(found.reading.curvature)
     return replace(found, bread=inverse_of(observed.matrix())[0], density=density)
 
 
-def _observed(loss: Loss, rows: Weighted, axes: Axes) -> tuple[Gram, float]:
+def _observed(loss: Loss, rows: Weighted, axes: Axes) -> Gram:
     with np.errstate(all="ignore"):
         weights = -rows.mass * loss.slope(rows.y, rows.eta)
-    return information(rows, axes, weights), np.sum(weights)
+    return information(rows, axes, weights)

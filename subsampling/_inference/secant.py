@@ -38,10 +38,11 @@ def widened(found: Sandwich, rows: Weighted, basis: Basis) -> Sandwich:
     x = curvature.axes.rows(rows.block.x)
     density = -rows.mass * loss.slope(rows.y, rows.eta)
     # A row pulls the fit towards itself, and so overstates the density there, as HC2 assumes.
-    leverage = density * x.quadratic(Form(curvature.bread))
+    leverage = density * x.quadratic(Form(inverse_of(x.gram(density).matrix())[0]))
     discount = np.sqrt(np.clip(1 - leverage, 0.05, 1))
     bread = inverse_of(x.gram(density * discount).matrix())[0]
-    change = bread @ x.gram(density).matrix()
+    # This undoes the sandwich's bread, whose wider kernels would allow for extreme rows twice.
+    change = bread @ inverse_of(curvature.bread)[0]
     variance = change @ found.subsampling @ change.T
 
     loadings = basis.params(curvature.axes.to_theta(np.eye(len(bread))))

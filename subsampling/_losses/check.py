@@ -17,17 +17,19 @@ from subsampling._typing import Array, PerRow
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
 # As a share of the response's size: far above rounding, and far below any real difference.
 _TIE = 1e-10
+# A density that is counted from this many rows has an error of about a seventh.
+_WINDOW_ROWS = 50
 
 
 def check_loss(residuals: Array, q: float) -> Array:
     return residuals * (q - (residuals < 0))
 
 
-def hall_sheather(n: float, q: float) -> float:
+def hall_sheather(n: PerRow, q: float) -> Any:
     """Hall and Sheather's (1988) width, for a 95% interval, and at most 0.9·min(q, 1 − q)."""
     z = special.ndtri(q)
     shape = 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1)
-    return min(float((special.ndtri(0.975) ** 2 * shape / n) ** (1 / 3)), 0.9 * min(q, 1 - q))
+    return np.minimum(np.cbrt(special.ndtri(0.975) ** 2 * shape / n), 0.9 * min(q, 1 - q))
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class CheckLoss(Loss):
     doubt: str | None = None
     # Residuals within this of zero are ties. Without it, each block of rows settles its own.
     slack: float | None = None
+    # The bandwidth spans the residuals' quantiles at q ± this.
+    width: float = np.nan
 
     is_smooth = False
     is_canonical = False
@@ -72,9 +76,22 @@ class CheckLoss(Loss):
         return check_loss(y - eta, self.q)
 
     def slope(self, y: Array, eta: Array) -> PerRow:
-        # The floor keeps exp out of its slow range of tiny results.
-        density = np.exp(np.maximum((y - eta) ** 2 * (-0.5 / self.bandwidth**2), -200))
-        return density * (-1 / (self.bandwidth * _ROOT_TWO_PI))
+        return -_kernel(y - eta, self.bandwidth)
+
+    def densities(self, residuals: Array, leverages: Array) -> Array:
+        """Each row's kernel weight, with a wider bandwidth where few rows are like it.
+
+        A row of leverage H shares its fit with about 1/H rows, as in a rare level. The bandwidth
+        that suits all rows would catch only a few of those, so it is widened to catch
+        `_WINDOW_ROWS`, but no further than Hall and Sheather would go for 1/H rows.
+        """
+        densities = _kernel(residuals, self.bandwidth)
+        rare = np.flatnonzero(leverages > 2 * self.width / _WINDOW_ROWS)
+        peers = 1 / leverages[rare]
+        widths = np.minimum(_WINDOW_ROWS / (2 * peers), hall_sheather(peers, self.q))
+        bandwidths = self.bandwidth * np.maximum(widths / self.width, 1)
+        densities[rare] = _kernel(residuals[rare], bandwidths)
+        return densities
 
     def bend(self, y: Array, eta: Array, along: PerRow) -> PerRow:
         return along * self.slope(y, eta) * (y - eta) / self.bandwidth**2
@@ -103,7 +120,9 @@ class CheckLoss(Loss):
             "The standard errors assume a continuous response, and are rough."
         )
         bandwidth = (high - low) / (2 * np.sqrt(3))
-        return replace(self, bandwidth=bandwidth, doubt=doubt if width > first else None)
+        return replace(
+            self, bandwidth=bandwidth, width=width, doubt=doubt if width > first else None
+        )
 
     def with_density(self, statistics: dict[str, float], density: float) -> dict[str, float]:
         return {**statistics, "bandwidth": self.bandwidth, "sparsity": 1 / density}
@@ -117,6 +136,12 @@ class CheckLoss(Loss):
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "quantile", "q": self.q}
+
+
+def _kernel(residuals: Array, bandwidth: PerRow) -> Array:
+    # The floor keeps exp out of its slow range of tiny results.
+    density = np.exp(np.maximum(residuals**2 * (-0.5 / bandwidth**2), -200))
+    return density * (1 / (bandwidth * _ROOT_TWO_PI))
 
 
 def _weight_near_zero(rows: Weighted) -> float:

@@ -67,13 +67,25 @@ def test_refined_errors_are_the_kernel_sandwich(cov_type):
     x, e = np.column_stack([np.ones(len(frame)), frame.x, frame.z]), results.resid.to_numpy()
     width = hall_sheather(len(e), q)
     bandwidth = np.diff(np.quantile(e, [q - width, q + width]))[0] / (2 * np.sqrt(3))
-    density = stats.norm.pdf(e, scale=bandwidth)
+    leverage = (np.linalg.qr(x)[0] ** 2).sum(axis=1)
+    own_width = np.maximum(width, np.minimum(25 * leverage, hall_sheather(1 / leverage, q)))
+    density = stats.norm.pdf(e, scale=bandwidth * own_width / width)
     bread = np.linalg.inv((x.T * density) @ x)
     expected = bread @ (x.T * (q - (e < -1e-9)) ** 2) @ x @ bread
     if cov_type == "nonrobust":
         expected = q * (1 - q) / density.mean() ** 2 * np.linalg.inv(x.T @ x)
     assert_allclose(results.bse, np.sqrt(np.diag(expected)), rtol=2e-3)
     assert_allclose(results.prsquared, smf.quantreg("y ~ x + z", frame).fit(q).prsquared, rtol=1e-5)
+
+
+@pytest.mark.parametrize("call", ["fit_exact", "fit_fast"])
+def test_a_rare_level_has_about_the_error_of_a_median_of_its_rows(call):
+    rng, n, n_levels, rows = np.random.default_rng(0), 150_000, 20, 60
+    level = np.pad(np.repeat(np.arange(1, n_levels + 1), rows), (0, n - n_levels * rows))
+    data = {"level": rng.permutation(level), "y": rng.normal(size=n)}
+    results = getattr(ss.quantreg("y ~ C(level)", data), call)()
+    ratios = results.bse.iloc[1:] / np.sqrt(np.pi / 2 / rows)
+    assert ratios.between(0.5, 2).all() and abs(ratios.mean() - 1) < 0.12
 
 
 def test_ties_at_zero_widen_the_bandwidth_with_a_warning(frame):
