@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 from statsmodels.base._prediction_inference import PredictionResultsBase
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.matrix import BlockMatrix
+from subsampling._checks import warn
 from subsampling._fitting.state import FitState
 from subsampling._linalg import is_determined
 from subsampling._results.new_data import NewData
@@ -17,7 +19,7 @@ from subsampling._run import Run, add_each
 from subsampling._typing import Array, PerRow
 from subsampling.exceptions import DataError
 
-# The number of rows, the sum of their predictions, and its derivative in theta.
+# The number of rows, the sums of their weights and predictions, and the last's derivative in theta.
 Sums = tuple[Any, ...]
 Summand = Callable[[BlockMatrix, Array, Array, PerRow], Sums]
 
@@ -33,7 +35,7 @@ def summand(state: FitState, link: Any) -> Summand:
         if null.size:
             mean = np.where(is_determined(x, null, slack), mean, np.nan)
         pull = np.nan_to_num(count * weight * slope)
-        return count.sum(), (count * weight) @ mean, x.transpose_dot(pull)
+        return count.sum(), np.sum(count * weight), (count * weight) @ mean, x.transpose_dot(pull)
 
     return sums
 
@@ -76,6 +78,14 @@ def over_adjusted_rows(
 
 
 def averaged(state: FitState, total: Sums, **options: Any) -> PredictionResultsBase:
-    count, value, gradient = total
+    count, weight, value, gradient = total
+    # Weights with a mean of 0 are a contrast of two groups.
+    if round(weight / count, 3) not in (0, 1):
+        warn(
+            f"agg_weights have a mean of {weight / count:.6g} in the rows used. As in statsmodels "
+            "they are not rescaled, so the result is that many times the weighted average. Divide "
+            "them by their mean.",
+            SpecificationWarning,
+        )
     variance = gradient @ state.cov_total @ gradient / count**2 + 0 * value
     return PredictionResultsBase(np.array([value / count]), np.array([variance]), **options)

@@ -7,6 +7,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from statsmodels.genmod.families import Binomial
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import subsampling as ss
 from tests.support import build, exactly
@@ -39,6 +40,16 @@ def test_the_average_prediction(frame):
     assert_allclose([found.predicted, found.se], [expected.effect, expected.sd[0]], rtol=1e-5)
     with pytest.raises(ValueError, match="agg_weights"):
         ours.get_prediction(agg_weights=frame.w)
+
+
+def test_an_average_warns_of_weights_that_scale_it(frame):
+    results = exactly(build("logit", "x", frame, survey_weights="w"))
+    with pytest.warns(SpecificationWarning, match=f"mean of {frame.w.mean():.6g} "):
+        results.get_prediction(frame, average=True, agg_weights=frame.w)
+    with warnings.catch_warnings(action="error"):
+        found = results.get_prediction(frame, average=True, agg_weights=frame.w / frame.w.mean())
+        results.get_prediction(frame, average=True, agg_weights=frame.w - frame.w.mean())
+    assert_allclose(found.predicted, results.get_prediction(average=True).predicted)
 
 
 def test_frequency_weights_count_in_the_average_over_the_models_rows(frame):
