@@ -46,7 +46,7 @@ class LazyModel:
         if unknown := others - (_INTERNAL if recipe.formula is None else set()):
             raise TypeError(
                 f"{type(self).__name__} got the unknown argument {listed(sorted(unknown))}. "
-                f"It takes {listed(self._options)}."
+                f"It takes {listed(self._options, len(self._options))}."
             )
         self._recipe = self._checked(recipe.shielded())
         if recipe.formula is not None:

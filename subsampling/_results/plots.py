@@ -111,7 +111,8 @@ def _ratio_ticks(ax: Any) -> None:
     ticker = optional_import("matplotlib.ticker", "plot")
     # Steps of 1, 2 and 5 give too few ticks within one decade, and too many over several.
     if high < 10 * low:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(7))
+        ticks = ticker.MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high)
+        ax.xaxis.set_major_locator(ticker.FixedLocator(np.union1d(ticks.round(12), [1])))
         ax.xaxis.set_minor_locator(ticker.NullLocator())
     elif high > 1e3 * low:
         ax.xaxis.set_major_locator(ticker.LogLocator())

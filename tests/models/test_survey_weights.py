@@ -152,3 +152,8 @@ def test_what_would_be_wrong_is_refused(small):
             call()
     assert not hasattr(exact, "llr_pvalue")
     assert ss.ols("y ~ x", small, survey_weights=None).fit().nobs == len(small)
+
+
+def test_they_are_offered_to_one_who_writes_weights(frame):
+    with pytest.raises(TypeError, match=r"It takes .*'survey_weights'"):
+        ss.logit("event ~ x", frame, weights="w")

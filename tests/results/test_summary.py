@@ -106,6 +106,14 @@ def test_odds_ratios_of_chosen_terms(frame):
     plt.close("all")
 
 
+@pytest.mark.parametrize("effect", [0.15, 1.0, 1.9])
+def test_an_axis_of_ratios_marks_no_effect(frame, effect):
+    results = ss.ols(f"I({effect} * x - 0.3 * z + 0.1 * y) ~ x + z", frame).fit_exact()
+    (ax,) = results.plot_coefficients(exponentiate=True).axes
+    assert 1 in ax.get_xticks()
+    plt.close("all")
+
+
 def test_tables_name_the_outcome_and_take_marginal_effects(frame):
     data = frame.assign(state=np.where(frame.event, "ill", "well"))
     results = ss.glm("state ~ x + g", data, family=BINOMIAL).fit_subsample(500, rng=0)
