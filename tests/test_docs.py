@@ -39,3 +39,14 @@ def test_script(name, request, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"), run_name="__main__")
     assert len(re.findall(r"\d\.\d", capsys.readouterr().out)) > 5
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", ["economist", "actuary", "epidemiologist", "data_scientist"])
+def test_job(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"), run_name="__main__")
+    plt.close("all")
+    printed = capsys.readouterr().out
+    assert "Regression Results" in printed and not re.search(r"\bnan\b", printed, re.IGNORECASE)
+    assert not list(tmp_path.iterdir())
