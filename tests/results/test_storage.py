@@ -17,9 +17,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import subsampling as ss
 from subsampling import _storage
 from subsampling.exceptions import DataError, DataUnavailableError, FormatVersionError
+from tests.results.saved import FORMAT_2, report
 from tests.support import THREE_MODELS, build, make_frame
 
 FORMAT_1 = Path(__file__).parent / "format_1"
+NOT_DIAGNOSED = ["fast", "assisted", "mnlogit"]
 KNOTS = [0.5]
 
 
@@ -144,6 +146,21 @@ def test_files_of_format_1_open_whole(name):
     for key, values in found.items():
         assert_allclose(values, np.array(expected[name][key], dtype=float), rtol=1e-9, err_msg=key)
     assert "No. Observations" in str(fit.summary())
+
+
+@pytest.mark.filterwarnings("ignore:.*estimate")
+@pytest.mark.parametrize("file", sorted(FORMAT_2.glob("*.pickle")), ids=lambda file: file.stem)
+def test_files_of_format_2_open_whole(file):
+    """These files were written by release 0.2.0. Never write them again."""
+    expected = json.loads((FORMAT_2 / "expected.json").read_text())
+    loaded, new = pickle.loads(file.read_bytes()), pd.DataFrame(expected["new"])
+    pairs = [(loaded, expected[file.stem])]
+    if isinstance(loaded, ss.QuantileFits):
+        pairs = [(loaded[float(q)], each) for q, each in expected[file.stem].items()]
+    for fit, numbers in pairs:
+        for name, values in report(fit, new).items():
+            assert_allclose(values, numbers[name], rtol=1e-9, err_msg=name)
+        assert ("not checked" in str(fit.summary())) == (file.stem in NOT_DIAGNOSED)
 
 
 def test_a_sample_of_format_1_opens_and_fits():
