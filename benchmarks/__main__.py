@@ -5,10 +5,12 @@ import importlib
 import logging
 import os
 import platform
-from importlib.metadata import version
+from importlib.metadata import distributions
 
+import subsampling as ss
 from benchmarks.reference import MissingDataError
 
+PEERS = ["glum", "scikit-learn", "scikit-learn-intelex", "pyfixest", "rustystats", "pinball-qr"]
 MODULES = {
     "narrow": "speed",
     "shapes": "speed",
@@ -36,9 +38,10 @@ if __name__ == "__main__":
         parser.error(f"unknown benchmark {sorted(unknown)}; choose from {', '.join(MODULES)}")
     # Some peers turn on the log of every library.
     logging.disable(logging.INFO)
-    packages = ("numpy", "pandas", "statsmodels", "glum", "scikit-learn", "pyfixest", "pyarrow")
-    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-    print(", ".join(f"{name} {version(name)}" for name in packages))
+    print(f"{platform.machine()}, {os.cpu_count()} cores")
+    ss.show_versions()
+    installed = {each.name: each.version for each in distributions()}
+    print(", ".join(f"{name} {installed.get(name, 'is not installed')}" for name in PEERS))
     for name in names:
         try:
             getattr(importlib.import_module(f"benchmarks.{MODULES[name]}"), name)()

@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 
-from benchmarks import synthetic
+from benchmarks import picture, synthetic
 from benchmarks.measure import extra_memory, race, show
 from benchmarks.peers import Job
 from subsampling._kernel import available
@@ -56,7 +56,8 @@ def compare(title, job, with_statsmodels=False, without=(), rounds=7):
 
 def narrow():
     frame, names = synthetic.numeric(2_000_000, 50)
-    compare("logit, 2,000,000 x 50", Job("logit", frame, names))
+    rows = compare("logit, 2,000,000 x 50", Job("logit", frame, names), with_statsmodels=True)
+    picture.draw(rows, "A logit of 2,000,000 rows and 50 columns, on two cores", "build/speed.png")
     compare("Poisson, 2,000,000 x 50", Job("poisson", frame, names))
     compare("Gamma, 2,000,000 x 50", Job("gamma", frame, names))
     compare("OLS, 2,000,000 x 50", Job("ols", frame, names))

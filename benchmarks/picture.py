@@ -1,0 +1,39 @@
+"""The README's picture: each package's time against its distance from the exact fit."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+# Nearer than this is the exact fit for any purpose, and a log scale has no zero.
+_EXACT = 1e-4
+_OURS, _PEERS = "#0b62a4", "#6b6b6b"
+
+
+def draw(rows, title, path):
+    """`rows` are those of `speed.compare`. Each peer is shown with its fastest solver."""
+    best = {}
+    for row in sorted(rows, key=lambda row: row["seconds"]):
+        best.setdefault(row["work"].split(",")[0], row)
+    figure = Figure(figsize=(7.5, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for name, row in best.items():
+        is_ours, point = name.startswith("fit_"), (row["seconds"], max(row["distance, SE"], _EXACT))
+        colour, weight = (_OURS, "bold") if is_ours else (_PEERS, "normal")
+        has_errors = is_ours or name in ("statsmodels", "rustystats")
+        axes.plot(*point, "o", color=colour, markerfacecolor=colour if has_errors else "white")
+        label = f"{name}, {row['seconds']:.2g} s"
+        axes.annotate(label, point, (7, 3), textcoords="offset points", color=colour, weight=weight)
+    seconds = [row["seconds"] for row in best.values()]
+    axes.set(xscale="log", yscale="log", xlim=(min(seconds) / 1.5, max(seconds) * 6))
+    axes.set_ylim(_EXACT / 2, 100)
+    axes.set_yticks(np.geomspace(_EXACT, 100, 4), ["exact", "0.01", "1", "100"])
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_xlabel("seconds, from a frame and a formula (hollow: gives no standard errors)")
+    axes.set_ylabel("largest distance from the exact fit,\nin standard errors")
+    axes.set_title(title, loc="left")
+    Path(path).parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=110)
+    print(f"\nThe picture is in {path}.")
