@@ -13,6 +13,7 @@ from subsampling._sampling.schemes import SCHEMES
 Lines = list[tuple[str, str]]
 
 _OF_NULL_TEST = ("prsquared", "llnull", "llr_pvalue")
+_DIFFERENCED = ("llf", "llnull", "aic", "bic", "deviance")
 _SHARES = ("rsquared", "rsquared_adj", "rsquared_within")
 _STATISTICS = {
     "squared": (*_SHARES, "fvalue", "f_pvalue", "llf", "aic", "bic"),
@@ -188,11 +189,14 @@ def _statistics(state: FitState, statistics: Mapping[str, float]) -> Lines:
         is_estimate = not state.is_exact and name not in ("fvalue", "f_pvalue", "bandwidth")
         is_uncentred = name in _SHARES and not (state.description.k_constant or state.n_absorbed)
         label = _LABELS[name] + " (uncentered)" * is_uncentred + " (est.)" * is_estimate
-        lines.append((f"{label}:", _statistic(name, statistics[name])))
+        lines.append((f"{label}:", _statistic(name, statistics[name], state.is_exact)))
     return lines
 
 
-def _statistic(name: str, value: float) -> str:
+def _statistic(name: str, value: float, is_exact: bool) -> str:
+    # Models are compared by differences of a few units in these, however large they are.
+    if is_exact and name in _DIFFERENCED and 1e4 <= abs(value) < 1e12:
+        return f"{value:.1f}"
     if name in _SHARES:
         return f"{value:.3f}"
     if "rsquared" in name:
