@@ -40,7 +40,7 @@ class Confirmation:
 
 def converge(rounds: Rounds, confirmation: Confirmation, cap: int | None = None) -> bool:
     while rounds.passes < (cap or MAX_PASSES) and not rounds.is_stuck:
-        if rounds.completed is not None and not rounds.estimate.finite.rank:
+        if rounds.has_nothing_to_estimate:
             return True
         if not confirmation.is_due(rounds):
             rounds.advance()

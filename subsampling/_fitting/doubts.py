@@ -19,6 +19,9 @@ from subsampling._run import Run
 from subsampling._solvers.identify import Note
 from subsampling.exceptions import ConvergenceWarning, SmallSampleWarning
 
+# A sound round draws about 20 rows of a rare level, and under this many once in a thousand times.
+_ROWS_FOR_ERRORS = 8
+
 _NOT_CONVERGED = (
     "The fit did not converge, so its numbers cannot be trusted. The optimum may lie on the edge "
     "of the link's range: try another link, or a larger size."
@@ -74,6 +77,17 @@ def is_discrete(state: FitState, analysis: Analysis) -> bool:
     inflation = np.trace(state.cov_total) / np.float64(np.trace(state.cov_full_data) or np.nan)
     variance = loss.nonrobust_scale(state.statistics) * state.rank / state.nobs * inflation
     return loss.doubt is not None or is_on_lattice(rows, np.sqrt(variance))
+
+
+def is_too_thin_for_errors(state: FitState, analysis: Analysis) -> bool:
+    """Whether a few drawn rows stand for the many that hold some coefficient's information.
+
+    An exact gradient can make the coefficients right all the same, but not their errors.
+    """
+    support = effective_rows(analysis.fitted, analysis.sandwich.curvature, analysis.design.basis)
+    # Where the sample has a fair share of such rows, all rows would do little better.
+    enough = np.minimum(_ROWS_FOR_ERRORS * analysis.loss.row_worth, support.full_data / 4)
+    return bool(((support.subsample < enough) & ~state.unidentified).any())
 
 
 def _too_few_rows(state: FitState, analysis: Analysis) -> str | None:

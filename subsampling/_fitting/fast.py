@@ -6,7 +6,7 @@ import numpy as np
 
 from subsampling._fitting.absorbed import fit_absorbed
 from subsampling._fitting.analysis import Analysis
-from subsampling._fitting.doubts import announced, doubts, is_discrete
+from subsampling._fitting.doubts import announced, doubts, is_discrete, is_too_thin_for_errors
 from subsampling._fitting.drawn import Drawn
 from subsampling._fitting.exact import fit_exact, go_on_to_exact, solution_of
 from subsampling._fitting.inference import infer_assisted
@@ -45,6 +45,8 @@ def _by_rounds(task: Task, rounds: Rounds, tol: float) -> tuple[FitState, Analys
     rounds.keeps_ledger = True
     while rounds.passes < _MOST_ROUNDS:
         rounds.advance(draws=True)
+        if rounds.has_nothing_to_estimate:
+            break
         # The rough estimate of the error saves computing the real one where it cannot suffice.
         if (
             rounds.assisted is None
@@ -56,9 +58,10 @@ def _by_rounds(task: Task, rounds: Rounds, tol: float) -> tuple[FitState, Analys
             break
         left, full_data = map(state.variances, (state.cov_subsampling, state.cov_full_data))
         if np.all((left <= tol**2 * full_data) | state.unidentified):
-            return announced(
-                state, notes + doubts(state, analysis, rounds.run), rounds.run
-            ), analysis
+            if is_too_thin_for_errors(state, analysis):
+                break
+            notes += doubts(state, analysis, rounds.run)
+            return announced(state, notes, rounds.run), analysis
     rounds.keeps_ledger = False
     return None
 

@@ -87,6 +87,11 @@ class Rounds:
     def is_stuck(self) -> bool:
         return self._setbacks >= _MOST_SETBACKS
 
+    @property
+    def has_nothing_to_estimate(self) -> bool:
+        """Whether the data leaves every coefficient aliased or separated."""
+        return self.completed is not None and not self.estimate.finite.rank
+
     def advance(self, *, draws: bool | None = None) -> None:
         """One round. Near the optimum a fresh sample adds nothing, so by default none is drawn."""
         draws = self.progress.needs_sample if draws is None else draws

@@ -193,3 +193,20 @@ def test_levels_are_never_written_out():
 def test_bad_arguments_are_named(frame, call, arguments, words):
     with pytest.raises((TypeError, ValueError), match=words):
         getattr(build("logit", "x", frame), call)(**arguments)
+
+
+@pytest.mark.parametrize("call", ["fit_exact", "fit_fast"])
+def test_complete_separation_leaves_no_coefficient(data, call):
+    model = build("logit", "g + x + z", data.assign(event=1.0 * (data.x > 0)))
+    with pytest.warns(SeparationWarning, match="full data is separated"):
+        assert getattr(model, call)().params.isna().all()
+
+
+def test_fit_fast_does_not_take_its_errors_from_a_handful_of_rows():
+    """The slope is so steep that only the few rows near the boundary carry information."""
+    data, rng = make_frame(200_000), np.random.default_rng(1)
+    data["event"] = 1.0 * (rng.logistic(size=len(data)) < 1_000 * data.x)
+    model = build("logit", "g + x + z", data)
+    exact = model.fit_exact()
+    for seed in range(6):
+        assert_allclose(model.fit_fast(rng=seed).bse, exact.bse, rtol=0.1)
