@@ -3,6 +3,7 @@
 import os
 import signal
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import patsy
@@ -64,17 +65,40 @@ def test_a_bad_row_is_named_from_a_worker(client, frame):
         ss.ols("y ~ x", data).fit_subsample(100)
 
 
-def test_killing_a_worker_does_not_change_the_answer(client, frame, tmp_path):
-    armed, fired = tmp_path / "armed", tmp_path / "fired"
+def deadly(frame, folder):
+    """The frame in three partitions, and a file that counts down the reads until a worker dies."""
+    fuse, size = folder / "fuse", len(frame) // 3
 
     def partition(number):
-        if number == 2 and armed.exists() and not fired.exists():
-            fired.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return frame[1_000 * number : 1_000 * (number + 1)]
+        if number == 2 and fuse.exists():
+            if reads_left := int(fuse.read_text()):
+                fuse.write_text(str(reads_left - 1))
+            else:
+                fuse.unlink()
+                os.kill(os.getpid(), signal.SIGKILL)
+        return frame[size * number : size * (number + 1)]
 
-    model = ss.glm(FORMULA, dd.from_map(partition, range(6), meta=frame[:0]), family=BINOMIAL)
-    armed.touch()
+    return dd.from_map(partition, range(3), meta=frame[:0]), fuse
+
+
+def test_killing_a_worker_does_not_change_the_answer(client, frame, tmp_path):
+    data, fuse = deadly(frame, tmp_path)
+    model = ss.glm(FORMULA, data, family=BINOMIAL)
+    fuse.write_text("0")
     quick = model.fit_subsample(600, rng=0)
-    assert fired.exists()
+    assert not fuse.exists()
     assert_same_fits((quick, quick.refine()), fits(frame))
+
+
+@pytest.mark.parametrize("absorb", [None, ["cluster", "h"]], ids=["sampled", "absorbed"])
+def test_killing_a_worker_midway_through_fit_fast(client, frame, tmp_path, by_rounds, absorb):
+    data, fuse = deadly(frame, tmp_path)
+    with dask.config.set(scheduler="threads"):
+        model = ss.logit("event ~ g + x", data, absorb=absorb)
+        expected = model.fit_fast()
+    assert expected.bse_subsampling.any() == (absorb is None)
+    fuse.write_text("1")
+    found = model.fit_fast()
+    assert not fuse.exists()
+    assert_array_equal(found.params, expected.params)
+    assert_array_equal(found.bse, expected.bse)
