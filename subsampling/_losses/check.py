@@ -17,8 +17,16 @@ from subsampling._typing import Array, PerRow
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
 # As a share of the response's size: far above rounding, and far below any real difference.
 _TIE = 1e-10
+# Real differences in a response far from zero, such as a timestamp, can be below that. So a tie is
+# also at most this share of the response's spread, as far as rounding allows.
+_TIE_OF_SPREAD, _ROUNDING = 1e-6, 1e-14
 # A density that is counted from this many rows has an error of about a seventh.
 _WINDOW_ROWS = 50
+
+
+def _tie_for(size: Any, y: Array) -> Any:
+    spread = (y - y[:1]).std() or np.inf
+    return np.clip(_TIE_OF_SPREAD * spread, _ROUNDING * size, _TIE * size)
 
 
 def check_loss(residuals: Array, q: float) -> Array:
@@ -58,13 +66,12 @@ class CheckLoss(Loss):
 
     def scaled_to(self, y: Array) -> Loss:
         sizes = np.abs(y[:: len(y) // 2_000 + 1])
-        return replace(
-            self, slack=_TIE * float(np.median(sizes[sizes > 0]) if sizes.any() else 1e-9)
-        )
+        size = np.median(sizes[sizes > 0]) if sizes.any() else 1e-9
+        return replace(self, slack=float(_tie_for(size, y)))
 
     def tie_tolerance(self, y: Array, eta: Array) -> PerRow:
         """A row that the fit passes through must not change sides with the rounding of η."""
-        return _TIE * (np.abs(y) + np.abs(eta).mean()) if self.slack is None else self.slack
+        return _tie_for(np.abs(y) + np.abs(eta).mean(), y) if self.slack is None else self.slack
 
     def is_tied(self, rows: Weighted) -> Array:
         return np.abs(rows.y - rows.eta) <= self.tie_tolerance(rows.y, rows.eta)

@@ -210,3 +210,13 @@ def test_fit_fast_does_not_take_its_errors_from_a_handful_of_rows():
     exact = model.fit_exact()
     for seed in range(6):
         assert_allclose(model.fit_fast(rng=seed).bse, exact.bse, rtol=0.1)
+
+
+@pytest.mark.parametrize("rows", [1_500, 20_000])
+def test_a_quantile_of_timestamps_has_the_errors_of_their_differences(data, rows):
+    near, far = (
+        ss.quantreg("y ~ g + x", data[:rows].assign(y=data.y + origin)).fit_exact(0.3)
+        for origin in (0, 1.7e9)
+    )
+    assert_allclose(far.params[1:], near.params[1:], atol=1e-5)
+    assert_allclose(far.bse, near.bse, rtol=1e-3)
