@@ -8,6 +8,8 @@ from benchmarks.reference import MissingDataError, data_folder
 from tests.support import make_frame
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The workers of `pytest -n` inherit this. Their BLAS threads would only wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -81,7 +81,8 @@ class LevelSums(Deferred):
         panels = [np.broadcast_to(native(each), count)[:, None] for each in plain]
         panels = panels if x is None else [x, *panels]
         columns = Columns(count, tuple(panels), np.zeros(weighted + len(plain)))
-        rows = _Rows(columns, native(weights), weighted, np.ascontiguousarray(slots, np.int32))
+        slots = np.ascontiguousarray(slots if slots.ndim == 2 else slots[:, None], np.int32)
+        rows = _Rows(columns, native(weights), weighted, slots)
         return cls(n_slots, parts=(rows,), waiting=count).settled()
 
     def _patience(self) -> int:

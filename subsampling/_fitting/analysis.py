@@ -16,7 +16,7 @@ from subsampling._inference.covariance_type import CovarianceType
 from subsampling._inference.elemental import coverage
 from subsampling._inference.precision import PrecisionCurve, precision_curve
 from subsampling._inference.sandwich import Sandwich, squared_scores, taylor_bias
-from subsampling._inference.support import squared_loadings
+from subsampling._inference.support import Support, effective_rows, squared_loadings
 from subsampling._losses.base import Loss
 from subsampling._losses.weighted import Weighted
 from subsampling._run import Run
@@ -57,6 +57,10 @@ class Analysis:
     @property
     def design(self) -> Design:
         return self.task.design
+
+    @functools.cached_property
+    def support(self) -> Support:
+        return effective_rows(self.fitted, self.sandwich.curvature, self.design.basis)
 
     @property
     def loss(self) -> Loss:

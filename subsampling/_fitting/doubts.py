@@ -12,7 +12,6 @@ from subsampling._inference.lattice import is_on_lattice
 from subsampling._inference.support import (
     ENOUGH_BLIND_ROWS,
     ENOUGH_ROWS,
-    effective_rows,
     small_sample_note,
 )
 from subsampling._run import Run
@@ -84,7 +83,7 @@ def is_too_thin_for_errors(state: FitState, analysis: Analysis) -> bool:
 
     An exact gradient can make the coefficients right all the same, but not their errors.
     """
-    support = effective_rows(analysis.fitted, analysis.sandwich.curvature, analysis.design.basis)
+    support = analysis.support
     # Where the sample has a fair share of such rows, all rows would do little better.
     enough = np.minimum(_ROWS_FOR_ERRORS * analysis.loss.row_worth, support.full_data / 4)
     return bool(((support.subsample < enough) & ~state.unidentified).any())
@@ -94,7 +93,7 @@ def _too_few_rows(state: FitState, analysis: Analysis) -> str | None:
     # As in statsmodels, classical errors from all rows are taken at the model's word.
     if state.call == "fit_exact" and state.cov_type == "nonrobust":
         return None
-    support = effective_rows(analysis.fitted, analysis.sandwich.curvature, analysis.design.basis)
+    support = analysis.support
     own = support.full_data if state.is_exact else support.subsample
     support = support._replace(subsample=np.where(state.unidentified, np.inf, own))
     origin = analysis.drawn.sample._origin
