@@ -11,22 +11,23 @@ _OURS, _PEERS = "#0b62a4", "#6b6b6b"
 
 
 def draw(rows, title, path):
-    """`rows` are those of `speed.compare`. Each peer is shown with its fastest solver."""
-    best = {}
-    for row in sorted(rows, key=lambda row: row["seconds"]):
-        best.setdefault(row["work"].split(",")[0], row)
-    figure = Figure(figsize=(7.5, 3.6), layout="constrained")
+    """`rows` are those of `speed.compare`. A peer has a point for each of its solvers."""
+    figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
-    for name, row in best.items():
+    for row in rows:
+        name = row["work"].split(",")[0]
         is_ours, point = name.startswith("fit_"), (row["seconds"], max(row["distance, SE"], _EXACT))
         colour, weight = (_OURS, "bold") if is_ours else (_PEERS, "normal")
         has_errors = is_ours or name in ("statsmodels", "rustystats")
         axes.plot(*point, "o", color=colour, markerfacecolor=colour if has_errors else "white")
-        label = f"{name}, {row['seconds']:.2g} s"
-        axes.annotate(label, point, (7, 3), textcoords="offset points", color=colour, weight=weight)
-    seconds = [row["seconds"] for row in best.values()]
-    axes.set(xscale="log", yscale="log", xlim=(min(seconds) / 1.5, max(seconds) * 6))
-    axes.set_ylim(_EXACT / 2, 100)
+        label, is_below = f"{name}\n{row['seconds']:.2g} s", point[1] == _EXACT
+        style = {"color": colour, "weight": weight, "size": 9, "ha": "center"}
+        axes.annotate(
+            label, point, (0, -25 if is_below else 6), textcoords="offset points", **style
+        )
+    seconds = [row["seconds"] for row in rows]
+    axes.set(xscale="log", yscale="log", xlim=(min(seconds) / 1.8, max(seconds) * 1.8))
+    axes.set_ylim(_EXACT / 12, 300)
     axes.set_yticks(np.geomspace(_EXACT, 100, 4), ["exact", "0.01", "1", "100"])
     axes.xaxis.set_major_formatter("{x:g}")
     axes.minorticks_off()
