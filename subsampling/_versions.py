@@ -5,11 +5,10 @@ from importlib import metadata
 
 from threadpoolctl import threadpool_info
 
-import subsampling
 from subsampling import _kernel
 from subsampling._run import Run
 
-_REQUIRED = ["numpy", "scipy", "pandas", "patsy", "statsmodels"]
+_REQUIRED = ["subsampling", "numpy", "scipy", "pandas", "patsy", "statsmodels"]
 _OPTIONAL = ["pyarrow", "polars", "duckdb", "dask", "matplotlib"]
 
 
@@ -36,7 +35,6 @@ def show_versions() -> None:
         + ("" if is_compiled else " (install again with a C compiler for the faster one)"),
         "threads": Run().n_jobs,
         "BLAS": "; ".join(blas) or "unknown",
-        "subsampling": subsampling.__version__,
         "python": platform.python_version(),
         "system": f"{platform.system()} {platform.machine()}",
         **{name: _version_of(name) for name in _REQUIRED + _OPTIONAL},
