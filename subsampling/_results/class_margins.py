@@ -66,7 +66,8 @@ class _Effects:
         """From 0 to 1 for a dummy, and half of that from one less to one more for a count."""
         raw, is_relative = x[:, column] + self.shift[column], self.method.startswith("ey")
         moves, size = ((1 - raw, -raw), 1.0) if kind == "dummy" else ((1.0, -1.0), 0.5)
-        values, jacobian = 0.0, 0.0
+        values: Any = 0.0
+        jacobian: Any = 0.0
         for sign, move in zip((size, -size), moves, strict=True):
             moved = x + np.multiply.outer(move, self.to_params[column])
             shares = probabilities(self.theta @ moved.T)

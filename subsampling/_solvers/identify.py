@@ -133,7 +133,7 @@ def involved(span: Span, basis: Basis) -> Array:
     size = np.abs(span.null)
     if basis.constant is not None:
         size = size + np.outer(np.abs(basis.constant), np.abs(basis.shift) @ size)
-    return (np.abs(basis.params(span.null)) > 1e-7 * size).any(axis=1)
+    return np.asarray((np.abs(basis.params(span.null)) > 1e-7 * size).any(axis=1))
 
 
 def unidentified(design: Design, own: Estimate, completed: Completed) -> tuple[Array, list[Note]]:
