@@ -185,12 +185,13 @@ static void start(Call *call, PyObject *columns) {
     t->capacity /= 2;
   t->pitch = t->capacity + 8;
   t->values = allocate(call, 8 * t->pitch * (x->numeric + 1));
-  t->columns = allocate(call, (x->numeric + BLOCK) * (Size)sizeof(double *));
-  for (Size j = 0; j < BLOCK && !call->failed; j++)
+  t->columns = allocate(call, (x->numeric + OVERHANG) * (Size)sizeof(double *));
+  for (Size j = 0; j < OVERHANG && !call->failed; j++)
     COLUMN(t, x->numeric + j) = t->values + x->numeric * t->pitch;
   t->times = allocate(call, 8 * t->pitch * x->count);
   t->scratch = allocate(call, 8 * t->pitch * SCRATCH);
   t->codes = allocate(call, 4 * t->pitch * (x->count + 1));
+  t->strip = allocate(call, 8 * STEP * (x->numeric + OVERHANG));
   t->ahead = allocate(call, x->numeric * (Size)sizeof(uintptr_t));
 }
 

@@ -42,9 +42,9 @@ static PyObject *project(PyObject *module, PyObject *args) {
   const double *right = rows_of(&call, right_, call.x.width, &count);
   double *out = output(&call, out_, count * call.x.rows);
   FOR_EACH_TILE(for (Size k = 0, done; k < count; k += done) {
-    done = project_tile(t, right + k * call.x.width, count - k, t->scratch, !k);
+    done = project_several(t, right + k * call.x.width, count - k);
     for (Size m = 0; m < done; m++)
-      store(t, SPARE(t, m), out + (k + m) * call.x.rows);
+      store(t, SPARE(t, PRODUCTS + m), out + (k + m) * call.x.rows);
   })
   return finish(&call);
 }
@@ -171,17 +171,16 @@ static PyObject *sweep(PyObject *module, PyObject *args) {
       gram_ == Py_None ? NULL : output(&call, gram_, call.failed ? 0 : gram_size(&call.x));
   if (!count || link.code < 0 || link.code >= LINKS)
     fail(&call, "The coefficients or the link are missing.");
-  /* The next tile is fetched during the longest stretch of arithmetic. */
   FOR_EACH_TILE({
     double *eta = SPARE(t, 0), *u = SPARE(t, 1), *h = SPARE(t, 2), *given = SPARE(t, 5);
-    project_tile(t, right, 1, eta, !sums && count == 1);
+    project_tile(t, right, eta);
     load(t, &offset, 0, given);
     for (Size i = 0; i < t->padded; i += LANES)
       AT(eta + i) += AT(given + i);
     load(t, &y, 0, given);
     link_tile(t, link, given, eta, u);
     if (count > 1)
-      norms_tile(t, right + call.x.width, count - 1, SPARE(t, 4), !sums);
+      norms_tile(t, right + call.x.width, count - 1, SPARE(t, 4));
     for (Size k = 0; k < 4 + (count > 1); k++)
       store(t, SPARE(t, k), rows + k * n);
     load(t, &mass, 0, given);

@@ -26,14 +26,20 @@ typedef struct {
   Category *categories;
 } Matrix;
 
-enum { MOST_ROWS = 512, STEP = LANES * DEPTH, SCRATCH = 8 + BLOCK };
+/* Loops take several columns at a time, and may run past the last by less than OVERHANG. */
+enum { STEP = LANES * DEPTH, TOGETHER = 4, OVERHANG = 8 };
+/* The columns of scratch before PRODUCTS are the caller's. */
+enum { PRODUCTS = 8, MOST_PRODUCTS = 8, SCRATCH = PRODUCTS + MOST_PRODUCTS };
 
 typedef struct {
   const Matrix *x;
+  /* `capacity` is a power of two. */
   Size start, length, padded, capacity, pitch;
   /* Columns of `pitch` values each: the numeric ones, the categories' multipliers, and scratch. */
   double *values, *times, *scratch;
   int32_t *codes;
+  /* STEP rows of each numeric column, side by side. Zeros follow. */
+  double *strip;
   /* Each numeric column: in `values`, or in place if it needs no conversion. Zeros follow. */
   const double **columns;
   /* Whether that is allowed. Otherwise `values` holds every column, and may be overwritten. */
@@ -46,7 +52,6 @@ typedef struct {
 #define TIMES(t, c) ((t)->times + (c) * (t)->pitch)
 #define CODES(t, c) ((t)->codes + (c) * (t)->pitch)
 #define SPARE(t, k) ((t)->scratch + (k) * (t)->pitch)
-#define PREFETCH(address) __builtin_prefetch((const void *)(address), 0, 2)
 
 #define READ_AS(letter, Type)                                                                      \
   case letter:                                                                                     \
@@ -135,55 +140,111 @@ static int load_tile(Tile *t, Size start) {
   return 1;
 }
 
-/* The numeric columns from `first` on, times `count` rows of `right`, into scratch from `out`. */
-INLINE void multiply(const Tile *t, const double *right, Size pitch, Size first, int count,
-                     double *out, int prefetches) {
-  for (Size i = 0; i < t->padded; i += STEP) {
-    Vector sums[OUTPUTS][DEPTH] = {{{0}}};
-    for (Size j = first; j < t->x->numeric; j++) {
-      UNROLLED for (int r = 0; r < DEPTH; r++) {
-        if (prefetches && r * LANES % 8 == 0)
-          PREFETCH(t->ahead[j] + 8 * (uintptr_t)(i + r * LANES));
-        Vector values = AT(COLUMN(t, j) + i + r * LANES);
-        UNROLLED for (int k = 0; k < count; k++) sums[k][r] += right[k * pitch + j] * values;
-      }
-    }
-    UNROLLED for (int k = 0; k < count; k++) {
-      UNROLLED for (int r = 0; r < DEPTH; r++) AT(out + k * t->pitch + i + r * LANES) = sums[k][r];
-    }
+/* Asks for the next `count` values of the next tile, in the order of memory, and returns how many
+   have been `fetched`. A little at a time lets the reading overlap the arithmetic. */
+INLINE Size fetch_ahead(const Tile *t, Size fetched, Size count) {
+  const int bits = __builtin_ctzll((unsigned long long)t->capacity);
+  const Size values = t->x->numeric << bits;
+  for (Size stop = fetched + count; fetched < stop && fetched < values; fetched += 8) {
+    uintptr_t offset = 8 * (uintptr_t)(fetched & (t->capacity - 1));
+    __builtin_prefetch((const void *)(t->ahead[fetched >> bits] + offset), 0, 2);
+  }
+  return fetched;
+}
+
+/* Adds the categories' part of the products with `right`. */
+static void add_categories(const Tile *t, const double *right, double *restrict out) {
+  for (Size c = 0; c < t->x->count; c++) {
+    const double *table = right + t->x->categories[c].slot, *times = TIMES(t, c);
+    const int32_t *codes = CODES(t, c);
+    for (Size i = 0; i < t->padded; i++)
+      out[i] += table[codes[i]] * times[i];
   }
 }
 
-/* Multiplies by OUTPUTS rows of `right` if so many are `left`, or else by one. Returns which. */
-static int project_tile(const Tile *t, const double *right, Size left, double *out,
-                        int prefetches) {
-  const Matrix *x = t->x;
-  int count = left >= OUTPUTS ? OUTPUTS : 1;
-  if (count == 1)
-    multiply(t, right, x->width, 0, 1, out, prefetches);
-  else
-    multiply(t, right, x->width, 0, OUTPUTS, out, prefetches);
-  for (int k = 0; k < count; k++)
-    for (Size c = 0; c < x->count; c++) {
-      const double *table = right + k * x->width + x->categories[c].slot, *times = TIMES(t, c);
-      const int32_t *codes = CODES(t, c);
-      double *restrict sums = out + k * t->pitch;
-      for (Size i = 0; i < t->padded; i++)
-        sums[i] += table[codes[i]] * times[i];
+/* The product with one vector. It runs down a few columns at a time, as memory is read fastest. */
+static void project_tile(const Tile *t, const double *right, double *out) {
+  const Size numeric = t->x->numeric, padded = t->padded;
+  memset(out, 0, (size_t)padded * sizeof *out);
+  for (Size j = 0; j < numeric; j += TOGETHER) {
+    const double *columns[TOGETHER];
+    Vector factors[TOGETHER];
+    UNROLLED for (int k = 0; k < TOGETHER; k++) {
+      columns[k] = COLUMN(t, j + k);
+      factors[k] = all(j + k < numeric ? right[j + k] : 0);
     }
+    for (Size i = 0; i < padded; i += LANES) {
+      Vector sum = AT(out + i);
+      UNROLLED for (int k = 0; k < TOGETHER; k++) { sum += factors[k] * AT(columns[k] + i); }
+      AT(out + i) = sum;
+    }
+  }
+  add_categories(t, right, out);
+}
+
+/* Products with many vectors read each value many times, which is faster from one place. */
+INLINE void load_strip(const Tile *t, Size row) {
+  const double *const *columns = t->columns;
+  double *strip = t->strip;
+  for (Size j = 0, numeric = t->x->numeric; j < numeric; j++) {
+    UNROLLED for (int r = 0; r < STEP; r += LANES) AT(strip + j * STEP + r) =
+        AT(columns[j] + row + r);
+  }
+}
+
+typedef struct {
+  Vector of[OUTPUTS][DEPTH];
+} Products;
+
+/* The strip's columns from `first` on, times OUTPUTS rows of `right`. */
+INLINE Products multiply(const Tile *t, const double *right, Size pitch, Size first) {
+  Products sums = {{{{0}}}};
+  for (Size j = first; j < t->x->numeric; j++) {
+    UNROLLED for (int r = 0; r < DEPTH; r++) {
+      Vector values = AT(t->strip + j * STEP + r * LANES);
+      UNROLLED for (int k = 0; k < OUTPUTS; k++) sums.of[k][r] += right[k * pitch + j] * values;
+    }
+  }
+  return sums;
+}
+
+/* The products with the first rows of `right`, of which so many are `left`. Returns how many
+   columns of scratch, from PRODUCTS on, it has filled. */
+static Size project_several(const Tile *t, const double *right, Size left) {
+  const Size width = t->x->width;
+  const Size count = left < MOST_PRODUCTS ? left / OUTPUTS * OUTPUTS : MOST_PRODUCTS;
+  if (!count) {
+    project_tile(t, right, SPARE(t, PRODUCTS));
+    return 1;
+  }
+  const Size share = STEP * (t->x->numeric * OUTPUTS / count + 1);
+  for (Size i = 0, fetched = 0; i < t->padded; i += STEP) {
+    load_strip(t, i);
+    for (Size m = 0; m < count; m += OUTPUTS) {
+      fetched = fetch_ahead(t, fetched, share);
+      Products sums = multiply(t, right + m * width, width, 0);
+      UNROLLED for (int k = 0; k < OUTPUTS; k++) {
+        UNROLLED for (int r = 0; r < DEPTH; r++) {
+          AT(SPARE(t, PRODUCTS + m + k) + i + r * LANES) = sums.of[k][r];
+        }
+      }
+    }
+  }
+  for (Size m = 0; m < count; m++)
+    add_categories(t, right + m * width, SPARE(t, PRODUCTS + m));
   return count;
 }
 
 /* The sum of the squared products with the `count` rows of `right`. */
-static void norms_tile(const Tile *t, const double *right, Size count, double *out,
-                       int prefetches) {
-  double *products = SPARE(t, SCRATCH - OUTPUTS);
+static void norms_tile(const Tile *t, const double *right, Size count, double *out) {
   memset(out, 0, (size_t)t->padded * sizeof *out);
   for (Size k = 0, done; k < count; k += done) {
-    done = project_tile(t, right + k * t->x->width, count - k, products, prefetches && !k);
-    for (Size m = 0; m < done; m++)
+    done = project_several(t, right + k * t->x->width, count - k);
+    for (Size m = 0; m < done; m++) {
+      const double *products = SPARE(t, PRODUCTS + m);
       for (Size i = 0; i < t->padded; i += LANES)
-        AT(out + i) += AT(products + m * t->pitch + i) * AT(products + m * t->pitch + i);
+        AT(out + i) += AT(products + i) * AT(products + i);
+    }
   }
 }
 
@@ -191,13 +252,19 @@ static void norms_tile(const Tile *t, const double *right, Size count, double *o
    zeros up to a multiple of OUTPUTS. */
 static void quadratic_tile(const Tile *t, const double *form, const double *folded, double *out) {
   const Matrix *x = t->x;
-  double *products = SPARE(t, SCRATCH - OUTPUTS);
-  memset(out, 0, (size_t)t->padded * sizeof *out);
-  for (Size j = 0; j < x->numeric; j += OUTPUTS) {
-    multiply(t, folded + j * x->numeric, x->numeric, j, OUTPUTS, products, !j);
-    for (Size k = 0; k < OUTPUTS && j + k < x->numeric; k++)
-      for (Size i = 0; i < t->padded; i += LANES)
-        AT(out + i) += AT(products + k * t->pitch + i) * AT(COLUMN(t, j + k) + i);
+  for (Size i = 0, fetched = 0; i < t->padded; i += STEP) {
+    Vector totals[DEPTH] = {{0}};
+    load_strip(t, i);
+    for (Size j = 0; j < x->numeric; j += OUTPUTS) {
+      fetched = fetch_ahead(t, fetched, STEP * OUTPUTS);
+      Products sums = multiply(t, folded + j * x->numeric, x->numeric, j);
+      UNROLLED for (int k = 0; k < OUTPUTS; k++) {
+        UNROLLED for (int r = 0; r < DEPTH; r++) {
+          totals[r] += sums.of[k][r] * AT(t->strip + (j + k) * STEP + r * LANES);
+        }
+      }
+    }
+    memcpy(out + i, totals, sizeof totals);
   }
   for (Size c = 0; c < x->count; c++)
     for (Size i = 0; i < t->length; i++) {
@@ -230,8 +297,22 @@ static void scale(const Tile *t, const double *left, const double *right, double
 
 static void gradient_tile(const Tile *t, const double *weights, double *out) {
   const Matrix *x = t->x;
-  for (Size j = 0; j < x->numeric; j++)
-    out[j] += dot(t, weights, COLUMN(t, j));
+  for (Size j = 0; j < x->numeric; j += TOGETHER) {
+    Vector sums[TOGETHER][DEPTH] = {{{0}}};
+    for (Size i = 0; i < t->padded; i += STEP) {
+      UNROLLED for (int r = 0; r < DEPTH; r++) {
+        Size row = i + r * LANES;
+        UNROLLED for (int k = 0; k < TOGETHER; k++) {
+          sums[k][r] += AT(weights + row) * AT(COLUMN(t, j + k) + row);
+        }
+      }
+    }
+    UNROLLED for (int k = 0; k < TOGETHER; k++) {
+      UNROLLED for (int r = 1; r < DEPTH; r++) sums[k][0] += sums[k][r];
+      if (j + k < x->numeric)
+        out[j + k] += total(sums[k][0]);
+    }
+  }
   for (Size i = 0; i < t->length && x->count; i++)
     for (Size c = 0; c < x->count; c++)
       out[x->categories[c].slot + CODES(t, c)[i]] += weights[i] * TIMES(t, c)[i];
@@ -257,23 +338,21 @@ static void grouped_tile(const Tile *t, const int32_t *groups, const double *wei
 }
 
 /* One square of the Gram matrix. Sums past its edge come from columns of zeros, and are dropped. */
-static void gram_block(const Tile *t, const double *weighted, Size j, Size k, uintptr_t ahead,
-                       double *out) {
-  Vector sums[BLOCK][BLOCK] = {{{0}}};
-  const double *right[BLOCK];
+static void gram_block(const Tile *t, const double *weighted, Size j, Size k, double *out) {
+  Vector sums[TALL][WIDE] = {{{0}}};
+  const double *right[WIDE];
   memcpy(right, &COLUMN(t, k), sizeof right);
   const Size pitch = t->pitch, side = t->x->numeric;
   for (Size i = 0; i < t->padded; i += LANES) {
-    Vector left[BLOCK];
-    PREFETCH(ahead + 8 * (uintptr_t)i);
-    UNROLLED for (int a = 0; a < BLOCK; a++) left[a] = AT(weighted + a * pitch + i);
-    UNROLLED for (int b = 0; b < BLOCK; b++) {
-      Vector values = AT(right[b] + i);
-      UNROLLED for (int a = 0; a < BLOCK; a++) sums[a][b] += left[a] * values;
+    Vector values[WIDE];
+    UNROLLED for (int b = 0; b < WIDE; b++) values[b] = AT(right[b] + i);
+    UNROLLED for (int a = 0; a < TALL; a++) {
+      Vector left = AT(weighted + a * pitch + i);
+      UNROLLED for (int b = 0; b < WIDE; b++) sums[a][b] += left * values[b];
     }
   }
-  UNROLLED for (int a = 0; a < BLOCK; a++) {
-    UNROLLED for (int b = 0; b < BLOCK; b++) {
+  UNROLLED for (int a = 0; a < TALL; a++) {
+    UNROLLED for (int b = 0; b < WIDE; b++) {
       if (j + a < side && k + b < side)
         out[(j + a) * side + k + b] += total(sums[a][b]);
     }
@@ -282,12 +361,16 @@ static void gram_block(const Tile *t, const double *weighted, Size j, Size k, ui
 
 static void gram_tile(const Tile *t, const double *weights, double *out) {
   const Matrix *x = t->x;
-  double *weighted = SPARE(t, SCRATCH - BLOCK);
-  for (Size j = 0, block = 0; j < x->numeric; j += BLOCK) {
-    for (Size a = 0; a < BLOCK; a++)
+  double *weighted = SPARE(t, PRODUCTS);
+  /* The next tile's values, over about as many squares as there are. */
+  const Size share = 2 * TALL * WIDE * t->capacity / (x->numeric + TALL + WIDE);
+  for (Size j = 0, fetched = 0; j < x->numeric; j += TALL) {
+    for (Size a = 0; a < TALL; a++)
       scale(t, weights, COLUMN(t, j + a), weighted + a * t->pitch);
-    for (Size k = j; k < x->numeric; k += BLOCK, block++)
-      gram_block(t, weighted, j, k, block < x->numeric ? t->ahead[block] : (uintptr_t)weights, out);
+    for (Size k = j; k < x->numeric; k += WIDE) {
+      fetched = fetch_ahead(t, fetched, share);
+      gram_block(t, weighted, j, k, out);
+    }
   }
   out += x->numeric * x->numeric;
   for (Size c = 0; c < x->count; c++) {

@@ -3,14 +3,15 @@
 #include <stdint.h>
 #include <string.h>
 
-/* BLOCK is the side of the square of Gram sums that stays in registers. A product keeps OUTPUTS
-   results for each of DEPTH vectors of rows there. AVX-512 has 32 registers, the others 16. */
+/* TALL by WIDE Gram sums stay in registers. A product keeps OUTPUTS results for each of DEPTH
+   vectors of rows there. AVX-512 has 32 registers, the others 16; and it comes with a larger
+   second-level cache, for tiles of more rows. */
 #if defined(__AVX512F__)
-enum { LANES = 8, BLOCK = 5, OUTPUTS = 4, DEPTH = 4 };
+enum { LANES = 8, TALL = 5, WIDE = 5, OUTPUTS = 4, DEPTH = 4, MOST_ROWS = 512 };
 #elif defined(__AVX2__)
-enum { LANES = 4, BLOCK = 3, OUTPUTS = 4, DEPTH = 2 };
+enum { LANES = 4, TALL = 4, WIDE = 3, OUTPUTS = 4, DEPTH = 2, MOST_ROWS = 256 };
 #else
-enum { LANES = 2, BLOCK = 3, OUTPUTS = 4, DEPTH = 2 };
+enum { LANES = 2, TALL = 4, WIDE = 2, OUTPUTS = 4, DEPTH = 2, MOST_ROWS = 256 };
 #endif
 
 typedef double Vector __attribute__((vector_size(8 * LANES), may_alias, aligned(8)));
@@ -36,22 +37,33 @@ INLINE double total(Vector v) {
   return pairs[0][0] + pairs[0][1];
 }
 
+/* A polynomial of `count` terms, the constant first. Terms are joined in pairs, and those again
+   (Estrin's scheme), so that few products wait for each other. */
+INLINE Vector polynomial(Vector *terms, int count, Vector x) {
+  UNROLLED for (int gap = 1; gap < 32; gap *= 2, x *= x) {
+    UNROLLED for (int n = 0; n + gap < count; n += 2 * gap) terms[n] += terms[n + gap] * x;
+  }
+  return terms[0];
+}
+
 /* e^x for x clipped to [-700, 300], where its square is still finite. NaN stays NaN. */
 INLINE Vector clipped_exp(Vector x) {
   x = pick((Bits)(x > 300.0), all(300.0), pick((Bits)(x < -700.0), all(-700.0), x));
   /* Adding 1.5 * 2^52 rounds to a whole number k, and leaves k in the low bits. */
   Vector rounded = x * 1.4426950408889634 + 0x1.8p52, k = rounded - 0x1.8p52;
   /* log 2 comes in two parts, so that k times the first is exact. */
-  Vector rest = x - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33, series = all(1.0);
-  UNROLLED for (int n = 13; n; n--) series = 1.0 + series * (rest * (1.0 / n));
+  Vector rest = x - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33, terms[13];
+  double factorial = 1;
+  UNROLLED for (int n = 0; n < 13; n++) terms[n] = all(1 / (factorial *= n + 1));
+  Vector series = 1.0 + rest * polynomial(terms, 13, rest);
   return series * (Vector)((((Bits)rounded + 1023) & 2047) << 52);
 }
 
 /* log(1 + x) for x in [0, 1], as 2 atanh(x / (2 + x)). */
 INLINE Vector small_log1p(Vector x) {
-  Vector z = x / (2.0 + x), square = z * z, series = all(0.0);
-  UNROLLED for (int n = 33; n > 0; n -= 2) series = series * square + 2.0 / n;
-  return series * z;
+  Vector z = x / (2.0 + x), terms[16];
+  UNROLLED for (int n = 0; n < 16; n++) terms[n] = all(2.0 / (2 * n + 1));
+  return polynomial(terms, 16, z * z) * z;
 }
 
 enum { IDENTITY, LOGIT, LOG, CHECK, LINKS };
