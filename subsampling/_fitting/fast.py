@@ -29,7 +29,7 @@ _LEAST_ONE_ROUND_TOL = 0.1
 
 def fit_fast(task: Task, tol: float, stream: Stream, run: Run) -> tuple[FitState, Analysis]:
     design, loss = task.design, task.loss
-    size = one_round_size(design, max(tol, _LEAST_ONE_ROUND_TOL))
+    size = one_round_size(design, loss, max(tol, _LEAST_ONE_ROUND_TOL))
     if design.absorption is not None:
         state, analysis = fit_absorbed(task, min(tol, _EXACT_TOL), run)
     elif is_small(design, loss, size) or is_one_pass(design, loss) or tol <= _EXACT_TOL:

@@ -16,6 +16,8 @@ _SMALL_VALUES = 600_000
 _SMALL_SIZES = 4
 # Up to this many values in a row, the exact Hessian costs little more than reading them.
 _CHEAP_HESSIAN = 128
+# A quantile's error comes from the few rows that change sign, and so varies more between samples.
+_FOR_JUMPS = 1.4
 
 
 def round_size(design: Design, loss: Loss) -> int:
@@ -23,13 +25,14 @@ def round_size(design: Design, loss: Loss) -> int:
     return _size(design, design.width, 0.45 if loss.is_smooth else 0.5)
 
 
-def one_round_size(design: Design, tol: float) -> int:
+def one_round_size(design: Design, loss: Loss, tol: float) -> int:
     """The size at which one round nearly always leaves every coefficient within `tol`."""
     # A level's coefficient keeps a share of the pilot's error in that one level, a χ² with one
     # degree of freedom. The largest of p such errors is about 2·log p.
     spans = design.maker.predictors.spans
     levels = sum(each.width for each, _ in spans if each.n_cells > 1)
-    return _size(design, design.width + levels * (1.2 * np.log(design.width) + 1), tol)
+    degrees = design.width + levels * (1.2 * np.log(design.width) + 1)
+    return _size(design, degrees, tol if loss.is_smooth else tol / _FOR_JUMPS)
 
 
 def _size(design: Design, degrees: float, tol: float) -> int:

@@ -28,7 +28,7 @@ _HALVINGS = 6
 # Its mean over data sets would leave half of them with intervals that are too short.
 _ROUGHNESS_MARGIN = 2.0
 # Moves are written out for this many values at a time.
-_TILE_VALUES = 2**20
+_TILE_VALUES = 2**18
 
 
 def widened(found: Sandwich, rows: Weighted, basis: Basis) -> Sandwich:
@@ -56,6 +56,8 @@ def widened(found: Sandwich, rows: Weighted, basis: Basis) -> Sandwich:
     for some in (slice(start, start + length) for start in range(0, len(slopes), length)):
         along = x @ directions[:, some]
         moves = along / (slopes[some] * loss.bandwidth)
+        if _is_nearly_straight(residuals, moves, density * discount):
+            continue
         pulls = along * (rows.mass * discount)[:, None]
         stretch[some] = np.maximum(*(_stretch(residuals, k * moves, k * pulls) for k in (1, -1)))
     for column in np.argsort(-stretch)[: np.count_nonzero(stretch > _LEAST_STRETCH)]:
@@ -75,6 +77,19 @@ def _roughness(x: BlockMatrix, rows: Weighted, density: Array, variance: Array) 
     mean_move = np.sqrt(2 / np.pi * np.abs(x.quadratic(Form(variance))))
     crossing = np.minimum(_ROUGHNESS_MARGIN * density * mean_move, rows.mass)
     return x.gram(crossing * rows.block.mass).matrix()
+
+
+def _is_nearly_straight(residuals: Array, moves: Array, density: Array) -> bool:
+    """Whether no column can need the least stretch, which spares computing the scores.
+
+    Over a move m, a row's score changes by at least 1 − |r·m|/2 − m²/6 times its tangent.
+    """
+    reach = _CRITICAL * _LEAST_STRETCH
+    with np.errstate(all="ignore"):
+        squares = moves * moves
+        lost = (reach / 2) * (density * np.abs(residuals)) @ (squares * np.abs(moves))
+        lost += (reach**2 / 6) * density @ (squares * squares)
+        return bool((lost < (1 - 1 / _LEAST_STRETCH) * (density @ squares)).all())
 
 
 def _stretch(residuals: Array, moves: Array, pulls: Array) -> Array:

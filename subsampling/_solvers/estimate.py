@@ -54,7 +54,8 @@ def solve(loss: Loss, problem: Problem, start: Array | None, accuracy: Accuracy)
         start = problem.nearest(rows.y - rows.offset) if start is None else start
         residuals = rows.y - rows.linear_predictor(start)
         gap = 1e-12 if is_fine else 1e-4
-        found = minimise_check_loss(rows.x, residuals, problem.mass, loss.q, gap, problem.pull)
+        given = rows.x, residuals, problem.mass, loss.q, gap, problem.pull
+        found = minimise_check_loss(*given, is_thrifty=accuracy.is_thrifty)
         return Solution(start + found.coefficients, found.converged)
     if not loss.is_least_squares:
         return newton(loss, problem, start, accuracy)

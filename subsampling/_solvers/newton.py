@@ -27,8 +27,8 @@ class Accuracy(NamedTuple):
 
     tolerance: float
     most_steps: int = _MAX_STEPS
-    # Whether a Hessian serves for as long as that is cheaper than a new one. The papers' methods
-    # must go on drawing the same rows for a seed, so their pilots take Newton's own steps.
+    # Whether to take short cuts, such as keeping a Hessian while that is cheaper than a new one.
+    # The papers' methods must go on drawing the same rows for a seed, so their pilots take none.
     is_thrifty: bool = True
 
 

@@ -113,7 +113,7 @@ def test_fit_fast_keeps_its_promise(case):
     found = accuracy.fast_distance(case, 60_000, seeds=10)
     assert found["worst RMS distance, SE"] < 1 / 3
     assert 0.97 < found["mean error ratio"] < 1.06
-    assert case not in ("shuffled", "with categories") or found["one round"] == 1
+    assert case not in ("shuffled", "with categories", "quantile 0.9") or found["one round"] == 1
 
 
 def test_a_smaller_tol_is_kept_too():

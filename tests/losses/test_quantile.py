@@ -12,6 +12,7 @@ from statsmodels.regression.quantile_regression import hall_sheather
 import subsampling as ss
 from benchmarks.reference import check_loss, linprog_quantile
 from subsampling._blocks.matrix import BlockMatrix
+from subsampling._solvers import interior_point
 from subsampling._solvers.interior_point import minimise_check_loss
 from subsampling.exceptions import SmallSampleWarning
 from tests.support import fit_all, make_frame
@@ -31,6 +32,19 @@ def test_the_weighted_solver_reaches_the_optimum(seed, q, has_ties, is_discrete)
     assert check_loss(weights * (y - x @ found), q) <= check_loss(weights * (y - x @ best), q) * (
         1 + 1e-9
     )
+
+
+@pytest.mark.parametrize("settled", [interior_point._SETTLED, 0.45])
+@pytest.mark.parametrize("q", [0.02, 0.5, 0.9])
+def test_rows_that_leave_the_steps_do_not_move_the_optimum(q, settled, monkeypatch):
+    """At 0.45, rows leave far too early, and the solver must notice."""
+    monkeypatch.setattr(interior_point, "_SETTLED", settled)
+    rng, n = np.random.default_rng(0), 6_000
+    x = np.column_stack([np.ones(n), rng.standard_t(2, (n, 3)), np.arange(n) < 4])
+    y, weights = x.sum(axis=1) + rng.standard_t(2, n), rng.lognormal(0, 1, n)
+    found, converged, _ = minimise_check_loss(BlockMatrix.of(x), y, weights, q, 1e-12)
+    assert converged
+    assert_allclose(found, linprog_quantile(y, x, q, weights), atol=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore::subsampling.exceptions.SmallSampleWarning")
