@@ -109,6 +109,16 @@ def merge_all(parts: Iterable[T | None], merge: Callable[[T, T], T]) -> T | None
     return total
 
 
+def read_ahead(items: Iterable[T]) -> Iterator[T]:
+    """The same items, none of which is `None`. A thread makes the next while one is in use."""
+    source = iter(items)
+    with ThreadPoolExecutor(1, "subsampling") as pool:
+        coming = pool.submit(next, source, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, source, None)
+            yield item
+
+
 def add_each(left: Any, right: Any) -> Any:
     """The merge for a tuple of sums."""
     return tuple(a + b for a, b in zip(left, right, strict=True))

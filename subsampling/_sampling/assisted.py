@@ -33,6 +33,8 @@ _RESIDUAL_SHARE = 0.1
 _FAR_SHARE = 0.15
 # A row more is cheap here, so a rougher sketch pays than for a plain subsample.
 _SKETCH_COLUMNS = 8
+# The chance that a row changes its sign depends steeply on its leverage.
+_QUANTILE_SKETCH_COLUMNS = 16
 # J only steers, so a few dozen rows for each column will do.
 _STEERING_ROWS = 4_096
 _STEERING_ROWS_FOR_EACH_COLUMN = 30
@@ -105,8 +107,9 @@ def _metric(context: Context, pilot: Pilot, h: Array) -> Any:
     if context.loss.predictors > 1:
         return StackMetric(pilot, h)
     whitener = pilot.whitener(h)
-    if automatic_sketch(context.design, pilot.rows.x):
-        whitener = sketch_columns(whitener, _SKETCH_COLUMNS, context.stream.generator())
+    columns = _SKETCH_COLUMNS if context.loss.is_smooth else _QUANTILE_SKETCH_COLUMNS
+    if automatic_sketch(context.design, pilot.rows.x, columns):
+        whitener = sketch_columns(whitener, columns, context.stream.generator())
     return Metric(whitener)
 
 

@@ -14,7 +14,6 @@ from subsampling._typing import Array
 TARGETS = ("loss", "prediction", "params")
 # A sketch of so many columns adds about 5% to the variance. The kernel takes four at a time.
 _SKETCH_COLUMNS = 12
-_TERMS_WORTH_SKETCHING = 24
 _VALUES_WORTH_SKETCHING = 20_000_000
 
 
@@ -80,12 +79,12 @@ def target_matrix(
     return whitener @ (triangle @ loadings).T
 
 
-def automatic_sketch(design: Design, x: BlockMatrix) -> int | None:
+def automatic_sketch(design: Design, x: BlockMatrix, columns: int = _SKETCH_COLUMNS) -> int | None:
     """The columns of a sketch, where the exact norms would cost much more."""
     is_large = design.n_rows * x.terms >= _VALUES_WORTH_SKETCHING
     # A sketch would be far off for some whole levels.
-    is_wide = x.terms > _TERMS_WORTH_SKETCHING and not x.has_categories
-    return _SKETCH_COLUMNS if is_large and is_wide else None
+    is_wide = x.terms > 2 * columns and not x.has_categories
+    return columns if is_large and is_wide else None
 
 
 def sketch_columns(matrix: Array, count: int, rng: np.random.Generator) -> Array:

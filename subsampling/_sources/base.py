@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
-from subsampling._run import Run, merge_all
+from subsampling._run import Run, merge_all, read_ahead
 from subsampling._sources.columns import Chunk, Column, concatenate
 from subsampling._sources.schema import NOTHING, ColumnType, Schema
 from subsampling._sources.watch import FileWatch
@@ -20,8 +20,9 @@ T = TypeVar("T")
 BLOCK_ROWS = 32_768
 
 # What a file or a query is asked for at a time: about this many values, within these rows.
+# From about 2¹⁶ rows on, Arrow copies each Parquet column once more as it decodes.
 _BATCH_VALUES = 2**21
-_BATCH_ROWS = (4_096, 65_536)
+_BATCH_ROWS = (4_096, 60_000)
 
 # Enough places to see data that is sorted, and few enough to be a small part of a large source.
 _SCATTERED_PARTITIONS = 8
@@ -210,7 +211,8 @@ class PartitionedTable(Table):
         def results(number: int) -> Iterator[T | None]:
             start = self._starts[number]
             stop = start + work.reach(start, self._starts[number + 1])
-            for length, columns in self._partitions[number].read(work.names, stop - start):
+            read, pace = self._partitions[number].read, read_ahead if number in last else iter
+            for length, columns in pace(read(work.names, stop - start)):
                 if work.wants(start, start + length):
                     columns = conformed(columns, self.schema)
                     yield work.over(Chunk(range(start, start + length), columns), start)
@@ -221,5 +223,7 @@ class PartitionedTable(Table):
 
         bounds = zip(self._starts, self._starts[1:], strict=False)
         wanted = [k for k, (a, b) in enumerate(bounds) if b > a and work.wants(a, b)]
+        # The last partitions leave threads idle, which can decode while the others compute.
+        last = wanted[len(wanted) - len(wanted) % run.n_jobs :] if work.rows is None else []
         with self._watch.guard(), run.next_pass(work.label, self.n_rows) as advance:
             return run.fold(lambda k: merge_all(results(k), work.merge), wanted, work.merge)

@@ -276,6 +276,17 @@ def test_ctrl_c_stops_the_work_and_leaves_no_threads(tmp_path, source, interrupt
     assert model.fit_subsample(100).nobs == 1_500
 
 
+def test_a_lone_partition_is_read_ahead_in_order_and_leaves_no_thread(tmp_path):
+    frame = make_frame(200_000)[["x", "y"]]
+    frame.to_parquet(tmp_path / "one.parquet")
+    design, before = ss.ols("y ~ x", tmp_path / "one.parquet")._design, set(threading.enumerate())
+    _, y = design.per_row("reading", lambda block: block.y, runner.Run(2))
+    assert np.array_equal(y, frame.y)
+    with pytest.raises(ZeroDivisionError) as caught:
+        design.sum("failing", lambda block: (1 // 0,), runner.Run(2))
+    assert caught.tb is not None and set(threading.enumerate()) <= before
+
+
 @pytest.mark.parametrize(
     ("is_terminal", "is_long", "shown"),
     [(True, True, True), (True, False, False), (False, True, False)],
