@@ -16,7 +16,7 @@ from subsampling._inference.covariance_type import CovarianceType
 from subsampling._inference.elemental import coverage
 from subsampling._inference.precision import PrecisionCurve, precision_curve
 from subsampling._inference.sandwich import Sandwich, squared_scores, taylor_bias
-from subsampling._inference.support import Support, effective_rows, squared_loadings
+from subsampling._inference.support import Loadings, Support, effective_rows
 from subsampling._losses.base import Loss
 from subsampling._losses.weighted import Weighted
 from subsampling._run import Run
@@ -139,7 +139,7 @@ class Analysis:
         variance = basis.variances(found.axes.covariance(self.sandwich.subsampling))
         squares = squared_scores(rows, found.leverages, self.task.kind.leverage_power)[0]
         moments = squares * block.frequency**2
-        contributions = squared_loadings(block.x, moments, found.bread, found.axes, basis)
+        contributions = Loadings.of(block.x, moments, found.bread, found.axes, basis)
         rates = sample._expected, np.zeros(len(sample))
         if selection is not None:
             plan = selection.plan

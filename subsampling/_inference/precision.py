@@ -1,11 +1,10 @@
 """The subsampling variance as a function of the size."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from subsampling._inference.support import Loadings
 from subsampling._sampling.weighting import Weighting
 from subsampling._typing import Array
 
@@ -33,7 +32,7 @@ def precision_curve(
     weighting: Weighting,
     rates: tuple[Array, Array],
     counts: Array,
-    contributions: Iterable[tuple[slice, Array]],
+    contributions: Loadings,
     leverage: Array,
     variance: Array,
 ) -> PrecisionCurve:
@@ -59,7 +58,7 @@ def precision_curve(
     sizes, factors = map(
         np.array, zip(*map(at, _STEP ** np.arange(-_STEPS_DOWN, max(steps, 1))), strict=True)
     )
-    variances: Any = sum(factors[:, rows] @ values for rows, values in contributions)
+    variances = contributions.sums(factors)
     now = variances[_STEPS_DOWN].copy()
     variances *= np.divide(variance, now, out=np.ones_like(now), where=now > 0)
     # Poisson sampling ends at the full data; replacement goes on for ever.

@@ -12,14 +12,15 @@ from subsampling._inference.curvature import Curvature
 from subsampling._losses.predictors import trace
 from subsampling._losses.weighted import Weighted
 from subsampling._solvers.span import Axes
-from subsampling._typing import Array, PerRow
+from subsampling._typing import Array
 
 # With fewer effective rows than these, 95% intervals cover under 90% of the time. Scores that read
 # the response even out the rows' contributions, and so does taking every row.
 ENOUGH_ROWS = 5.0
 ENOUGH_BLIND_ROWS = 12.0
-# Loadings are written out for this many values at a time.
-_TILE_VALUES = 2**20
+# Loadings are written out a tile at a time. A tile of all columns and a few rows would cost more
+# to set up than to fill.
+_TILE_ROWS, _TILE_COLUMNS = 16_384, 64
 
 
 class Support(NamedTuple):
@@ -29,18 +30,38 @@ class Support(NamedTuple):
     full_data: Array
 
 
-def squared_loadings(
-    x: BlockMatrix, moments: PerRow, matrix: Array, axes: Axes, basis: Basis
-) -> Iterator[tuple[slice, Array]]:
-    """moments·(matrix·x)², for some rows at a time and for each of the user's coefficients."""
-    length = _TILE_VALUES // x.shape[1] + 1
-    right = basis.params(axes.to_theta(matrix)).T
-    for rows in (slice(start, start + length) for start in range(0, x.shape[0], length)):
-        loadings = axes.rows(x.take(rows)) @ right
-        if loadings.ndim == 3:
-            yield rows, np.einsum("anj,abn,bnj->nj", loadings, moments[..., rows], loadings)
-        else:
-            yield rows, np.square(loadings, out=loadings) * moments[rows, None]
+class Loadings(NamedTuple):
+    """moments·(matrix·x)², for each row x and each of the user's coefficients."""
+
+    x: BlockMatrix
+    moments: Array
+    # The matrix, transposed and with a column for each coefficient.
+    right: Array
+    axes: Axes
+
+    @classmethod
+    def of(
+        cls, x: BlockMatrix, moments: Array, matrix: Array, axes: Axes, basis: Basis
+    ) -> "Loadings":
+        return cls(x, moments, basis.params(axes.to_theta(matrix)).T, axes)
+
+    def sums(self, weights: Array, power: int = 1) -> Array:
+        """weights @ loadings**power."""
+        total = np.zeros((len(weights), self.right.shape[1]))
+        for rows in _slices(self.x.shape[0], _TILE_ROWS):
+            x, moments = self.axes.rows(self.x.take(rows)), self.moments[..., rows]
+            for columns in _slices(total.shape[1], _TILE_COLUMNS):
+                tile = x @ self.right[:, columns]
+                if tile.ndim == 3:
+                    tile = np.einsum("anj,abn,bnj->nj", tile, moments, tile)
+                else:
+                    tile = np.square(tile, out=tile) * moments[:, None]
+                total[:, columns] += weights[:, rows] @ tile**power
+        return total
+
+
+def _slices(count: int, length: int) -> Iterator[slice]:
+    return (slice(start, start + length) for start in range(0, count, length))
 
 
 def effective_rows(rows: Weighted, found: Curvature, basis: Basis) -> Support:
@@ -61,10 +82,9 @@ def effective_rows(rows: Weighted, found: Curvature, basis: Basis) -> Support:
         alone = block.full(block.survey)[top]
         together = np.where(block.full(rows.weights.variance)[top] > 0, count[top], alone)
         weights = count[top] * np.stack([together, alone])
-        parts = squared_loadings(block.x.take(top), h[..., top], found.inverse, found.axes, basis)
-        squares = sum(weights[:, part] @ np.square(shares) for part, shares in parts)
+        shares = Loadings.of(block.x.take(top), h[..., top], found.inverse, found.axes, basis)
         total = basis.variances(found.axes.covariance(found.inverse))
-        return Support(*(worth * total**2 / squares))
+        return Support(*(worth * total**2 / shares.sums(weights, power=2)))
 
 
 def small_sample_note(
