@@ -1,7 +1,7 @@
 """A block of the design matrix. Numbers stay where they lie, and categories stay codes."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar, cast
 
@@ -40,6 +40,11 @@ def native(values: Any) -> Array:
     values = np.asarray(values)
     is_readable = values.dtype.isnative and values.dtype.char in "df?bBhHiIlLqQ"
     return values if is_readable else values.astype(float)
+
+
+def slices(count: int, length: int) -> Iterator[slice]:
+    """`count` rows or columns, `length` at a time."""
+    return (slice(start, start + length) for start in range(0, count, length))
 
 
 def _packed(values: Array) -> Array:
@@ -165,8 +170,7 @@ class BlockMatrix:
         if self.n_jobs is None or parts < 2:
             return task(slice(None))
         length = -(-count // (parts - parts % 2))
-        rows = (slice(start, start + length) for start in range(0, count, length))
-        return cast(T, Run(self.n_jobs, False).fold(task, rows, merge))
+        return cast(T, Run(self.n_jobs, False).fold(task, slices(count, length), merge))
 
     def gram(self, weights: PerRow) -> Gram:
         """Xᵀ·diag(weights)·X."""

@@ -14,9 +14,10 @@ from subsampling._fitting.task import Task
 from subsampling._inference.bound import bound_constants
 from subsampling._inference.covariance_type import CovarianceType
 from subsampling._inference.elemental import coverage
+from subsampling._inference.loadings import Loadings
 from subsampling._inference.precision import PrecisionCurve, precision_curve
 from subsampling._inference.sandwich import Sandwich, squared_scores, taylor_bias
-from subsampling._inference.support import Loadings, Support, effective_rows
+from subsampling._inference.support import Support, effective_rows
 from subsampling._losses.base import Loss
 from subsampling._losses.weighted import Weighted
 from subsampling._run import Run

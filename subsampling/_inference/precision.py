@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subsampling._inference.support import Loadings
+from subsampling._inference.loadings import Loadings
 from subsampling._sampling.weighting import Weighting
 from subsampling._typing import Array
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from subsampling._blocks.basis import Basis
-from subsampling._blocks.matrix import BlockMatrix, Form
+from subsampling._blocks.matrix import BlockMatrix, Form, slices
 from subsampling._inference.sandwich import Sandwich
 from subsampling._linalg import inverse_of
 from subsampling._losses.check import CheckLoss
@@ -53,7 +53,7 @@ def widened(found: Sandwich, rows: Weighted, basis: Basis) -> Sandwich:
     slopes = np.einsum("ij,ji->i", loadings, directions)
     paths, stretch = directions / slopes, np.ones(len(slopes))
     residuals, length = (rows.y - rows.eta) / loss.bandwidth, _TILE_VALUES // len(density) + 1
-    for some in (slice(start, start + length) for start in range(0, len(slopes), length)):
+    for some in slices(len(slopes), length):
         along = x @ directions[:, some]
         moves = along / (slopes[some] * loss.bandwidth)
         if _is_nearly_straight(residuals, moves, density * discount):

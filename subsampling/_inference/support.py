@@ -1,26 +1,22 @@
 """How many rows each coefficient really rests on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from subsampling._blocks.basis import Basis
-from subsampling._blocks.matrix import BlockMatrix
 from subsampling._checks import listed
 from subsampling._inference.curvature import Curvature
+from subsampling._inference.loadings import Loadings
 from subsampling._losses.predictors import trace
 from subsampling._losses.weighted import Weighted
-from subsampling._solvers.span import Axes
 from subsampling._typing import Array
 
 # With fewer effective rows than these, 95% intervals cover under 90% of the time. Scores that read
 # the response even out the rows' contributions, and so does taking every row.
 ENOUGH_ROWS = 5.0
 ENOUGH_BLIND_ROWS = 12.0
-# Loadings are written out a tile at a time. A tile of all columns and a few rows would cost more
-# to set up than to fill.
-_TILE_ROWS, _TILE_COLUMNS = 16_384, 64
 
 
 class Support(NamedTuple):
@@ -28,40 +24,6 @@ class Support(NamedTuple):
 
     subsample: Array
     full_data: Array
-
-
-class Loadings(NamedTuple):
-    """moments·(matrix·x)², for each row x and each of the user's coefficients."""
-
-    x: BlockMatrix
-    moments: Array
-    # The matrix, transposed and with a column for each coefficient.
-    right: Array
-    axes: Axes
-
-    @classmethod
-    def of(
-        cls, x: BlockMatrix, moments: Array, matrix: Array, axes: Axes, basis: Basis
-    ) -> "Loadings":
-        return cls(x, moments, basis.params(axes.to_theta(matrix)).T, axes)
-
-    def sums(self, weights: Array, power: int = 1) -> Array:
-        """weights @ loadings**power."""
-        total = np.zeros((len(weights), self.right.shape[1]))
-        for rows in _slices(self.x.shape[0], _TILE_ROWS):
-            x, moments = self.axes.rows(self.x.take(rows)), self.moments[..., rows]
-            for columns in _slices(total.shape[1], _TILE_COLUMNS):
-                tile = x @ self.right[:, columns]
-                if tile.ndim == 3:
-                    tile = np.einsum("anj,abn,bnj->nj", tile, moments, tile)
-                else:
-                    tile = np.square(tile, out=tile) * moments[:, None]
-                total[:, columns] += weights[:, rows] @ tile**power
-        return total
-
-
-def _slices(count: int, length: int) -> Iterator[slice]:
-    return (slice(start, start + length) for start in range(0, count, length))
 
 
 def effective_rows(rows: Weighted, found: Curvature, basis: Basis) -> Support:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subsampling._blocks.basis import Basis
-from subsampling._blocks.matrix import BlockMatrix
+from subsampling._blocks.matrix import BlockMatrix, slices
 from subsampling._linalg import (
     EPS,
     SAFE_CONDITION,
@@ -117,7 +117,7 @@ def _by_qr(x: BlockMatrix, mass: PerRow) -> Array:
     """The rows are written out a tile at a time."""
     count, width = x.shape
     triangle, length = np.zeros((0, width)), max(_TILE_VALUES // width, 2 * width)
-    for rows in (slice(start, start + length) for start in range(0, count, length)):
+    for rows in slices(count, length):
         part = x.take(rows).rooted(mass[..., rows] if np.ndim(mass) else mass)
         triangle = qr_triangle(np.vstack([triangle, part]) if len(triangle) else part)
     return triangle
