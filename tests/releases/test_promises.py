@@ -4,16 +4,21 @@ import json
 from pathlib import Path
 
 import pytest
+from numpy.testing import assert_allclose
 
 from tests.releases.pins import DESIGNS, drawn_rows, public_interface
+from tests.releases.routes import ROUTES, pinned
 
-RELEASE = json.loads((Path(__file__).parent / "0.1.0.json").read_text())
+RELEASES = {
+    path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")
+}
 
 
-def test_every_public_name_keeps_its_arguments():
-    now = public_interface()
-    assert not RELEASE["interface"].keys() - now.keys()
-    for name, released in RELEASE["interface"].items():
+@pytest.mark.parametrize("release", sorted(RELEASES))
+def test_every_public_name_keeps_its_arguments(release):
+    then, now = RELEASES[release]["interface"], public_interface()
+    assert not then.keys() - now.keys()
+    for name, released in then.items():
         if released is None:
             continue
         positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
@@ -26,4 +31,14 @@ def test_every_public_name_keeps_its_arguments():
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize("design", DESIGNS)
 def test_the_papers_methods_draw_the_same_rows(design):
-    assert drawn_rows(design).tolist() == RELEASE["rows"][design]
+    assert drawn_rows(design).tolist() == RELEASES["0.1.0"]["rows"][design]
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_every_route_gives_the_released_numbers(route):
+    then, now = RELEASES["0.2.0"]["routes"][route], pinned(route)
+    for name in ("passes", "rows", "warnings"):
+        assert now[name] == then[name], name
+    for name in ("coef", "std_err", "std_err_subsampling"):
+        assert_allclose(now[name], then[name], rtol=1e-6, atol=1e-10, err_msg=name)
+    assert now["statistics"] == pytest.approx(then["statistics"], rel=1e-6, nan_ok=True)
