@@ -15,7 +15,7 @@ setup(
     ext_modules=[
         Extension(
             f"subsampling._kernel._{variant}",
-            [(SOURCE / "module.c").as_posix()],
+            [source.as_posix() for source in sorted(SOURCE.glob("*.c"))],
             depends=[header.as_posix() for header in sorted(SOURCE.glob("*.h"))],
             define_macros=[("VARIANT", f"_{variant}")],
             extra_compile_args=["-std=gnu11", "-O3", "-g0", "-ffp-contract=fast", *flags],

@@ -8,7 +8,7 @@ import platform
 from importlib.metadata import distributions
 
 import subsampling as ss
-from benchmarks.reference import MissingDataError
+from tests.reference import MissingDataError
 
 PEERS = ["glum", "scikit-learn", "scikit-learn-intelex", "pyfixest", "rustystats", "pinball-qr"]
 MODULES = {

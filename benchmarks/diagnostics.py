@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 import subsampling as ss
-from benchmarks import synthetic
 from benchmarks.measure import race, show
 from benchmarks.peers import Job
-from benchmarks.reference import REFERENCES
 from subsampling.methods import Leverage
+from tests import synthetic
+from tests.reference import REFERENCES
 
 # Missed rows dominate if they hold three quarters of the information on some coefficient.
 DOMINANT_SHARE = 0.75

@@ -15,8 +15,8 @@ import pyarrow.dataset
 import statsmodels.api as sm
 
 import subsampling as ss
-from benchmarks import synthetic
 from benchmarks.measure import peak_kilobytes, race, show
+from tests import synthetic
 
 COLUMNS, FILE_ROWS = 20, 1_000_000
 NAMES = [f"x{column}" for column in range(COLUMNS)]

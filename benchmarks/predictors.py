@@ -7,8 +7,8 @@ import statsmodels.formula.api as smf
 from sklearn.linear_model import LogisticRegression
 
 import subsampling as ss
-from benchmarks import synthetic
 from benchmarks.measure import race, show
+from tests import synthetic
 
 ROWS, COLUMNS, CLASSES = 1_000_000, 20, 5
 # scikit-learn stops where it is told to. This is about the loosest that ends within 0.1 errors.

@@ -8,10 +8,11 @@ import warnings
 
 import numpy as np
 
-from benchmarks import picture, synthetic
+from benchmarks import picture
 from benchmarks.measure import extra_memory, race, show
 from benchmarks.peers import Job
 from subsampling._kernel import available
+from tests import synthetic
 
 SIZE = 20_000
 FAST, EXACT, SUBSAMPLE = "fit_fast", "fit_exact", "fit_subsample"

@@ -2,16 +2,17 @@
 
 from subsampling import datasets, exceptions, methods
 from subsampling._inference.bound import ErrorBound
-from subsampling._models.discrete import logit, poisson, probit
 from subsampling._models.draw import draw
-from subsampling._models.glm import GLM
-from subsampling._models.linear import OLS, WLS, QuantReg
+from subsampling._models.glm import GLM, logit, poisson, probit
+from subsampling._models.linear import OLS, WLS
 from subsampling._models.multinomial import MNLogit
 from subsampling._models.negative_binomial import NegativeBinomial
+from subsampling._models.quantile import QuantReg
 from subsampling._results.elemental import ElementalDiagnostics
-from subsampling._results.others import ProjectionResults, TaylorResults
-from subsampling._results.quantiles import QuantileFits
+from subsampling._results.projection import ProjectionResults
+from subsampling._results.quantile import QuantileFits
 from subsampling._results.results import SubsampleResults
+from subsampling._results.taylor import TaylorResults
 from subsampling._sampling.sample import Sample
 from subsampling._sources import scan_parquet
 from subsampling._sources.csv import scan_csv

@@ -1,4 +1,4 @@
-"""Argument checks and the wording that their errors share."""
+"""Argument checks, the stated limits, and the wording that their errors and warnings share."""
 
 import difflib
 import importlib
@@ -10,9 +10,21 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType, ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
-_HELD: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
+from subsampling.exceptions import LimitError
+
+# A sentence for a fit's summary, and the class of the warning that also says it, if one does.
+Note: TypeAlias = tuple[str, type[Warning] | None]
+
+_HELD: ContextVar[list[Note] | None] = ContextVar("held", default=None)
+# Each limit is far above real use, and is checked before the costly work.
+MAX_COLUMNS = 5_000
+MAX_LEVELS = 5_000
+# A row of a multinomial model holds a matrix with a row and a column for each class.
+MAX_CLASSES = 64
+MAX_FORMULA_NESTING = 50
+MAX_CSV_LINE_BYTES = 2**20
 
 
 def choose(argument: str, value: Any, options: Iterable[Any]) -> None:
@@ -67,9 +79,9 @@ def optional_import(module: str, extra: str) -> ModuleType:
 
 
 @contextmanager
-def held_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+def held_warnings() -> Iterator[list[Note]]:
     """Collect what `warn` is told in this thread, for the user's thread to pass on."""
-    held: list[tuple[str, type[Warning]]] = []
+    held: list[Note] = []
     token = _HELD.set(held)
     try:
         yield held
@@ -77,13 +89,27 @@ def held_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
         _HELD.reset(token)
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def warn(message: str, category: type[Warning] | None) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
+    if category is None:
+        return
     if (held := _HELD.get()) is not None:
         held.append((message, category))
         return
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "subsampling":
+    warnings.warn(message, category, stacklevel=outside_caller()[1])
+
+
+def outside_caller() -> tuple[str, int]:
+    """The package of the nearest code that is not ours, and its stack level for the caller."""
+    frame: FrameType | None = sys._getframe(1)
+    level, package = 1, "subsampling"
+    while frame:
+        if (package := frame.f_globals.get("__name__", "").partition(".")[0]) != "subsampling":
+            break
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    return package, level
+
+
+def check_column_count(count: int, where: str = "", remedy: str = "") -> None:
+    if count > MAX_COLUMNS:
+        raise LimitError(f"The design passes the limit of {MAX_COLUMNS:,} columns{where}.{remedy}")

@@ -39,7 +39,7 @@ class Run:
         self.n_jobs = _usable_cores() if n_jobs in (None, -1) else whole_number("n_jobs", n_jobs)
         self.passes = 0
         # Set for a fit that runs beside others: it takes a design and its work, and waits for them.
-        self.shared_pass: Callable[[Any, Any], Any] | None = None
+        self.shared_pass: Callable[[Any], Any] | None = None
         # Long tasks poll this between blocks, so that Ctrl-C or an error stops them promptly.
         self.cancelled = threading.Event()
         self._visible = _someone_is_watching() if progress == "auto" else progress

@@ -14,7 +14,7 @@ from subsampling.exceptions import FormatVersionError
 T = TypeVar("T")
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
-FORMAT = 2
+FORMAT = 3
 _ARRAY = "__array__"
 
 
@@ -65,13 +65,32 @@ def unpack(packed: dict[str, Any]) -> dict[str, Any]:
             f"this release reads formats up to {FORMAT}. Upgrade the package."
         )
     saved = from_plain(packed)
-    return _from_format_1(saved) if saved["format"] == 1 else saved
+    for migrate in (_from_format_1, _from_format_2)[saved["format"] - 1 :]:
+        saved = migrate(saved)
+    return saved
 
 
 def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
     """Format 2 only adds fields. Those that are not set here have defaults."""
     if "fit" in saved:
         saved["fit"]["call"] = "fit_subsample" if saved["fit"]["passes"] is None else "refine"
+    return saved
+
+
+def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 states what kind of fit it holds, which had to be deduced."""
+    if (fit := saved.get("fit")) is None:
+        return saved
+    is_fast_sample = fit["call"] == "fit_fast" and np.diag(fit["cov_subsampling"]).any()
+    if is_fast_sample or (fit["passes"] is None and not fit["is_exact"]):
+        fit["reach"] = "sample"
+    else:
+        fit["reach"] = "optimum" if fit["passes"] is None or fit["converged"] else "short"
+    fit["has_sample"] = "precision" in saved
+    fit["passes"] = fit["passes"] or 0
+    fit |= {name: saved["sample"]["origin"][name] for name in ("n_usable", "checksum")}
+    if effects := fit.get("fixed_effects"):
+        effects["null_space"] = effects.pop("freedom")
     return saved
 
 

@@ -3,8 +3,8 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from benchmarks import accuracy
-from benchmarks.reference import MissingDataError, data_folder
+from tests import accuracy
+from tests.reference import MissingDataError, data_folder
 from tests.support import make_frame
 
 os.environ.setdefault("MPLBACKEND", "Agg")

@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import subsampling as ss
+from tests.reference import linprog_quantile
 
 BINOMIAL, POISSON = sm.families.Binomial(), sm.families.Poisson()
 # For each kind of model: its constructor's name, its response and the constructor's arguments.
@@ -48,8 +49,6 @@ def build(kind, terms, data, library=ss, **arguments):
 
 def full_params(kind, terms, data, **arguments):
     """The exact answer: statsmodels', or linprog's for the median."""
-    from benchmarks.reference import linprog_quantile
-
     model = build(kind, terms, data, smf, **arguments)
     if kind == "quantile":
         return pd.Series(linprog_quantile(model.endog, model.exog, 0.5), model.exog_names)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from numpy.testing import assert_allclose
 
 ROOT = Path(__file__).parents[1]
 PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if "```python" in page.read_text()]
@@ -32,13 +33,26 @@ def test_the_readme_shows_its_real_output(capsys):
     assert capsys.readouterr().out == blocks(ROOT / "README.md", "text")[0]
 
 
-@pytest.mark.parametrize("name", ["flights", "ma", "knight", "zhu", "ting", "chen"])
-def test_script(name, request, monkeypatch, capsys):
+def numbers(text):
+    return [float(each) for each in re.findall(r"-?\d+\.\d+|NaN", text)]
+
+
+@pytest.mark.parametrize("name", ["ma", "knight", "zhu", "ting", "chen"])
+def test_a_papers_script_prints_the_released_figures(name, request, monkeypatch, capsys):
     if name == "ting":
         request.getfixturevalue("public_data")
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"), run_name="__main__")
-    assert len(re.findall(r"\d\.\d", capsys.readouterr().out)) > 5
+    released = (ROOT / "tests" / "releases" / "printed" / f"{name}.txt").read_text()
+    assert_allclose(numbers(capsys.readouterr().out), numbers(released), rtol=0.01, atol=0.002)
+
+
+def test_the_flights_script_agrees_with_statsmodels(capsys):
+    found = runpy.run_path(str(ROOT / "docs" / "examples" / "flights.py"), run_name="__main__")
+    theirs = found["model"].fit()
+    assert_allclose(found["exact"].params, theirs.params, atol=1e-5)
+    assert (abs(found["fast"].params - theirs.params) < theirs.bse).all()
+    assert str(found["fast"].summary()) in capsys.readouterr().out
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

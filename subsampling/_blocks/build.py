@@ -1,29 +1,26 @@
 """Build a design from a formula and its data, or from arrays."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from subsampling._blocks.absorb_argument import Absorb
 from subsampling._blocks.basis import Basis
-from subsampling._blocks.centring import centre
 from subsampling._blocks.classes import as_one_column, refuse_contrasts, refuse_several_labels
 from subsampling._blocks.design import Design, check_column
+from subsampling._blocks.intercept import Intercept
 from subsampling._blocks.maker import BlockMaker, ResponseRule
-from subsampling._blocks.survey_weights import with_mean_weight_one
-from subsampling._checks import choose
+from subsampling._checks import check_column_count, choose
+from subsampling._formula.bind import NO_ROWS, bind
+from subsampling._formula.coding import resolve_factors
 from subsampling._formula.condition import Condition
 from subsampling._formula.dot import expand_dot
 from subsampling._formula.encoder import Encoder
 from subsampling._formula.factors import Factor
 from subsampling._formula.panels import fuse_columns
 from subsampling._formula.parse import parse
-from subsampling._formula.survey import NO_ROWS, survey
-from subsampling._formula.terms import resolve_factors
-from subsampling._limits import check_column_count
 from subsampling._run import Run
 from subsampling._sources import as_source, has_named_columns
 from subsampling._sources.align import Aligner
@@ -53,7 +50,8 @@ class Requirements:
     response_columns: int = 1
     # Whether the response says which class each row is in.
     has_classes: bool = False
-    absorb: Any = None
+    # From the data, which a model of arrays lacks.
+    intercept: Callable[[Source | None], Intercept] = lambda source: Intercept()
     # Whether a response of two labels is one column, which marks the second.
     models_second_label: bool = False
 
@@ -88,8 +86,8 @@ def from_formula(
     source = as_source(data)
     for argument, name in needs.named_columns:
         check_column(argument, name, source)
-    needs = replace(needs, absorb=Absorb.of(needs.absorb, source))
-    named = [name for _, name in needs.named_columns] + needs.absorb.columns
+    intercept = needs.intercept(source)
+    named = [name for _, name in needs.named_columns] + intercept.columns
     if (expanded := expand_dot(formula, source, scope, named)) is not formula:
         description = parse(expanded)
     if needs.response_columns and not description.lhs_termlist:
@@ -101,12 +99,12 @@ def from_formula(
         refuse_contrasts(description, resolved)
     names = list(dict.fromkeys([*resolved.columns, *named]))
     view, used = _open(source, names, subset, scope, run)
-    found = survey(description, resolved, Aligner(source, view, run))
+    found = bind(description, resolved, Aligner(source, view, run))
     predictors, portable = found.predictors, found.portable
     if drop_cols is not None:
         predictors, portable = predictors.without(drop_cols), portable.without(drop_cols)
     predictors, view = fuse_columns(predictors, found.view)
-    design = _assemble(source, view, predictors, found.response, portable, needs, run)
+    design = _assemble(source, view, predictors, found.response, portable, needs, intercept, run)
     responses = [factor.name() for term in description.lhs_termlist for factor in term.factors]
     measurements = tuple(name for code in responses for name in resolved.expressions[code].inputs)
     design = replace(design, maker=replace(design.maker, measurements=measurements))
@@ -142,7 +140,7 @@ def from_arrays(endog: Any, exog: Any, needs: Requirements, run: Run) -> Design:
             raise DataError(f"{argument} can be a column's name only with a formula and data.")
     if isinstance(endog, str):
         raise DataError("endog must be an array. For a formula, use from_formula or ss.ols.")
-    needs = replace(needs, absorb=Absorb.of(needs.absorb, None))
+    intercept = needs.intercept(None)
     source = MappingSource({"endog": endog, "exog": exog})
     if len(source._names) < 2:
         raise DataError("endog and exog must be arrays, with one row for each observation.")
@@ -160,7 +158,7 @@ def from_arrays(endog: Any, exog: Any, needs: Requirements, run: Run) -> Design:
     x_names = given_names(exog)
     predictors = Encoder.of_matrix("exog", x_names or [f"x{j + 1}" for j in range(widths["exog"])])
     response = Encoder.of_matrix("endog", y_names)
-    design = _assemble(source, view, predictors, response, None, needs, run)
+    design = _assemble(source, view, predictors, response, None, needs, intercept, run)
     constant = design.basis.constant
     if x_names is None and constant is not None and np.count_nonzero(constant) == 1:
         names = [f"x{j}" for j in range(1, design.width)]
@@ -196,6 +194,7 @@ def _assemble(
     response: Encoder | None,
     portable: Encoder | None,
     needs: Requirements,
+    intercept: Intercept,
     run: Run,
 ) -> Design:
     choose("missing", needs.missing, ["drop", "raise", "none"])
@@ -221,8 +220,15 @@ def _assemble(
             extras[ROLES[argument]] = Factor(argument, stored=Key(argument))
     maker = BlockMaker(predictors, response, extras, needs.rule, needs.missing == "drop")
     design = Design(source, view, maker, Basis(np.zeros(len(predictors.names))), portable)
-    design = needs.absorb.on(design, run) if needs.absorb.inputs else centre(design, run)
-    design = with_mean_weight_one(design, run)
+    design = _with_mean_weight_one(intercept.on(design, run), run)
     if needs.missing == "raise":
         design.census(run)
     return design
+
+
+def _with_mean_weight_one(design: Design, run: Run) -> Design:
+    """After this pass, no statistic, tolerance or sample depends on the survey weights' unit."""
+    if not design.is_survey:
+        return design
+    total, count = design.sum("survey weights", lambda block: (block.survey.sum(), len(block)), run)
+    return replace(design, maker=replace(design.maker, survey_unit=total / count))

@@ -9,14 +9,13 @@ import pandas as pd
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.maker import ResponseRule
-from subsampling._blocks.stacking import Classes, Stacking
-from subsampling._checks import listed, warn
+from subsampling._blocks.stack import Classes, Stacking
+from subsampling._checks import MAX_CLASSES, listed, warn
+from subsampling._formula.coding import Resolved
 from subsampling._formula.encoder import Encoder, Subterm
 from subsampling._formula.expression import Value
 from subsampling._formula.factors import Factor
-from subsampling._formula.levels import LevelSurvey
-from subsampling._formula.terms import Resolved
-from subsampling._limits import MAX_CLASSES
+from subsampling._formula.levels import LevelsSeen
 from subsampling._run import Run
 from subsampling._sources.columns import Labels
 from subsampling._sources.view import Key, View
@@ -45,7 +44,7 @@ def _of_array(factor: Factor, view: View) -> tuple[Factor, View]:
     """As in statsmodels, `endog` may hold labels, or an indicator column for each class."""
     column = view.whole(["endog"]).columns["endog"]
     if isinstance(column, Labels) or factor.width == 1:
-        return replace(factor, levels=LevelSurvey.of("endog", Value(column)).levels()), view
+        return replace(factor, levels=LevelsSeen.of("endog", Value(column)).levels()), view
     is_missing = np.isnan(column).any(axis=1)
     is_valid = is_missing | (((column == 0) | (column == 1)).all(axis=1) & (column.sum(1) == 1))
     if not is_valid.all():

@@ -1,24 +1,24 @@
 """A model's data, seen as encoded blocks."""
 
+import copy
 import functools
 import operator
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from subsampling._blocks.absorption import Absorption
 from subsampling._blocks.basis import Basis
 from subsampling._blocks.block import Block
-from subsampling._blocks.effects import Effects
 from subsampling._blocks.maker import BlockMaker
-from subsampling._blocks.stacking import Stacking
-from subsampling._checks import suggestion
+from subsampling._blocks.memo import Memo
+from subsampling._blocks.stack import Stacking
+from subsampling._checks import check_column_count, suggestion
+from subsampling._formula.bind import NO_ROWS
 from subsampling._formula.encoder import Encoder
 from subsampling._formula.factors import Factor, RowError
-from subsampling._formula.survey import NO_ROWS
-from subsampling._limits import check_column_count
+from subsampling._passes import side_by_side
 from subsampling._run import Run, add_each
 from subsampling._sources.align import Aligner
 from subsampling._sources.base import Pass, Source
@@ -78,8 +78,8 @@ class Design:
     # Applied to each block after it is made.
     adjust: Callable[[Block], Block] | None = None
     known: Known = field(default_factory=Known)
-    # Its tables, if it has any, reduce each block before `adjust` sees it.
-    absorption: Absorption | None = None
+    # Takes absorbed effects out of each block, before `adjust` sees it.
+    reduction: Callable[[Block], Block] | None = None
     # For several linear predictors. Blocks, names and the basis are then those of all coefficients.
     stacking: Stacking | None = None
 
@@ -98,9 +98,11 @@ class Design:
         check_column_count(stacking.equations * self.width, " over all its classes")
         return replace(self, stacking=stacking, basis=stacking.basis(self.basis))
 
-    @functools.cached_property
+    @property
     def unstacked(self) -> "Design":
         """The columns that several predictors share, as a design of their own."""
+        if self.stacking is None:
+            return self
         own, constant = slice(len(self.maker.predictors.names)), self.basis.constant
         basis = Basis(self.basis.shift[own], None if constant is None else constant[own])
         return self.changed(stacking=None, basis=basis)
@@ -122,11 +124,6 @@ class Design:
     def terms(self) -> int:
         """The values that one row holds, which is what its products cost."""
         return self.maker.terms if self.stacking is None else self.stacking.terms(self.maker.terms)
-
-    @property
-    def effects(self) -> Effects:
-        assert self.maker.effects is not None
-        return self.maker.effects
 
     @property
     def is_survey(self) -> bool:
@@ -183,19 +180,18 @@ class Design:
         )
 
     def _run(self, label: str, function: Any, merge: Any, rows: Array | None, run: Run) -> Any:
-        adjust, stacking = self.adjust, self.stacking
-        tables = self.absorption.tables if self.absorption else None
+        reduction, stacking, adjust = self.reduction, self.stacking, self.adjust
 
         def on_block(block: Block) -> Any:
-            block = tables(block) if tables else block
+            block = reduction(block) if reduction else block
             block = stacking(block) if stacking else block
             return function(adjust(block) if adjust else block)
 
         work = Work(label, on_block, merge, rows)
-        return run.shared_pass(self, work) if run.shared_pass else self.serve(work, run)
+        return run.shared_pass((self, work)) if run.shared_pass else self.serve(work, run)
 
     def serve(self, work: Work, run: Run) -> Any:
-        """Read and encode the blocks, which `adjust` and the absorption have yet to see."""
+        """Read and encode the blocks, which `adjust` and the reduction have yet to see."""
         maker, function = self.maker, work.function
         hopeful = work.rows is None and not self.known.has_gaps
 
@@ -234,11 +230,6 @@ class Design:
 
     def with_unmeasured_rows(self) -> "Design":
         """The design in which the predictors alone decide which rows count."""
-        if self.absorption is not None:
-            raise ValueError(
-                "A sample from draw() cannot be fitted with absorb, as the effects need the "
-                "response of every row. Write the factor in the formula, as C(name)."
-            )
         return self.changed(maker=replace(self.maker, response_optional=True))
 
     def with_response(self, y: Array, run: Run) -> "Design":
@@ -249,8 +240,7 @@ class Design:
         values = np.full(self.n_rows, np.nan)
         values[self.known.usable_positions] = y
         maker = replace(self.maker, response=Encoder.of_matrix(key, ["the simulated response"]))
-        absorption = self.absorption and self.absorption.for_reduced_response()
-        return replace(self, view=self.view.attach(key, values), maker=maker, absorption=absorption)
+        return replace(self, view=self.view.attach(key, values), maker=maker)
 
     def with_scores(self, scores: Any) -> "Design":
         """The caller's scores, one for each row as given."""
@@ -269,3 +259,42 @@ def check_column(argument: str, name: str, source: Source) -> None:
             f"{argument} names the column {name!r}, which the data does not have. "
             f"{suggestion(name, source._names)}"
         )
+
+
+def sharing_passes(fits: Sequence[Callable[[Run], T]], run: Run) -> list[T]:
+    """Each fit's result. One pass reads and encodes a block once, and hands it to all of them."""
+
+    def with_own_run(fit: Callable[[Run], T], ask: Callable[[tuple[Design, Work]], Any]) -> T:
+        own = copy.copy(run)
+        own.shared_pass = ask
+        return fit(own)
+
+    calculations = [functools.partial(with_own_run, fit) for fit in fits]
+    return side_by_side(calculations, functools.partial(_serve_together, run=run), run.n_jobs)
+
+
+def _serve_together(asked: dict[int, tuple[Design, Work]], run: Run) -> dict[int, Any]:
+    # Fetching a few rows comes first, so that the fits which need that can join the full pass.
+    design, first = min(asked.values(), key=lambda each: each[1].rows is None)
+    served = {
+        number: work
+        for number, (other, work) in asked.items()
+        if other.view is design.view
+        and other.maker is design.maker
+        and np.array_equal(work.rows, first.rows)  # type: ignore[arg-type]
+    }
+    works = list(served.values())
+
+    def for_all(block: Block) -> list[Any]:
+        block.x.memo = Memo() if len(works) > 1 else None
+        try:
+            return [work.function(block) for work in works]
+        finally:
+            # A fit may keep the block, and use it on its own thread.
+            block.x.memo = None
+
+    def merge(left: list[Any], right: list[Any]) -> list[Any]:
+        return [work.merge(a, b) for work, a, b in zip(works, left, right, strict=True)]
+
+    found = design.serve(replace(first, function=for_all, merge=merge), run)
+    return dict(zip(served, found or [None] * len(works), strict=True))

@@ -1,5 +1,6 @@
 """Give a design its cluster groups: one column of them, or two for two-way clusters."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,15 +15,18 @@ from subsampling._sources.align import Aligner
 from subsampling._sources.base import Pass
 from subsampling._sources.columns import Labels
 from subsampling._sources.view import Key
+from subsampling._typing import Array
 
 _ONE_OR_TWO = "groups must be one or two columns, as names or as values."
 
 
-def with_groups(design: Design, groups: Any, run: Run) -> Design:
-    """Each way is a column's name, or a value for each row as given or for each usable row."""
+def with_groups(design: Design, groups: Any, absorbed: Mapping[str, int], run: Run) -> Design:
+    """Each way is a column's name, or a value for each row as given or for each usable row.
+
+    `absorbed` numbers the factors whose slots can serve as groups.
+    """
     ways: list[Factor | int] = []
     source, view, unread = design.source, design.view, []
-    absorbed = _absorbed_columns(design)
     for number, way in enumerate(_ways(groups)):
         if not isinstance(way, str):
             aligner = Aligner(source, view, run, lambda: design.usable_positions(run))
@@ -54,12 +58,6 @@ def with_groups(design: Design, groups: Any, run: Run) -> Design:
     return replace(design, view=view, maker=maker)
 
 
-def _absorbed_columns(design: Design) -> dict[str, int]:
-    """The factors that are the data's own columns, whose slots can serve as groups."""
-    factors = design.maker.effects.factors if design.maker.effects else ()
-    return {each.name: k for k, each in enumerate(factors) if not isinstance(each.inputs[0], Key)}
-
-
 def _ways(groups: Any) -> list[Any]:
     ways = [groups]
     if isinstance(groups, pd.DataFrame):
@@ -78,3 +76,12 @@ def _ways(groups: Any) -> list[Any]:
 def _lists_columns(groups: Any) -> bool:
     """No data has so few rows that a list of three could be its groups."""
     return len(groups) <= 3 and all(isinstance(each, str) or np.ndim(each) for each in groups)
+
+
+def each_way(groups: Array) -> Array:
+    return groups.reshape(len(groups), -1).T
+
+
+def paired(first: Array, second: Array) -> Array:
+    """A key for each pair of keys. Two pairs share one with a chance of 2⁻⁶⁴."""
+    return pd.util.hash_array(first.astype(np.int64), categorize=False).view(np.int64) ^ second

@@ -4,13 +4,12 @@ import contextlib
 import functools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from subsampling._blocks.block import Block
-from subsampling._blocks.effects import Effects
 from subsampling._blocks.encode import Encoding
 from subsampling._blocks.matrix import NotFiniteError
 from subsampling._formula.encoder import Encoder
@@ -31,6 +30,15 @@ class ResponseRule:
     is_valid: Callable[[Array], Array] | None = None
 
 
+class SlotCoder(Protocol):
+    """Numbers each row's levels of the absorbed factors."""
+
+    @property
+    def inputs(self) -> list[Hashable]: ...
+
+    def in_fit(self, chunk: Chunk, drop_missing: bool) -> tuple[Chunk, Array]: ...
+
+
 @dataclass(frozen=True)
 class BlockMaker:
     """Encodes a chunk, drops its unusable rows and checks the rest. It holds no data itself.
@@ -48,7 +56,7 @@ class BlockMaker:
     # The columns that the response is computed from.
     measurements: tuple[Hashable, ...] = ()
     shift: Array | None = None
-    effects: Effects | None = None
+    absorbed: SlotCoder | None = None
     # Each way of clustering: a column, or the number of the absorbed factor that it is.
     groups: tuple[Factor | int, ...] = ()
     # What the survey weights are divided by.
@@ -60,8 +68,8 @@ class BlockMaker:
         factors = [*self.extras.values(), *(way for way in self.groups if isinstance(way, Factor))]
         extras = [name for factor in factors for name in factor.inputs]
         measurements = self.measurements if self.response_optional else ()
-        effects = self.effects.inputs if self.effects else []
-        return [*self.predictors.inputs, *response, *extras, *measurements, *effects]
+        absorbed = self.absorbed.inputs if self.absorbed else []
+        return [*self.predictors.inputs, *response, *extras, *measurements, *absorbed]
 
     @functools.cached_property
     def _encodings(self) -> tuple[Encoding, Encoding]:
@@ -87,8 +95,8 @@ class BlockMaker:
 
     def __call__(self, chunk: Chunk, on_trust: bool = False) -> Block | None:
         per_row: dict[str, PerRow] = {}
-        if self.effects is not None:
-            chunk, per_row["slots"] = self.effects.in_fit(chunk, self.drop_missing)
+        if self.absorbed is not None:
+            chunk, per_row["slots"] = self.absorbed.in_fit(chunk, self.drop_missing)
             if not len(chunk):
                 return None
         extras = [each for role, each in self.extras.items() if role != "scores"]

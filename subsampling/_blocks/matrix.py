@@ -1,5 +1,6 @@
 """A block of the design matrix. Numbers stay where they lie, and categories stay codes."""
 
+import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -19,6 +20,7 @@ from subsampling._kernel.columns import (
     unpack_gram,
     unpack_slots,
 )
+from subsampling._linalg import row_squares
 from subsampling._run import Run
 from subsampling._typing import Array, PerRow
 
@@ -27,6 +29,10 @@ _DENSE_SUMS = 256
 # About a millisecond's work.
 _PRODUCTS_WORTH_A_THREAD = 20_000_000
 _MOST_PARTS = 8
+
+# A category costs one look-up for each column of Lᵀ, but only one for each term in xᵀ(LᵀL)x.
+_FEW_COLUMNS = 4
+
 
 T = TypeVar("T")
 
@@ -328,3 +334,27 @@ class BlockMatrix:
             for same in zip(*(part.columns.categories for part in parts), strict=True)
         )
         return self._of_copies(numbers, categories)
+
+
+class Metric:
+    """Squared lengths ‖Lx‖² of rows, by whichever product is cheaper. `root` is Lᵀ."""
+
+    def __init__(self, root: Array) -> None:
+        self.root = root
+
+    @functools.cached_property
+    def _form(self) -> Form:
+        return Form(self.root @ self.root.T)
+
+    def prefers_root(self, x: BlockMatrix) -> bool:
+        return not x.has_categories or self.root.shape[1] <= _FEW_COLUMNS
+
+    def __call__(self, x: BlockMatrix, *, rough: bool = False) -> Array:
+        if not isinstance(x, BlockMatrix):
+            # Several predictors have a matrix for each row.
+            return x.quadratic(self._form)
+        # The form takes half the products of a full root, but loses digits beside a light ridge.
+        if self.prefers_root(x) and not rough:
+            return row_squares(x @ self.root)
+        # Rounding can take a quadratic form just below zero.
+        return np.abs(x.quadratic(self._form))

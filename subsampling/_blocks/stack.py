@@ -5,13 +5,15 @@ and weights are m × m × n. Weights with one value for each row stand for that 
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
+from subsampling._blocks.basis import Basis, RepeatedBasis
+from subsampling._blocks.block import Block
 from subsampling._blocks.matrix import BlockMatrix, Form, Gram
 from subsampling._typing import Array, PerRow
 
@@ -262,3 +264,53 @@ class DenseStack(_Rows):
     def sums_by(self, groups: Array, count: int, weights: Array) -> Any:
         rows = np.einsum("an,anj->nj", weights, self.values)
         return BlockMatrix.of(rows).sums_by(groups, count, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Classes:
+    """A response's classes, the baseline first: their `values` in a block, rows and total mass."""
+
+    labels: tuple[str, ...]
+    values: Array
+    counts: Array
+    masses: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Stacking:
+    """Each class but the first has all the columns. Or one predictor has, beside `constants`."""
+
+    response: str = ""
+    classes: Classes | None = None
+    constants: tuple[str, ...] = ()
+
+    @property
+    def equations(self) -> int:
+        return 1 if self.classes is None else len(self.classes.labels) - 1
+
+    def terms(self, of_columns: int) -> int:
+        """What a row costs: its products, and its matrix of curvatures."""
+        return self.equations * of_columns + (self.equations + len(self.constants)) ** 2
+
+    def __call__(self, block: Block) -> Block:
+        stack = Stack(block.x, self.equations, len(self.constants))
+        return replace(block, x=cast(BlockMatrix, stack))
+
+    def names(self, columns: Sequence[Any]) -> tuple[Any, ...]:
+        if self.classes is None:
+            return *columns, *self.constants
+        labels = self.classes.labels[1:]
+        return tuple(f"{self.response}={label}: {name}" for label in labels for name in columns)
+
+    def spans(self, terms: Mapping[str, tuple[int, ...]], width: int) -> dict[str, tuple[int, ...]]:
+        """A term has its columns in every equation."""
+        starts = range(0, self.equations * width, width)
+        return {k: tuple(start + j for start in starts for j in v) for k, v in terms.items()}
+
+    def repeated(self, values: Array) -> Array:
+        """From a value for each column to one for each coefficient; the constants get zero."""
+        return np.pad(np.tile(values, self.equations), (0, len(self.constants)))
+
+    def basis(self, base: Basis) -> Basis:
+        constant = None if base.constant is None else self.repeated(base.constant)
+        return RepeatedBasis.of(self.repeated(base.shift), constant, self.equations)

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from subsampling._blocks.block import Block
-from subsampling._blocks.design import Design
 from subsampling._checks import listed, warn
-from subsampling._fitting.drawn import Drawn
 from subsampling._linalg import qr_triangle, row_squares
-from subsampling._losses.squared import SquaredLoss
+from subsampling._objective import Objective
 from subsampling._run import Run
+from subsampling._sampling.draw import Draw
 from subsampling._sampling.methods import length_metric
 from subsampling._sampling.request import Request, make_request, steering_terms
 from subsampling._solvers.estimate import fit_rows
@@ -30,10 +29,10 @@ class Projection:
 
 
 def projection_request(
-    design: Design, run: Run, size: Any, method: Any, target: Any, terms: Any
+    objective: Objective, run: Run, size: Any, method: Any, target: Any, terms: Any
 ) -> Request:
-    how = {"target": target, "terms": steering_terms(terms, method, design)}
-    request = make_request(design, SquaredLoss(), run, size, method, scheme="replacement", **how)
+    how = {"target": target, "terms": steering_terms(terms, method, objective.design)}
+    request = make_request(objective, run, size, method, scheme="replacement", **how)
     if request.method._is_assisted:
         raise ValueError(
             "The projection uses the drawn responses alone, so it cannot be assisted by a sum over "
@@ -42,9 +41,9 @@ def projection_request(
     return request
 
 
-def project(drawn: Drawn, columns: Array, run: Run, with_bounds: bool = True) -> Projection:
-    design, rows, sample = drawn.design, drawn.rows, drawn.sample
-    basis, weighting = design.basis, drawn.weighting("inverse", run)
+def project(draw: Draw, columns: Array, run: Run, with_bounds: bool = True) -> Projection:
+    design, rows, sample = draw.design, draw.rows, draw.sample
+    basis, weighting = design.basis, draw.weighting
     weights = weighting.of_sample(sample._expected, sample.counts)
     span = full_span(design, None, run)
     loadings = basis.to_params[columns] @ span.whitener
@@ -59,7 +58,7 @@ def project(drawn: Drawn, columns: Array, run: Run, with_bounds: bool = True) ->
         subsampling = (subsampling - np.outer(params, params) / size) * size / max(size - 1, 1)
 
     # σ² and ‖β‖² come from weighted least squares, which is far more precise for them.
-    plug_in = fit_rows(SquaredLoss(), rows, weights.value, basis, span.kept)
+    plug_in = fit_rows(draw.objective.solver, rows, weights.value, basis, span.kept)
     residuals = rows.y - rows.linear_predictor(plug_in.theta)
     spare_rows = len(rows) - plug_in.span.rank
     noise = np.average(rows.weight * residuals**2, weights=weights.value * rows.frequency)
@@ -67,15 +66,17 @@ def project(drawn: Drawn, columns: Array, run: Run, with_bounds: bool = True) ->
 
     full_data = noise * loadings @ loadings.T
     if design.is_survey:
-        pulls = (rows.x @ pseudoinverse) * (rows.mass * residuals)[:, None]
-        full_data = (pulls.T * weights.value) @ pulls * (len(rows) / (spare_rows or np.nan))
+        influences = (rows.x @ pseudoinverse) * (rows.mass * residuals)[:, None]
+        full_data = (
+            (influences.T * weights.value) @ influences * (len(rows) / (spare_rows or np.nan))
+        )
 
     # The bounds take the weights to say how noisy each row is, which survey weights do not.
     bounds = np.full(2, np.nan)
     if with_bounds and not design.is_survey:
         beta = basis.to_params @ plug_in.theta
         factor = qr_triangle(full_triangle(design, None, run)[0] @ basis.from_params[:, columns])
-        spread = _spread(drawn, [pseudoinverse, pseudoinverse @ factor.T], beta @ beta, noise, run)
+        spread = _spread(draw, [pseudoinverse, pseudoinverse @ factor.T], beta @ beta, noise, run)
         exact = noise * np.array([np.sum(loadings**2), np.sum((factor @ loadings) ** 2)])
         signal = np.array([beta[columns] @ beta[columns], np.sum((factor @ beta[columns]) ** 2)])
         bounds = spread + exact - (exact + signal) / size * is_replacement
@@ -94,20 +95,20 @@ def project(drawn: Drawn, columns: Array, run: Run, with_bounds: bool = True) ->
     )
 
 
-def _spread(drawn: Drawn, matrices: list[Array], signal: float, noise: float, run: Run) -> Array:
+def _spread(draw: Draw, matrices: list[Array], signal: float, noise: float, run: Run) -> Array:
     """Σ v·‖Lx‖²·(‖x‖²‖β‖² + σ²) for each L: over all rows, or from an earlier sample's own."""
-    weighting, lengths = drawn.weighting("inverse", run), length_metric(drawn.design.basis)
+    weighting, lengths = draw.weighting, length_metric(draw.design.basis)
 
     def sums(block: Block, variance: Array) -> tuple[Any, ...]:
         moment = variance * block.mass**2 * (lengths(block) * signal + noise / block.weight)
         return (np.array([moment @ row_squares(block.x @ matrix) for matrix in matrices]),)
 
-    if drawn.selection is None:
-        weights = weighting.of_sample(drawn.sample._expected, drawn.sample.counts)
-        expected = drawn.sample._expected
-        return sums(drawn.rows, weights.value * weighting.on_average(expected).variance)[0]
-    plan = drawn.selection.plan
-    return drawn.design.sum(
+    if draw.selection is None:
+        weights = weighting.of_sample(draw.sample._expected, draw.sample.counts)
+        expected = draw.sample._expected
+        return sums(draw.rows, weights.value * weighting.on_average(expected).variance)[0]
+    plan = draw.selection.plan
+    return draw.design.sum(
         "bounding",
         lambda block: sums(block, weighting.on_average(plan.expected(block)).variance),
         run,

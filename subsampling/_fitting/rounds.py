@@ -6,17 +6,18 @@ draws a fresh sample, and then an assisted solve on that sample. It shrinks the 
 draw finds any row that has become wild.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from subsampling._blocks.block import Block
-from subsampling._blocks.design import Design
-from subsampling._fitting.progress import Progress, measure
 from subsampling._fitting.sizes import pilot_size
+from subsampling._fitting.solution import Solution
+from subsampling._inference.sandwich import KnownSums
 from subsampling._linalg import is_determined
-from subsampling._losses.base import Loss
-from subsampling._losses.weighted import Reading, Weighted
+from subsampling._losses.weighted import LossSums, Weighted, Weights
+from subsampling._objective import Objective
 from subsampling._run import Run
 from subsampling._sampling.assisted import assisted_scorer
 from subsampling._sampling.pilot import Pilot, quick_pilot
@@ -24,9 +25,11 @@ from subsampling._sampling.schemes import SCHEMES
 from subsampling._sampling.scoring import Context, guarded
 from subsampling._sampling.selection import Plan, Selection, select_about
 from subsampling._sampling.streams import Stream
-from subsampling._solvers.assisted import Anchor, Assisted, assist
-from subsampling._solvers.estimate import LOOSE, ROUGH, Estimate, fit_rows, has_finite_fit
-from subsampling._solvers.identify import Completed, identify
+from subsampling._solvers.estimate import assist, fit_rows
+from subsampling._solvers.identify import Identification, identify
+from subsampling._solvers.loop import Iterate, Step
+from subsampling._solvers.newton import SmoothSolver
+from subsampling._solvers.problem import LOOSE, ROUGH, Anchor, AssistedFit, Estimate, StepLength
 from subsampling._solvers.span import span_of_rows
 from subsampling._typing import Array
 
@@ -34,50 +37,68 @@ from subsampling._typing import Array
 _MOST_SETBACKS = 6
 
 
-class Rounds:
-    """`guide` holds the latest sample, and `estimate` its span and the present coefficients.
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Guided(Iterate):
+    """An iterate with the sample that guides it."""
 
-    `completed` says what the data identifies. It is `None` until some sample has shown that.
-    """
-
+    objective: Objective
+    stream: Stream
+    # The latest sample, its weights, and its span with the present coefficients.
     guide: Pilot
+    weights: Weights
     estimate: Estimate
-    completed: Completed | None
-
-    def __init__(
-        self, design: Design, loss: Loss, start: Completed, stream: Stream, run: Run, size: int
-    ) -> None:
-        self.design, self.loss, self.run = design, loss.scaled_to(start.rows.y), run
-        self.adopt(start)
-        # The latest draw, and the latest solve if it was assisted.
-        self.selection: Selection | None = None
-        self.assisted: Assisted | None = None
-        self.progress = Progress()
-        self.passes = 0
-        # Whether draws also sum what the fit statistics need.
-        self.keeps_ledger = False
-        self._stream, self._size = stream, size
-        self._best: Anchor | None = None
-        self._setbacks = 0
-        # A quantile's J is that of its first rows, whatever q, and so can serve fits side by side.
-        self._steering = None if loss.is_smooth else self.guide
+    # `None` until some sample has shown what the data identifies.
+    identification: Identification | None
+    # The rows to draw, which each setback doubles.
+    size: int
+    setbacks: int = 0
+    last: StepLength = field(default_factory=StepLength)
+    # Where J does not depend on the fit, that of the first rows can serve fits side by side.
+    steering: Pilot | None = None
+    # The latest draw, and the latest solve if it was assisted.
+    selection: Selection | None = None
+    assisted: AssistedFit | None = None
+    # Whether a Newton step has had to be refused, and whether only the optimum will now do.
+    has_failed_newton: bool = False
+    needs_optimum: bool = False
+    # What the last pass summed for the covariance, or the whole solution if a rule has made it.
+    known: KnownSums = field(default_factory=KnownSums)
+    accepted: Solution | None = None
 
     @classmethod
-    def from_pilot(
-        cls, design: Design, loss: Loss, size: int, stream: Stream, run: Run
-    ) -> "Rounds":
-        """Start from a rough fit of rows that are cheap to fetch."""
-        pilot, basis = (
-            quick_pilot(design, pilot_size(design, loss, size), stream, run),
-            design.basis,
+    def at(cls, objective: Objective, start: Identification, size: int, stream: Stream) -> "Guided":
+        objective = replace(objective, solver=objective.solver.scaled_to(start.rows.y))
+        guide = Pilot(start.rows, start.weights, start.estimate.theta)
+        return cls(
+            objective=objective,
+            stream=stream,
+            guide=guide,
+            weights=guide.inverse_weights,
+            estimate=start.estimate,
+            identification=start,
+            size=size,
+            steering=None if isinstance(objective.solver, SmoothSolver) else guide,
         )
-        rows, weights, accuracy = pilot.rows, pilot.weights, ROUGH._replace(is_thrifty=True)
-        rough = fit_rows(loss, rows, weights, basis, basis.priority, None, accuracy)
-        start = Completed(rows, weights, rough, basis.priority, rough.span)
-        rounds = cls(design, loss, start, stream, run, size)
-        if not has_finite_fit(loss, rows, weights, rough):
-            rounds.completed = None
-        return rounds
+
+    @classmethod
+    def from_pilot(cls, objective: Objective, size: int, stream: Stream, run: Run) -> "Guided":
+        """Start from a rough fit of rows that are cheap to fetch."""
+        pilot = quick_pilot(objective.design, pilot_size(objective, size), stream, run)
+        rows, weights, solver, basis = (
+            pilot.rows,
+            pilot.weights,
+            objective.solver,
+            objective.design.basis,
+        )
+        accuracy = ROUGH._replace(is_thrifty=True)
+        rough = fit_rows(solver, rows, weights, basis, basis.priority, None, accuracy)
+        start = Identification(rows, weights, rough, basis.priority, rough.span)
+        iterate = cls.at(objective, start, size, stream)
+        # If these rows identify every coefficient, so do all.
+        is_full = rough.span.rank == len(rough.theta) and rough.converged
+        if is_full and solver.is_finite(rough, rows, weights):
+            return iterate
+        return replace(iterate, identification=None)
 
     @property
     def theta(self) -> Array:
@@ -85,142 +106,186 @@ class Rounds:
 
     @property
     def is_stuck(self) -> bool:
-        return self._setbacks >= _MOST_SETBACKS
+        return self.setbacks >= _MOST_SETBACKS
 
     @property
     def has_nothing_to_estimate(self) -> bool:
         """Whether the data leaves every coefficient aliased or separated."""
-        return self.completed is not None and not self.estimate.finite.rank
+        return self.identification is not None and not self.estimate.finite.rank
 
-    def advance(self, *, draws: bool | None = None) -> None:
-        """One round. Near the optimum a fresh sample adds nothing, so by default none is drawn."""
-        draws = self.progress.needs_sample if draws is None else draws
-        reading = self._draw() if draws else self.read()
-        anchor = self._better(Anchor(self.theta, reading))
-        if draws:
-            self._take_in_sample()
-        self._solve(anchor)
+    @property
+    def sample_at_theta(self) -> Weighted:
+        return Weighted.at(self.objective.loss, self.guide.rows, self.theta, self.weights)
 
-    def read(self) -> Reading:
-        loss, theta = self.loss, self.theta
-        self.passes += 1
-        return self._counted_rows().sum(
-            "refining", lambda block: (Weighted.at(loss, block, theta).reading(),), self.run
-        )[0]
+    def set_back(self) -> "Guided":
+        return replace(self, setbacks=self.setbacks + 1, size=2 * self.size)
 
-    def move_to(self, theta: Array, progress: Progress) -> None:
-        """Take a step, and note whether it fell short of the one before."""
-        if self.progress.length < np.inf and not progress.length < 0.5 * self.progress.length:
-            self._set_back()
-        left = progress.length_left
+    def moved_to(self, theta: Array, step: StepLength) -> "Guided":
+        """A step that is not far shorter than the one before is a setback."""
+        is_slow = self.last.length < np.inf and not step.length < 0.5 * self.last.length
+        left = step.length_left
         looseness = max(left**2 / len(theta), 1e-12) if left < np.inf else None
-        self.guide = replace(self.guide, theta=theta, looseness=looseness)
-        self.estimate, self.progress = replace(self.estimate, theta=theta), progress
+        return replace(
+            self.set_back() if is_slow else self,
+            guide=replace(self.guide, theta=theta, looseness=looseness),
+            estimate=replace(self.estimate, theta=theta),
+            last=step,
+        )
 
-    def adopt(self, completed: Completed) -> None:
-        """Go on from a sample whose fit has shown what the data identifies."""
-        self.completed = completed
-        self.estimate = completed.estimate
-        self.guide = Pilot(completed.rows, completed.weights, completed.estimate.theta)
-        self.weights = self.guide.inverse_weights
-
-    def _set_back(self) -> None:
-        self._setbacks, self._size = self._setbacks + 1, 2 * self._size
-
-    def _counted_rows(self) -> Design:
+    @property
+    def is_counted(self) -> Callable[[Block], Array] | None:
         """Separated rows are fitted perfectly in the limit, however the other coefficients move."""
-        if self.completed is None or not self.completed.estimate.is_separated:
-            return self.design
-        span, earlier = self.completed.estimate.finite, self.design.adjust
-        null, slack, has_one_predictor = span.null, span.slack, self.loss.predictors == 1
+        found = self.identification
+        if found is None or not found.estimate.is_separated or self.objective.loss.predictors > 1:
+            return None
+        null, slack = found.estimate.finite.null, found.estimate.finite.slack
+        return lambda block: is_determined(block.x, null, slack)
+
+    @property
+    def counted(self) -> Objective:
+        """The objective in which separated rows have no weight."""
+        design, is_counted = self.objective.design, self.is_counted
+        if is_counted is None:
+            return self.objective
+        earlier = design.adjust
 
         def adjust(block: Block) -> Block:
             block = earlier(block) if earlier else block
-            return replace(block, weight=block.weight * is_determined(block.x, null, slack))
+            return replace(block, weight=block.weight * is_counted(block))
 
-        return replace(self.design, adjust=adjust) if has_one_predictor else self.design
+        return replace(self.objective, design=replace(design, adjust=adjust))
 
-    def _draw(self) -> Reading:
-        design, stream = self._counted_rows(), self._stream.child("round", self.passes)
-        pilot = replace(self.guide, hessian=self._known_information())
-        context = Context(design, self.loss, self._size, None, None, pilot, stream, self.run)
-        scorer = assisted_scorer(context, with_entries=self.keeps_ledger, steering=self._steering)
-        plan = Plan(guarded(scorer, self.guide), SCHEMES["poisson"], self._size, self._size / 2)
-        self.selection = select_about(design, plan, self.guide, stream.child("draw"), self.run)
-        self.passes += 1
-        assert self.selection.reading is not None
-        return self.selection.reading
-
-    def _known_information(self) -> Array | None:
-        """The last solve's factor, if it is in the design's own coordinates.
-
-        It may overrate a row that is the only one of its kind by that row's weight. A round is
-        often so large that such a row is drawn all the same. And a draw takes such a row for
-        certain, unless its curvature has changed much since.
-        """
-        span = self.estimate.finite
-        is_own = span.axes.is_identity and self.completed is not None and self.loss.is_canonical
-        draws_enough = self._size / self.design.width >= self.guide.weights.max() / 2
-        is_safe = draws_enough or self.progress.drift < 1
-        return self.estimate.hessian if is_own and is_safe else None
-
-    def _better(self, anchor: Anchor) -> Anchor:
-        """If the loss rose by more than rounding, the solve starts from the earlier point."""
-        best, reading = self._best, anchor.reading
-        if (
-            best is None
-            or not best.reading.is_valid
-            or (
-                reading.is_valid and reading.value <= best.reading.value + 1e-12 * best.reading.size
-            )
-        ):
-            self._best = anchor
-            return anchor
-        self._set_back()
-        self.progress = Progress()
-        return best
-
-    def _take_in_sample(self) -> None:
-        assert self.selection is not None
-        rows, weights, span = self.selection.rows, 1 / self.selection.expected, self.estimate.finite
-        if self.completed is None:
-            sample, self._steering = (rows, weights), None
-            self.adopt(identify(self.design, self.loss, sample, self.theta, self.run, LOOSE)[1])
-            return
-        # Newton's method needs a span only for its coordinates. The old ones serve unless the pass
-        # met rows far from all that were known: leverage sums to p.
-        is_novel = self.selection.total_leverage > 1.5 * span.rank or self._setbacks
-        if is_novel:
-            self._steering = None
-        if is_novel or not self.loss.has_varying_curvature:
-            fresh = span_of_rows(rows.x, weights * rows.mass, self.design.basis, span.kept)
-            # An unlucky sample that leaves a direction open is worse than the one before.
-            if fresh.rank < span.rank:
-                return
-            self.estimate = Estimate(self.theta, fresh, fresh, True)
-        self.guide = replace(self.guide, rows=rows, weights=weights)
-        self.weights = self.guide.inverse_weights
-
-    def _solve(self, anchor: Anchor) -> None:
-        loss, tolerance = self.loss, self.progress.solve_tolerance(self.loss)
-        self.assisted = assist(
-            loss, (self.guide.rows, self.weights), anchor, self.estimate, tolerance
+    def solution(self, rows: Weighted | None = None) -> Solution:
+        """The latest sample at the latest coefficients."""
+        assert self.identification is not None
+        converged = self.converged or self.has_nothing_to_estimate
+        estimate = replace(self.identification.estimate, theta=self.theta, converged=converged)
+        found = replace(
+            self.identification, estimate=estimate, rows=self.guide.rows, weights=self.guide.weights
         )
-        if self.assisted is None:
-            if self.passes > 1 and self.progress.length == np.inf:
-                self._set_back()
-            self.move_to(self._plain_fit(), Progress())
-        else:
-            self.move_to(self.assisted.theta, measure(loss, self.assisted, self.progress))
-        if not self.estimate.is_separated:
-            self.estimate = replace(
-                self.estimate, hessian=None if self.assisted is None else self.assisted.hessian
-            )
+        rows = rows or self.sample_at_theta
+        return Solution(
+            self.objective,
+            estimate,
+            found,
+            rows,
+            self.estimate.finite.axes,
+            passes=self.passes,
+            known=self.known,
+            last_solve=None if converged else self.assisted.after if self.assisted else rows,
+        )
 
-    def _plain_fit(self) -> Array:
-        """The coefficients that are aliased or separated stay where they are."""
-        rows, kept, held = self.guide.rows, self.estimate.finite.kept, self.theta.copy()
-        held[kept] = 0
-        rows = replace(rows, offset=rows.linear_predictor(held)) if held.any() else rows
-        basis, weights, start = self.design.basis, self.weights.value, self.theta - held
-        return held + fit_rows(self.loss, rows, weights, basis, kept, start, LOOSE).theta
+
+@dataclass(frozen=True)
+class Round(Step[Guided, tuple[LossSums, Selection | None]]):
+    """Near the optimum a fresh sample adds nothing, so a round need not draw one."""
+
+    draws: bool
+    # Whether the pass also sums what the fit statistics need.
+    with_statistics: bool = False
+
+    def evaluate(
+        self, iterate: Guided, run: Run
+    ) -> tuple[LossSums, tuple[LossSums, Selection | None]]:
+        objective, guide, size = iterate.counted, iterate.guide, iterate.size
+        if not self.draws:
+            sums = objective.evaluate(iterate.theta, run)
+            return sums, (sums, None)
+        stream = iterate.stream.child("round", iterate.passes)
+        pilot = replace(guide, hessian=_known_information(iterate))
+        context = Context(objective, size, None, None, pilot, stream, run)
+        scorer = assisted_scorer(
+            context, with_statistics=self.with_statistics, steering=iterate.steering
+        )
+        plan = Plan(guarded(scorer, guide), SCHEMES["poisson"], size, size / 2)
+        selection = select_about(objective.design, plan, guide, stream.child("draw"), run)
+        assert selection.sums is not None
+        return selection.sums, (selection.sums, selection)
+
+    def advance(
+        self, iterate: Guided, found: tuple[LossSums, Selection | None], run: Run
+    ) -> Guided:
+        sums, selection = found
+        anchor = iterate.best or Anchor(iterate.theta, sums)
+        if selection is not None:
+            iterate = _with_sample(replace(iterate, selection=selection), selection, run)
+        return self.reviewed(_solved(iterate, anchor), run)
+
+    def retreat(
+        self, iterate: Guided, found: tuple[LossSums, Selection | None], run: Run
+    ) -> Guided:
+        """The new sample has the rows that raised the loss, and is solved from the best point."""
+        if iterate.best is not None:
+            iterate = replace(iterate.set_back(), last=StepLength())
+        return self.advance(iterate, found, run)
+
+    def reviewed(self, iterate: Guided, run: Run) -> Guided:
+        """A round that can end the loop says so here."""
+        return iterate
+
+
+def _known_information(iterate: Guided) -> Array | None:
+    """The last solve's factor, if it is in the design's own coordinates.
+
+    It may overrate a row that is the only one of its kind by that row's weight. A round is often so
+    large that such a row is drawn all the same. And a draw takes such a row for certain, unless its
+    curvature has changed much since.
+    """
+    objective, is_identified = iterate.objective, iterate.identification is not None
+    is_own = (
+        iterate.estimate.finite.axes.is_identity and is_identified and objective.loss.is_canonical
+    )
+    draws_enough = iterate.size / objective.design.width >= iterate.guide.weights.max() / 2
+    return iterate.estimate.hessian if is_own and (draws_enough or iterate.last.drift < 1) else None
+
+
+def _with_sample(iterate: Guided, selection: Selection, run: Run) -> Guided:
+    objective, span = iterate.objective, iterate.estimate.finite
+    design, rows, weights = objective.design, selection.rows, 1 / selection.expected
+    if iterate.identification is None:
+        found = identify(design, objective.solver, (rows, weights), iterate.theta, run, LOOSE)[1]
+        guide = Pilot(found.rows, found.weights, found.estimate.theta)
+        iterate = replace(iterate, identification=found, estimate=found.estimate, steering=None)
+        return replace(iterate, guide=guide, weights=guide.inverse_weights)
+    # Newton's method needs a span only for its coordinates. The old ones serve unless the pass
+    # met rows far from all that were known: leverage sums to p.
+    is_novel = selection.total_leverage > 1.5 * span.rank or iterate.setbacks
+    if is_novel:
+        iterate = replace(iterate, steering=None)
+    if is_novel or not objective.loss.has_varying_curvature:
+        fresh = span_of_rows(rows.x, weights * rows.mass, design.basis, span.kept)
+        # An unlucky sample that leaves a direction open is worse than the one before.
+        if fresh.rank < span.rank:
+            return iterate
+        iterate = replace(iterate, estimate=Estimate(iterate.theta, fresh, fresh, True))
+    guide = replace(iterate.guide, rows=rows, weights=weights)
+    return replace(iterate, guide=guide, weights=guide.inverse_weights)
+
+
+def _solved(iterate: Guided, anchor: Anchor) -> Guided:
+    solver, last = iterate.objective.solver, iterate.last
+    given = iterate.guide.rows, iterate.weights, anchor, iterate.estimate
+    step = assist(solver, *given, solver.tolerance(last))
+    if step is not None:
+        iterate = iterate.moved_to(step.theta, solver.step_length(step, last))
+    else:
+        if iterate.passes > 1 and last.length == np.inf:
+            iterate = iterate.set_back()
+        iterate = iterate.moved_to(_plain_fit(iterate), StepLength())
+    estimate = iterate.estimate
+    if not estimate.is_separated:
+        estimate = replace(estimate, hessian=None if step is None else step.hessian)
+    return replace(iterate, estimate=estimate, assisted=step)
+
+
+def _plain_fit(iterate: Guided) -> Array:
+    """The coefficients that are aliased or separated stay where they are."""
+    rows, kept, held = iterate.guide.rows, iterate.estimate.finite.kept, iterate.theta.copy()
+    held[kept] = 0
+    rows = replace(rows, offset=rows.linear_predictor(held)) if held.any() else rows
+    solver, basis, start = (
+        iterate.objective.solver,
+        iterate.objective.design.basis,
+        iterate.theta - held,
+    )
+    return held + fit_rows(solver, rows, iterate.weights.value, basis, kept, start, LOOSE).theta

@@ -3,7 +3,8 @@
 import numpy as np
 
 from subsampling._blocks.design import Design
-from subsampling._losses.base import Loss
+from subsampling._objective import Objective
+from subsampling._solvers.newton import SmoothSolver
 
 # A sample's algebra costs about as much as a pass when it has this many times n/terms rows.
 _AFFORDABLE = 16
@@ -16,23 +17,21 @@ _SMALL_VALUES = 600_000
 _SMALL_SIZES = 4
 # Up to this many values in a row, the exact Hessian costs little more than reading them.
 _CHEAP_HESSIAN = 128
-# A quantile's error comes from the few rows that change sign, and so varies more between samples.
-_FOR_JUMPS = 1.4
 
 
-def round_size(design: Design, loss: Loss) -> int:
-    """For the exact fit. Quantiles need several rounds in any case, and their solves are slow."""
-    return _size(design, design.width, 0.45 if loss.is_smooth else 0.5)
+def exact_round_size(objective: Objective) -> int:
+    return _size(objective.design, objective.design.width, objective.solver.costs.round_error)
 
 
-def one_round_size(design: Design, loss: Loss, tol: float) -> int:
+def one_round_size(objective: Objective, tol: float) -> int:
     """The size at which one round nearly always leaves every coefficient within `tol`."""
     # A level's coefficient keeps a share of the pilot's error in that one level, a χ² with one
     # degree of freedom. The largest of p such errors is about 2·log p.
+    design = objective.design
     spans = design.maker.predictors.spans
     levels = sum(each.width for each, _ in spans if each.n_cells > 1)
     degrees = design.width + levels * (1.2 * np.log(design.width) + 1)
-    return _size(design, degrees, tol if loss.is_smooth else tol / _FOR_JUMPS)
+    return _size(design, degrees, tol / objective.solver.costs.roughness)
 
 
 def _size(design: Design, degrees: float, tol: float) -> int:
@@ -50,16 +49,17 @@ def squares_pilot_size(design: Design) -> int:
     return _LEAST_ROWS + 20 * design.width
 
 
-def pilot_size(design: Design, loss: Loss, size: int) -> int:
-    return squares_pilot_size(design) if is_one_pass(design, loss) else size
+def pilot_size(objective: Objective, size: int) -> int:
+    return squares_pilot_size(objective.design) if is_one_pass(objective) else size
 
 
-def is_small(design: Design, loss: Loss, size: int) -> bool:
+def is_small(objective: Objective, size: int) -> bool:
     """Whether to hold all rows, and solve in memory."""
-    n = design.n_selected
-    return n <= _SMALL_SIZES * size or (loss.is_smooth and n * design.terms <= _SMALL_VALUES)
+    n, terms = objective.design.n_selected, objective.design.terms
+    is_newton_cheap = isinstance(objective.solver, SmoothSolver) and n * terms <= _SMALL_VALUES
+    return n <= _SMALL_SIZES * size or is_newton_cheap
 
 
-def is_one_pass(design: Design, loss: Loss) -> bool:
+def is_one_pass(objective: Objective) -> bool:
     """Whether the exact fit costs about one read."""
-    return loss.is_least_squares and design.terms <= _CHEAP_HESSIAN
+    return objective.loss.is_quadratic and objective.design.terms <= _CHEAP_HESSIAN

@@ -1,12 +1,12 @@
 """A fit as plain values: all that results need to summarise, test and predict."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
 from subsampling._blocks.basis import Basis, RepeatedBasis
-from subsampling._fitting.fixed_effects import FixedEffects
+from subsampling._effects.fitted import FixedEffects
 from subsampling._typing import Array
 
 
@@ -37,6 +37,11 @@ class Description:
     @property
     def equations(self) -> int:
         return max(len(self.classes) - 1, 1)
+
+    @property
+    def outcome(self) -> Any:
+        """Of a binomial response's two names, the one that is modelled."""
+        return self.response[0] if isinstance(self.response, list) else self.response
 
     @property
     def exog_names(self) -> list[Any]:
@@ -80,8 +85,15 @@ class FitState:
     # Whether the covariance and the statistics come from all rows.
     is_exact: bool
     converged: bool
-    # `None` for a fit that one draw gave, with no further pass for its coefficients.
-    passes: int | None
+    # What the coefficients are: a subsample's, the full data's optimum, or a point short of it.
+    reach: Literal["sample", "optimum", "short"]
+    # Whether the user's call drew a sample, or went on from one.
+    has_sample: bool
+    # The usable rows: how many, and the sum of their positions.
+    n_usable: int
+    checksum: int
+    # Those spent on the coefficients after the first draw.
+    passes: int
     notes: list[str]
     # The method that gave the fit: "fit_subsample", "fit_fast", "fit_exact" or "refine".
     call: str = "fit_subsample"
@@ -100,6 +112,20 @@ class FitState:
     n_absorbed: int = 0
 
     @property
+    def is_subsample(self) -> bool:
+        return self.reach == "sample"
+
+    @property
+    def has_subsampling_error(self) -> bool:
+        """A refinement that stopped early has some left."""
+        return self.is_subsample or (self.reach == "short" and self.has_sample)
+
+    @property
+    def is_full_fit(self) -> bool:
+        """Whether the coefficients, the covariance and the statistics are all the full data's."""
+        return self.is_exact and self.reach == "optimum"
+
+    @property
     def df_resid(self) -> float:
         return float(self.nobs - self.rank - self.n_absorbed + self.description.k_extra)
 
@@ -111,6 +137,36 @@ class FitState:
     def dropped(self) -> Array:
         """The unidentified coefficients that the fit holds at zero. The others are arbitrary."""
         return self.unidentified & (self.theta == 0)
+
+    def of_columns(self) -> "FitState":
+        """The first equation's fit, in which whatever any equation leaves open is open."""
+        description = self.description
+        if not (description.classes or description.k_extra):
+            return self
+        names = description.exog_names[: len(description.exog_names) - description.k_extra]
+        own, equations = slice(len(names)), description.equations
+        null = np.hstack(np.split(self.null[: equations * len(names)], equations))
+        unidentified = self.unidentified[: equations * len(names)].reshape(equations, -1)
+        return replace(
+            self,
+            description=replace(description, names=names, classes=(), columns=(), k_extra=0),
+            shift=self.shift[own],
+            constant=None if self.constant is None else self.constant[own],
+            theta=self.theta[own],
+            cov_total=self.cov_total[own, own],
+            unidentified=np.logical_or.reduce(unidentified),
+            null=null,
+            free_directions=None if self.free_directions is None else self.free_directions[own],
+            slack=np.tile(self.slack, equations),
+        )
+
+    @property
+    def column_theta(self) -> Array:
+        """theta for the design's columns: a vector, or a column for each class but the first."""
+        description = self.description
+        if description.classes:
+            return self.theta.reshape(description.equations, -1).T
+        return self.theta[: len(self.theta) - description.k_extra]
 
     def vector(self, values: Array) -> Array:
         """For the user's coefficients, with NaN for those that are not identified."""

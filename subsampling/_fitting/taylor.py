@@ -6,68 +6,53 @@ from typing import Any
 import numpy as np
 
 from subsampling._blocks.block import Block
-from subsampling._blocks.design import Design
 from subsampling._blocks.matrix import Form
 from subsampling._checks import warn
-from subsampling._fitting.converge import converge
-from subsampling._fitting.doubts import warn_of
-from subsampling._fitting.drawn import Drawn, with_conditional_offset
-from subsampling._fitting.exact import STREAM, exact_confirmation, solution_of
-from subsampling._fitting.rounds import Rounds
-from subsampling._fitting.sizes import is_small, round_size
-from subsampling._inference.covariance_type import CovarianceType
-from subsampling._inference.curvature import Curvature, curvature
-from subsampling._inference.sandwich import filling, sandwich, taylor_bias
-from subsampling._losses.base import Loss
-from subsampling._losses.weighted import Weighted, Weights, over_all_rows
+from subsampling._effects.base import Effects
+from subsampling._fitting.infer import infer
+from subsampling._fitting.solution import Solution
+from subsampling._fitting.solve import solve
+from subsampling._fitting.stopping import Optimal
+from subsampling._inference.covariance import Classical, resolve_covariance
+from subsampling._inference.information import Information
+from subsampling._inference.sandwich import first_sums, sandwich, taylor_bias
+from subsampling._losses.weighted import AllRows, Total, Weighted, Weights
+from subsampling._objective import Objective
 from subsampling._run import Run
+from subsampling._sampling.draw import Draw, with_conditional_offset
 from subsampling._sampling.request import Request
-from subsampling._sampling.selection import all_rows
 from subsampling._sampling.streams import Stream
-from subsampling._solvers.identify import Completed, identify, unidentified
-from subsampling._steps import Total, run_together
+from subsampling._solvers.identify import unidentified
 from subsampling._typing import Array
 from subsampling.exceptions import ConvergenceWarning
 
 _TOLERANCE = 1e-6
 
 
-def full_fit(design: Design, loss: Loss, run: Run) -> Completed:
-    """The full-data coefficients, with a sample of the rows."""
-    size = round_size(design, loss)
-    if is_small(design, loss, size):
-        completed = identify(design, loss, (all_rows(design, run), 1.0), None, run)[1]
-    else:
-        rounds = Rounds.from_pilot(design, loss, size, STREAM, run)
-        confirmation = exact_confirmation(loss, _TOLERANCE, None)
-        completed = solution_of(rounds, converge(rounds, confirmation)).completed
-    if not completed.estimate.converged:
+def full_fit(objective: Objective, run: Run) -> Solution:
+    solution = solve(objective, Optimal(_TOLERANCE, Classical.of(objective, run)), run)
+    if not solution.estimate.converged:
         warn(
             "The full-data fit, which serves as the reference, did not converge.",
             ConvergenceWarning,
         )
-    return completed
+    return solution
 
 
-def full_scale(design: Design, loss: Loss, completed: Completed, run: Run) -> float:
-    """The full-data fit's `scale`."""
-    theta, counts = completed.estimate.theta, completed.counts(design, run)
-    ledger = loss.ledger(Weighted.at(loss, completed.rows, theta, Weights(completed.weights)))
-    total = over_all_rows(design, lambda block: Weighted.at(loss, block, theta), "scale", run)
-    (entries,) = total(lambda rows: (ledger.entries(rows),))
-    return run_together(total, ledger.statistics(entries, counts))[0]["scale"]
+def full_scale(solution: Solution, run: Run) -> float:
+    return infer(solution, Classical.of(solution.objective, run), run).statistics["scale"]
 
 
 def expand(
-    request: Request, weighting_kind: Any, conditional: bool, stream: Stream, run: Run
+    request: Request, weighting_kind: str | float, conditional: bool, stream: Stream, run: Run
 ) -> tuple[Array, Array, Array]:
     """The centre, bias and covariance, for the user's coefficients."""
-    design, loss = request.design, request.loss
-    drawn = Drawn.anew(request, stream, run)
-    assert drawn.selection is not None
-    plan, weighting = drawn.selection.plan, drawn.weighting(weighting_kind, run)
-    anchor = None if drawn.anchor is None else drawn.anchor.theta
-    completed = full_fit(design, loss, run)
+    objective, design, loss = request.objective, request.design, request.loss
+    draw = Draw.anew(request, stream, run).weighted(weighting_kind)
+    assert draw.selection is not None
+    plan, weighting, earlier = draw.selection.plan, draw.weighting, design.adjust
+    anchor = None if draw.anchor is None else draw.anchor.theta
+    full = full_fit(objective, run)
     add_offset = with_conditional_offset(plan) if weighting.kind == "conditional" else lambda b: b
 
     def moments(block: Block) -> Weights:
@@ -77,28 +62,30 @@ def expand(
         block = earlier(block) if earlier else block
         return replace(add_offset(block), frequency=block.frequency * moments(block).mean)
 
-    earlier, centre = design.adjust, completed.estimate.theta
-    plain = centre
+    centre = plain = full.theta
     if not weighting.is_inverse:
-        centre = full_fit(design.changed(adjust=tilted), loss, run).estimate.theta
+        # Any effects are already taken out, and the slopes that were found with them do not hold.
+        reweighted = replace(objective, design=design.changed(adjust=tilted), effects=Effects())
+        centre = full_fit(reweighted, run).theta
 
-    def at(block: Block) -> Weighted:
-        return Weighted.at(loss, add_offset(block), centre, moments(block)).against(loss, anchor)
+    def at(block: Block, **options: Any) -> Weighted:
+        rows = Weighted.at(loss, add_offset(block), centre, moments(block), **options)
+        return rows.against(loss, anchor)
 
-    total, axes = over_all_rows(design, at, "expanding", run), completed.estimate.finite.axes
-    guide, kind = Weighted.at(loss, completed.rows, centre), CovarianceType("HC0")
-    shape, sums = run_together(total, curvature(loss, guide, axes, None), filling(kind, axes, None))
-    found = sandwich(shape, sums, kind, completed.counts(design, run), 1.0)
-    has_model_variance = loss.is_least_squares and not design.is_survey
+    rows, guide = AllRows(design, at, "expanding", run), Weighted.at(loss, full.rows.block, centre)
+    hc0, axes = resolve_covariance("HC0", None, objective, run)[0], full.estimate.finite.axes
+    known = first_sums(objective, hc0, rows, guide, axes)
+    found = sandwich(objective, hc0, rows, guide, known, full.counts(run))
+    has_model_variance = loss.is_quadratic and not design.is_survey
     if not conditional and has_model_variance and not request.method._uses_response:
-        scale = full_scale(design, loss, completed, run)
-        bias, covariance = np.zeros(design.width), scale * _under_the_model(shape, total)
+        bias = np.zeros(design.width)
+        covariance = full_scale(full, run) * _under_the_model(found.information, rows.total)
     else:
-        bias = centre - plain + run_together(total, taylor_bias(found))[0]
-        covariance = found.subsampling + (0 if conditional else found.remainder)
-
-    unknown, notes = unidentified(design, completed.estimate, completed)
-    warn_of(notes)
+        bias = centre - plain + taylor_bias(found.information, found.subsampling, rows.total)
+        covariance = found.subsampling + (0 if conditional else found.full_data.matrix)
+    unknown, notes = unidentified(design, full.estimate, full.identification)
+    for note in notes:
+        warn(*note)
     blank, basis = np.where(unknown, np.nan, 0), design.basis
     return (
         basis.to_params @ (centre if conditional else plain) + blank,
@@ -107,7 +94,7 @@ def expand(
     )
 
 
-def _under_the_model(found: Curvature, total: Total) -> Array:
+def _under_the_model(found: Information, total: Total) -> Array:
     """The unconditional covariance over σ²: B·(Σ w̄²xxᵀ + Σ v·Var(e)/σ²·xxᵀ)·B, B = (Σ w̄xxᵀ)⁻¹.
 
     For inverse weights Var(e)/σ² is 1 − Hᵢᵢ.

@@ -7,8 +7,8 @@ from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 from subsampling._checks import suggestion
+from subsampling._formula.coding import resolve_factors
 from subsampling._formula.parse import PLAIN_NAME, QUOTED, parse
-from subsampling._formula.terms import resolve_factors
 from subsampling._sources.base import Source
 from subsampling.exceptions import DataError
 

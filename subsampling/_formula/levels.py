@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from subsampling._checks import MAX_LEVELS
 from subsampling._formula.expression import Value
 from subsampling._formula.factors import as_labels
-from subsampling._limits import MAX_LEVELS
 from subsampling._sources.columns import Labels, is_numeric_level, sorted_levels
 from subsampling.exceptions import DataError, LimitError
 
@@ -17,7 +17,7 @@ def may_be_categorical(value: Value) -> bool:
 
 
 @dataclass(frozen=True)
-class LevelSurvey:
+class LevelsSeen:
     """What some chunks say about one factor."""
 
     name: str
@@ -27,7 +27,7 @@ class LevelSurvey:
     has_floats: bool = False
 
     @classmethod
-    def of(cls, name: str, value: Value) -> "LevelSurvey":
+    def of(cls, name: str, value: Value) -> "LevelsSeen":
         if not may_be_categorical(value):
             return cls(name, has_numbers=not np.isnan(value.column).all())  # type: ignore[arg-type]
         labels = as_labels(value.column)
@@ -39,7 +39,7 @@ class LevelSurvey:
         has_floats = any(isinstance(level, float) for level in seen)
         return cls(name, frozenset(seen), declared, has_floats=has_floats)._within_limit()
 
-    def merge(self, other: "LevelSurvey") -> "LevelSurvey":
+    def merge(self, other: "LevelsSeen") -> "LevelsSeen":
         if not (self.seen or self.declared or self.has_numbers):
             return other
         if not (other.seen or other.declared or other.has_numbers):
@@ -56,7 +56,7 @@ class LevelSurvey:
             has_floats=self.has_floats or other.has_floats,
         )._within_limit()
 
-    def _within_limit(self) -> "LevelSurvey":
+    def _within_limit(self) -> "LevelsSeen":
         if len(self.declared or self.seen) > MAX_LEVELS:
             raise LimitError(
                 f"{self.name!r} has more than the limit of {MAX_LEVELS:,} levels. If it holds "

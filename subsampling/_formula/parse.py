@@ -8,7 +8,7 @@ from typing import Any
 import patsy
 from patsy.parse_formula import parse_formula
 
-from subsampling._limits import MAX_COLUMNS, MAX_FORMULA_NESTING
+from subsampling._checks import MAX_COLUMNS, MAX_FORMULA_NESTING
 from subsampling.exceptions import DataError, LimitError
 
 QUOTED = re.compile(r"'[^']*'|\"[^\"]*\"")

@@ -11,16 +11,11 @@ from scipy import sparse
 
 from subsampling._blocks.deferred import LevelSums
 from subsampling._blocks.design import Design
+from subsampling._blocks.groups import each_way, paired
 from subsampling._blocks.levels import Distinct
 from subsampling._blocks.matrix import BlockMatrix
 from subsampling._run import Run, add_each
 from subsampling._typing import Array, PerRow
-from subsampling.exceptions import DataError
-
-CLIPPED = (
-    "The two-way covariance had negative eigenvalues, which were set to zero. That happens with "
-    "few clusters, or with a term that is constant within them."
-)
 
 
 @dataclass(frozen=True)
@@ -95,15 +90,6 @@ class Clusters:
         return Clusters(add_each(self.ways, other.ways))
 
 
-def each_way(groups: Array) -> Array:
-    return groups.reshape(len(groups), -1).T
-
-
-def paired(first: Array, second: Array) -> Array:
-    """A key for each pair of keys. Two pairs share one with a chance of 2⁻⁶⁴."""
-    return pd.util.hash_array(first.astype(np.int64), categorize=False).view(np.int64) ^ second
-
-
 def _keys(groups: Array) -> list[Array]:
     ways = list(each_way(groups))
     return ways if len(ways) == 1 else [*ways, paired(*ways)]
@@ -111,12 +97,6 @@ def _keys(groups: Array) -> list[Array]:
 
 def count_clusters(design: Design, run: Run) -> tuple[int, ...]:
     """One count for each of the sums of `Clusters`."""
-    design = replace(design, absorption=None)
+    design = replace(design, reduction=None)
     found = design.sum("counting clusters", lambda b: tuple(map(Distinct.of, _keys(b.groups))), run)
     return tuple(len(each.total) for each in found)
-
-
-def at_least_two(counts: tuple[int, ...]) -> tuple[int, ...]:
-    if min(counts) < 2:
-        raise DataError("Cluster-robust errors need at least two groups; the data has one.")
-    return counts

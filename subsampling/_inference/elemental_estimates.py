@@ -15,10 +15,10 @@ from subsampling._blocks.design import Design
 from subsampling._blocks.stack import row_roots
 from subsampling._inference.elemental import Subsets
 from subsampling._linalg import EPS, row_squares
-from subsampling._losses.base import Loss
 from subsampling._losses.predictors import inner, outer, squared_length, trace
 from subsampling._run import Run
 from subsampling._sampling.streams import Stream
+from subsampling._solvers.solver import Solver
 from subsampling._typing import Array, PerRow
 
 _BINS = 8
@@ -84,7 +84,7 @@ class WorkingRows:
 class ScoringStep:
     """The loss as least squares near the subsample's fit. `whitener` is that of the full data."""
 
-    loss: Loss
+    solver: Solver
     theta: Array
     whitener: Array
     # The sample's Σu²/Σh, its mean h, and how many rows each of its own stands for.
@@ -96,24 +96,30 @@ class ScoringStep:
 
     @classmethod
     def at(
-        cls, loss: Loss, theta: Array, whitener: Array, sample: Block, weights: Array, n_usable: int
+        cls,
+        solver: Solver,
+        theta: Array,
+        whitener: Array,
+        sample: Block,
+        weights: Array,
+        n_usable: int,
     ) -> "ScoringStep":
         eta = sample.linear_predictor(theta)
-        u, h = loss.score(sample.y, eta)
+        u, h = solver.loss.score(sample.y, eta)
         mass = weights * sample.mass
         with np.errstate(all="ignore"):
             information = (mass * trace(h)).sum()
             spread = (mass * sample.weight) @ squared_length(u) / information
         typical_h, rounding = information / mass.sum(), 100 * EPS * np.abs(eta).max()
-        return cls(loss, theta, whitener, spread, typical_h, n_usable / len(sample), rounding)
+        return cls(solver, theta, whitener, spread, typical_h, n_usable / len(sample), rounding)
 
     def rows(self, block: Block, whitener: Array, weights: PerRow = 1.0) -> WorkingRows:
-        if self.loss.predictors > 1:
+        if self.solver.loss.predictors > 1:
             return self._of_several(block, whitener, weights * block.mass)
         eta, z = block.linear_predictor(self.theta), block.x @ whitener
-        u, h = self.loss.score(block.y, eta) if self.loss.is_smooth else (block.y - eta, 1.0)
+        u, h = self.solver.working_residuals(block.y, eta)
         with np.errstate(all="ignore"):
-            if self.loss.has_varying_curvature:
+            if self.solver.loss.has_varying_curvature:
                 u, h = self._with_misfits(block, u, block.full(h))
             root = np.sqrt(block.full(np.nan_to_num(weights * block.mass * h)))
             residuals = np.where((root > 0) & (np.abs(u) > self.rounding * h), root * u / h, 0)
@@ -121,14 +127,14 @@ class ScoringStep:
 
     def _of_several(self, block: Block, whitener: Array, mass: PerRow) -> WorkingRows:
         """With LLᵀ = h, a row gives one for each predictor: L⁻¹u on LᵀX."""
-        u, h = self.loss.score(block.y, block.linear_predictor(self.theta))
+        u, h = self.solver.loss.score(block.y, block.linear_predictor(self.theta))
         # As in `_with_misfits`, with the curvature along the row's own score.
         observed = outer(u) / self.spread
         misfits = np.flatnonzero(trace(observed) ** 2 > _MISFIT * inner(observed, h))
-        pulls = np.einsum(
+        moves = np.einsum(
             "an,anj->nj", (block.mass * u)[:, misfits], block.x.take(misfits) @ self.whitener
         )
-        misfits = misfits[row_squares(pulls) / self.spread > max(self.thinning, _LEAST_MOVE)]
+        misfits = misfits[row_squares(moves) / self.spread > max(self.thinning, _LEAST_MOVE)]
         h[..., misfits] += observed[..., misfits]
         roots, residuals = row_roots(mass * h), mass * u
         for a, pivot in enumerate(np.einsum("aan->an", roots)):
@@ -163,14 +169,14 @@ def pool_of_proposals(design: Design, step: ScoringStep, stream: Stream, run: Ru
     whitener = step.whitener
     rank = max(whitener.shape[1], 1)
     size = min(max(_POOL_ROWS, _POOL_ROWS_PER_COLUMN * rank), _POOL_VALUES // rank)
-    keeps_all = design.census(run).n_usable * step.loss.predictors <= size
+    keeps_all = design.census(run).n_usable * step.solver.loss.predictors <= size
 
     def kept(block: Block) -> Array:
         rows = step.rows(block, whitener)
         chance = (
             np.ones(len(rows.z)) if keeps_all else np.minimum(size / rank * row_squares(rows.z), 1)
         )
-        uniforms = stream.uniforms(block.positions).repeat(step.loss.predictors)
+        uniforms = stream.uniforms(block.positions).repeat(step.solver.loss.predictors)
         chosen = np.flatnonzero(uniforms < chance)
         both = np.column_stack([rows.z[chosen], rows.residuals[chosen]])
         return both / np.sqrt(chance[chosen])[:, None]

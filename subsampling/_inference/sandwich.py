@@ -4,185 +4,161 @@ With s = u·x, the subsampling part is V = A⁻¹(Σ v̂·ssᵀ)A⁻¹, and the 
 The full data is the case w = w̄ = 1 and v̂ = 0. An assisted fit has u − u₀ for u in V.
 """
 
-from dataclasses import dataclass, replace
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsampling._blocks.matrix import Form
-from subsampling._inference.clusters import Clusters, at_least_two
-from subsampling._inference.covariance_type import CovarianceType
-from subsampling._inference.curvature import Curvature, Leverages, information
-from subsampling._linalg import inverse_root, positive_part
-from subsampling._losses.base import Counts
-from subsampling._losses.predictors import applied, outer
-from subsampling._losses.weighted import Weighted
+from subsampling._blocks.matrix import Form, Gram
+from subsampling._inference.covariance import Covariance, FullData, ScoreRows
+from subsampling._inference.information import Information, Leverages
+from subsampling._losses.predictors import applied
+from subsampling._losses.weighted import AllRows, Counts, StatisticSums, Total, Weighted
+from subsampling._objective import Objective
 from subsampling._solvers.span import Axes
-from subsampling._steps import Steps
 from subsampling._typing import Array, PerRow
 
-_FULL_LEVERAGE = 1 - 1e-8
 
-
-class Filling(NamedTuple):
-    """The sums between the slices of bread. One that is not needed is 0."""
-
+class Meat(NamedTuple):
     n_rows: int
-    # A `Gram`, for the subsampling part.
-    drawn: Any
-    # A `Gram` or `Clusters`, for the full data's part.
-    full: Any
-    # A `Gram`: what drawing rows adds to a subsample's clusters.
-    within: Any
+    # Σ v̂·ssᵀ, if the rows were sampled.
+    subsampling: Gram | None
+    # The covariance type's own sums.
+    full_data: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class KnownSums:
+    """What a solve has already summed at its solution, which inference need not sum again."""
+
+    information: Information | None = None
+    statistics: StatisticSums | None = None
+    meat: Meat | None = None
 
 
 @dataclass(frozen=True)
 class Sandwich:
-    curvature: Curvature
+    """Matrices are in the coordinates of `information.axes`."""
+
+    information: Information
     subsampling: Array
-    # With inverse weights, the full-data fit's covariance.
-    remainder: Array
-    # One count for each way of clustering.
-    n_clusters: tuple[int, ...] = ()
-    is_clipped: bool = False
+    # With other weights than inverse ones, that of the weighted full-data fit.
+    full_data: FullData
+    statistics: dict[str, float]
 
 
-def squared_scores(
-    rows: Weighted, leverages: Leverages | None, power: int, of_effects: PerRow = 0.0
-) -> tuple[Array, Array]:
-    """u² for the subsampling part and for the full data's, each over (1 − k)^power.
+def sum_meat(
+    covariance: Covariance,
+    axes: Axes,
+    leverages: Leverages | None,
+    of_effects: Callable[[Weighted], PerRow],
+    total: Total,
+) -> Meat:
+    """`leverages` are needed for a subsample, and otherwise if the type says so."""
+    power = covariance.leverage_power
 
-    k is the leverage of one draw. Where it is 1 the residual is zero whatever the error, so a
-    typical u² takes its place. Absorbed effects are fitted to all rows, so their leverage counts
-    in the full data's part only.
+    def summand(rows: Weighted) -> tuple[Any, ...]:
+        weights, scores = rows.weights, ScoreRows(rows, axes.rows(rows.block.x))
+        if covariance.needs_leverage or (power and weights.is_sampled):
+            assert leverages is not None
+            leverage = leverages(rows) * (weights.value / weights.counts)
+            scores = ScoreRows(rows, scores.x, leverage, of_effects(rows), leverages.spread)
+        drawn = weights.is_sampled and scores.x.gram(
+            weights.variance * scores.sampled_squares(power)
+        )
+        return len(rows.block), drawn, *covariance.meat(scores, axes)
+
+    n_rows, drawn, *own = total(summand)
+    return Meat(n_rows, drawn or None, tuple(own))
+
+
+def first_sums(
+    objective: Objective,
+    covariance: Covariance,
+    rows: Weighted | AllRows,
+    guide: Weighted,
+    axes: Axes,
+    *,
+    is_final: bool = True,
+    statistics: StatisticSums | None = None,
+) -> KnownSums:
+    """One pass, which for the common cases is everything. `guide` is a sample of `rows`.
+
+    Unless the coefficients are final, the sums that a step would outdate are left for later.
     """
-    own = outer(rows.weight * rows.u)
-    drawn = outer(rows.weight * (rows.u - rows.control)) if np.ndim(rows.control) else own
-    if not power:
-        return drawn, own
-    assert leverages is not None
-    typical = leverages.spread * rows.weight
-
-    def corrected(squares: Array, k: Array) -> Array:
-        if k.max() < _FULL_LEVERAGE:
-            return squares / (1 - k) ** power
-        inflated = squares / (1 - np.minimum(k, _FULL_LEVERAGE)) ** power
-        return np.where(k < _FULL_LEVERAGE, inflated, typical * rows.h)
-
-    k = leverages(rows) * (rows.weights.value / rows.weights.counts)
-    own = corrected(own, (k + of_effects) * rows.block.survey)
-    return corrected(drawn, k * rows.block.frequency) if rows.weights.is_sampled else drawn, own
-
-
-def _of_effects(rows: Weighted, kind: CovarianceType) -> PerRow:
-    if kind.effects is None or kind.effects.totals is None:
-        return 0.0
-    return rows.weight * rows.h / kind.effects.totals.take(rows.block.slots[:, 0])
-
-
-def filling(kind: CovarianceType, axes: Axes, leverages: Leverages | None) -> Steps[Filling]:
-    """`leverages` are needed for a subsample, and otherwise if the type `needs_leverage`."""
-
-    def sums(rows: Weighted) -> tuple[Any, ...]:
-        block, weights = rows.block, rows.weights
-        x, variance = axes.rows(block.x), weights.variance * block.frequency**2
-        drawn: Any = 0
-        full = within = drawn
-        if weights.is_sampled or kind.name.startswith("HC"):
-            power = kind.leverage_power if weights.is_sampled or kind.needs_leverage else 0
-            for_draws, own = squared_scores(rows, leverages, power, _of_effects(rows, kind))
-            drawn = x.gram(variance * for_draws) if weights.is_sampled else 0
-        if kind.is_cluster:
-            spans = kind.effects.spans if kind.effects else ()
-            full = Clusters.of(block.groups, x, rows.mass * rows.u, spans)
-            within = x.gram(variance * outer(rows.weight * rows.u)) if weights.is_sampled else 0
-        elif kind.name != "nonrobust":
-            full = x.gram(rows.count * (weights.mean * block.survey) * own)
-        elif np.ndim(weights.mean):
-            full = information(rows, axes, rows.mass * weights.mean * rows.h)
-        return len(block), drawn, full, within
-
-    return Filling(*(yield sums))
+    kind = None if statistics else objective.report.statistics(guide)
+    kind = kind if kind and (is_final or kind.survives_step) else None
+    calculations: list[Callable[[Total], Any]]
+    calculations = [
+        functools.partial(covariance.bread.first_pass, objective.loss, guide, axes, kind)
+    ]
+    is_ready = not covariance.has_residuals or (is_final and not covariance.needs_leverage)
+    if is_ready and isinstance(rows, AllRows):
+        of_effects = objective.effects.leverage
+        calculations.append(functools.partial(sum_meat, covariance, axes, None, of_effects))
+    if isinstance(rows, AllRows) and axes.whitener is None:
+        rows = rows.with_information()
+    information, *meat = rows.together(*calculations)
+    return KnownSums(information, statistics or information.sums.statistics, *meat)
 
 
 def sandwich(
-    found: Curvature,
-    sums: Filling,
-    kind: CovarianceType,
+    objective: Objective,
+    covariance: Covariance,
+    rows: Weighted | AllRows,
+    guide: Weighted,
+    known: KnownSums,
     counts: Counts,
-    scale: float,
-    n_clusters: tuple[int, ...] | None = None,
 ) -> Sandwich:
-    """`scale` is the nonrobust φ. A subsample's clusters come with the full data's count."""
-    subsampling = found.wrap(sums.drawn.matrix()) if sums.drawn else np.zeros(found.bread.shape)
-    if kind.is_cluster:
-        return _clustered(Sandwich(found, subsampling, subsampling), sums, kind, counts, n_clusters)
-    if kind.name == "nonrobust":
-        if kind.effects is not None and found.loss.fixed_scale is not None:
-            scale *= counts.per_df(counts.nobs - 1)
-        inverse = found.inverse if found.loss.nonrobust_is_expected else found.bread
-        remainder = scale * (inverse @ sums.full.matrix() @ inverse if sums.full else inverse)
-    else:
-        remainder = found.wrap(sums.full.matrix())
-    if kind.name == "HC1":
-        subsampling = subsampling * sums.n_rows / max(sums.n_rows - counts.rank, 1)
-    if kind.name == "HC1" or kind.lacks_leverage:
-        remainder = remainder * counts.per_df(counts.nobs)
-    return Sandwich(found, subsampling, remainder)
+    """Further passes make only those sums that the first could not."""
+    first, bread = known.information, covariance.bread
+    assert first is not None
+
+    def statistics_from(total: Total) -> dict[str, float]:
+        found = known.statistics
+        if found is None:
+            kind = objective.report.statistics(guide)
+            (found,) = total(lambda rows: (kind.over(rows),))
+        return found.kind.finish(found.sums, counts, total)
+
+    def meat_from(total: Total) -> Meat:
+        of_effects = objective.effects.leverage
+        return known.meat or sum_meat(covariance, first.axes, first.leverages, of_effects, total)
+
+    information, statistics, meat = rows.together(
+        functools.partial(bread.finished, first), statistics_from, meat_from
+    )
+    with np.errstate(all="ignore"):
+        scale = bread.classical_scale(information, statistics)
+    subsampling = np.zeros(information.bread.shape)
+    if meat.subsampling is not None:
+        subsampling = information.wrap(meat.subsampling.matrix())
+        subsampling *= covariance.subsampling_factor(meat.n_rows, counts.rank)
+        if covariance.leverage_power:
+            subsampling = bread.widened(information, subsampling, guide, objective.design.basis)
+    statistics = objective.effects.statistics(statistics | information.statistics, counts)
+    return Sandwich(
+        information,
+        subsampling,
+        covariance.finish(meat.full_data, information, counts, scale),
+        {name: float(value) for name, value in statistics.items()},
+    )
 
 
-def _clustered(
-    partial: Sandwich,
-    sums: Filling,
-    kind: CovarianceType,
-    counts: Counts,
-    n_clusters: tuple[int, ...] | None,
-) -> Sandwich:
-    """Two ways give V₁ + V₂ − V₁₂. Each has its own count in statsmodels, the least in fixest."""
-    found, (meats, seen) = partial.curvature, zip(*(w.meat() for w in sums.full.ways), strict=True)
-    n_clusters = at_least_two(n_clusters or seen)
-    factors, sizes = np.array([1.0, 1.0, -1.0][: len(meats)]), np.array(n_clusters)
-    if kind.effects is not None:
-        counts, sizes = counts._replace(absorbed=counts.absorbed - kind.effects.nested), sizes.min()
-    if kind.use_correction:
-        factors *= sizes / (sizes - 1) * counts.per_df(counts.nobs - 1)
-    meat: Any = sum(factor * each for factor, each in zip(factors, meats, strict=True))
-    if sums.within and np.isfinite(factors).all():
-        meat = _less_what_drawing_adds(meat, factors.sum() * sums.within.matrix(), found.inverse)
-    remainder = found.wrap(meat)
-    is_clipped = len(meats) > 1 and _is_indefinite(remainder)
-    remainder = positive_part(remainder) if is_clipped else remainder
-    return replace(partial, remainder=remainder, n_clusters=n_clusters[:2], is_clipped=is_clipped)
-
-
-def _is_indefinite(matrix: Array) -> bool:
-    """Beyond rounding, whatever the columns' units."""
-    if not (matrix.size and np.isfinite(matrix).all()):
-        return False
-    scale = np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-300))
-    return bool(np.linalg.eigvalsh(matrix / scale / scale[:, None])[0] < -1e-8)
-
-
-def _less_what_drawing_adds(meat: Array, within: Array, inverse: Array) -> Array:
-    """The clusters' sandwich estimates the total. With few clusters, the rest can be negative."""
-    undo = inverse_root(inverse)
-    root = inverse @ undo
-    return undo @ positive_part(root.T @ (meat - within) @ root) @ undo.T
-
-
-def taylor_bias(found: Sandwich) -> Steps[Array]:
+def taylor_bias(information: Information, subsampling: Array, total: Total) -> Array:
     """A⁻¹ Σ x·[v̂·u′u·xᵀA⁻¹x + ½·w·u″·xᵀVx], in the coordinates of theta."""
-    loss, axes = found.curvature.loss, found.curvature.axes
-    bread, variance = Form(found.curvature.bread), Form(found.subsampling)
+    loss, axes = information.loss, information.axes
+    bread, variance = Form(information.bread), Form(subsampling)
 
-    def sums(rows: Weighted) -> tuple[Any, ...]:
+    def summand(rows: Weighted) -> tuple[Array]:
         x = axes.rows(rows.block.x)
         moved = applied(x.quadratic(bread), rows.u - rows.control)
         terms = applied(loss.slope(rows.y, rows.eta), moved)
         terms *= rows.weights.variance * rows.block.mass**2
-        if not loss.is_least_squares:
-            terms += 0.5 * rows.mass * loss.bend(rows.y, rows.eta, x.quadratic(variance))
+        if not loss.is_quadratic:
+            terms += 0.5 * rows.mass * loss.second_slope(rows.y, rows.eta, x.quadratic(variance))
         return (x.transpose_dot(terms),)
 
-    (total,) = yield sums
-    return axes.to_theta(bread.matrix @ total)
+    return axes.to_theta(bread.matrix @ total(summand)[0])

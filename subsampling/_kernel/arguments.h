@@ -1,6 +1,9 @@
 /* The kernel's edge. Every shape, type and code is checked here before any memory is touched.
    A failed check sets a Python error and `failed`, and later checks then do nothing. */
 
+#define Py_LIMITED_API 0x030B0000
+#include <Python.h>
+
 #include "tiles.h"
 
 /* Whatever a call has acquired, as a list that `finish` releases. */
@@ -14,13 +17,16 @@ typedef struct {
   int failed;
   Matrix x;
   Tile tile;
+  /* Set while tiles are worked on, without the GIL. */
+  PyThreadState *thread;
+  int has_bad_code;
 } Call;
 
 /* Far above any real size, and low enough that no product of two sizes overflows. */
 static const Size LARGEST = (Size)1 << 28;
 static const double ONE = 1.0;
 
-static void *fail(Call *call, const char *message) {
+static inline void *fail(Call *call, const char *message) {
   if (!call->failed && !PyErr_Occurred())
     PyErr_SetString(PyExc_ValueError, message);
   call->failed = 1;
@@ -28,7 +34,7 @@ static void *fail(Call *call, const char *message) {
 }
 
 /* Zeroed memory, aligned for vectors, that lasts until `finish`. */
-static void *allocate(Call *call, Size bytes) {
+static inline void *allocate(Call *call, Size bytes) {
   Held *held = call->failed ? NULL : PyMem_Calloc(1, sizeof(Held) + 64 + (size_t)bytes);
   if (!held)
     return call->failed ? NULL : (PyErr_NoMemory(), fail(call, ""));
@@ -38,13 +44,13 @@ static void *allocate(Call *call, Size bytes) {
   return start + (64 - (uintptr_t)start % 64);
 }
 
-static Py_buffer *acquire(Call *call, PyObject *array, int flags) {
+static inline Py_buffer *acquire(Call *call, PyObject *array, int flags) {
   if (!allocate(call, 0) || PyObject_GetBuffer(array, &call->held->view, flags | PyBUF_FORMAT))
     return fail(call, "");
   return &call->held->view;
 }
 
-static PyObject *finish(Call *call) {
+static inline PyObject *finish(Call *call) {
   for (Held *held = call->held, *next; held; held = next) {
     next = held->next;
     if (held->view.obj)
@@ -55,7 +61,7 @@ static PyObject *finish(Call *call) {
 }
 
 /* The letter of a native number type, or 0. */
-static char type_of(const Py_buffer *view) {
+static inline char type_of(const Py_buffer *view) {
   const char *format = view->format + (view->format[0] == '=' || view->format[0] == '@');
   Size size = view->itemsize;
   if (!format[0] || format[1] || (size != 1 && size != 2 && size != 4 && size != 8))
@@ -68,7 +74,7 @@ static char type_of(const Py_buffer *view) {
 }
 
 /* A contiguous, aligned array of this type. `size` is its length; if negative, it receives it. */
-static void *packed(Call *call, PyObject *array, char type, Size *size, int flags) {
+static inline void *packed(Call *call, PyObject *array, char type, Size *size, int flags) {
   Py_buffer *view = acquire(call, array, PyBUF_C_CONTIGUOUS | flags);
   if (!view || type_of(view) != type || (view->len && (uintptr_t)view->buf % 8))
     return fail(call, "An array is misaligned, or has the wrong type.");
@@ -78,16 +84,16 @@ static void *packed(Call *call, PyObject *array, char type, Size *size, int flag
   return view->buf;
 }
 
-static const double *input(Call *call, PyObject *array, Size size) {
+static inline const double *input(Call *call, PyObject *array, Size size) {
   return packed(call, array, 'd', &size, 0);
 }
 
-static double *output(Call *call, PyObject *array, Size size) {
+static inline double *output(Call *call, PyObject *array, Size size) {
   return packed(call, array, 'd', &size, PyBUF_WRITABLE);
 }
 
 /* A matrix whose rows have `width` values. `count` receives how many rows it has. */
-static const double *rows_of(Call *call, PyObject *array, Size width, Size *count) {
+static inline const double *rows_of(Call *call, PyObject *array, Size width, Size *count) {
   Size size = -1;
   const double *values = packed(call, array, 'd', &size, 0);
   if (call->failed || !width || size % width || size / width > LARGEST)
@@ -97,7 +103,7 @@ static const double *rows_of(Call *call, PyObject *array, Size width, Size *coun
 }
 
 /* A value for each row, of any number type and stride. A scalar array stands for all rows. */
-static Column column_of(Call *call, PyObject *array) {
+static inline Column column_of(Call *call, PyObject *array) {
   Py_buffer *view = acquire(call, array, PyBUF_STRIDES);
   if (!view || !type_of(view) || view->ndim > 1 || (view->ndim && view->shape[0] != call->x.rows)) {
     fail(call, "A column must hold one native number for each row.");
@@ -106,14 +112,14 @@ static Column column_of(Call *call, PyObject *array) {
   return (Column){view->buf, view->ndim ? view->strides[0] : 0, type_of(view)};
 }
 
-static Column codes_of(Call *call, PyObject *array, Size levels) {
+static inline Column codes_of(Call *call, PyObject *array, Size levels) {
   Column codes = column_of(call, array);
   if (codes.type == 'd' || codes.type == 'f' || levels < 1 || levels > LARGEST)
     fail(call, "Codes must be integers, with at least one level.");
   return codes;
 }
 
-static void read_panels(Call *call, PyObject *panels) {
+static inline void read_panels(Call *call, PyObject *panels) {
   Matrix *x = &call->x;
   Size filled = 0;
   x->columns = allocate(call, x->numeric * (Size)sizeof(Column));
@@ -132,11 +138,11 @@ static void read_panels(Call *call, PyObject *panels) {
     fail(call, "There are more shifts than columns.");
 }
 
-static void read_categories(Call *call, PyObject *categories) {
+static inline void read_categories(Call *call, PyObject *categories) {
   Matrix *x = &call->x;
-  x->count = PyTuple_Size(categories);
-  x->categories = allocate(call, x->count * (Size)sizeof(Category));
-  for (Size c = 0; c < x->count && !call->failed; c++) {
+  x->n_categories = PyTuple_Size(categories);
+  x->categories = allocate(call, x->n_categories * (Size)sizeof(Category));
+  for (Size c = 0; c < x->n_categories && !call->failed; c++) {
     Category *category = &x->categories[c];
     PyObject *codes, *times, *entry = PyTuple_GetItem(categories, c);
     if (!PyTuple_Check(entry) ||
@@ -154,8 +160,11 @@ static void read_categories(Call *call, PyObject *categories) {
   }
 }
 
+/* IN_PLACE is for a function that reaches the numeric columns through COLUMN alone. */
+typedef enum { COPIED, IN_PLACE } Access;
+
 /* Reads a `Columns` tuple, and makes a tile for it. */
-static void start(Call *call, PyObject *columns) {
+static inline void start(Call *call, PyObject *columns, Access access) {
   Matrix *x = &call->x;
   PyObject *panels, *shift, *categories;
   *call = (Call){.x.numeric = -1};
@@ -180,6 +189,7 @@ static void start(Call *call, PyObject *columns) {
      competing for the same cache sets. */
   Tile *t = &call->tile;
   t->x = x;
+  t->reads_in_place = access == IN_PLACE;
   t->capacity = MOST_ROWS;
   while (t->capacity > 128 && t->capacity * x->numeric > 110000)
     t->capacity /= 2;
@@ -188,16 +198,36 @@ static void start(Call *call, PyObject *columns) {
   t->columns = allocate(call, (x->numeric + OVERHANG) * (Size)sizeof(double *));
   for (Size j = 0; j < OVERHANG && !call->failed; j++)
     COLUMN(t, x->numeric + j) = t->values + x->numeric * t->pitch;
-  t->times = allocate(call, 8 * t->pitch * x->count);
-  t->scratch = allocate(call, 8 * t->pitch * SCRATCH);
-  t->codes = allocate(call, 4 * t->pitch * (x->count + 1));
+  t->times = allocate(call, 8 * t->pitch * x->n_categories);
+  t->scratch = allocate(call, 8 * t->pitch * SCRATCH_COLUMNS);
+  t->codes = allocate(call, 4 * t->pitch * (x->n_categories + 1));
   t->strip = allocate(call, 8 * STEP * (x->numeric + OVERHANG));
   t->ahead = allocate(call, x->numeric * (Size)sizeof(uintptr_t));
 }
 
-static Size gram_size(const Matrix *x) {
+/* Loads the next tile. The GIL is released from the first call until the one that returns 0. */
+static inline int next_tile(Call *call) {
+  if (call->failed)
+    return 0;
+  Tile *t = &call->tile;
+  Size row = call->thread ? t->start + t->capacity : 0;
+  if (!call->thread)
+    call->thread = PyEval_SaveThread();
+  if (!call->has_bad_code && row < call->x.rows) {
+    if (load_tile(t, row))
+      return 1;
+    call->has_bad_code = 1;
+  }
+  PyEval_RestoreThread(call->thread);
+  call->thread = NULL;
+  if (call->has_bad_code)
+    fail(call, "A code is out of range.");
+  return 0;
+}
+
+static inline Size gram_size(const Matrix *x) {
   Size size = x->numeric * x->numeric;
-  for (Size c = 0; c < x->count && x->categories; c++)
+  for (Size c = 0; c < x->n_categories && x->categories; c++)
     size += x->categories[c].levels * (x->categories[c].slot + 1);
   return size;
 }

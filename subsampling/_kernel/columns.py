@@ -14,11 +14,12 @@ IDENTITY, LOGIT, LOG, CHECK = range(4)
 class Link(NamedTuple):
     """A loss that the kernel knows. Under `LOG` the variance is the mean to the `power`.
 
-    Under `CHECK` the `power` is the quantile, and a residual above −`slack` counts as positive.
+    Under `CHECK` a residual above −`slack` counts as positive.
     """
 
     code: int
     power: float = 0.0
+    quantile: float = 0.0
     slack: float = 0.0
 
 

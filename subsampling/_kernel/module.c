@@ -2,56 +2,33 @@
    Each function releases the GIL, starts no threads, and computes what its namesake in twin.py
    does. */
 
-#define Py_LIMITED_API 0x030B0000
-#include <Python.h>
-
 #include "arguments.h"
+#include "effects.h"
 
-/* Runs the statements on each tile `t`, without the GIL. They may clear `valid`. */
-#define FOR_EACH_TILE(...)                                                                         \
-  if (!call.failed) {                                                                              \
-    Tile *t = &call.tile;                                                                          \
-    int valid = 1;                                                                                 \
-    PyThreadState *thread = PyEval_SaveThread();                                                   \
-    for (Size row = 0; valid && row < call.x.rows && (valid = load_tile(t, row));                  \
-         row += t->capacity) {                                                                     \
-      __VA_ARGS__                                                                                  \
-    }                                                                                              \
-    PyEval_RestoreThread(thread);                                                                  \
-    if (!valid)                                                                                    \
-      fail(&call, "A code is out of range.");                                                      \
-  }
-
-#define PARSE(...)                                                                                 \
-  Call call;                                                                                       \
-  PyObject *columns;                                                                               \
-  (void)module;                                                                                    \
-  if (!PyArg_ParseTuple(args, __VA_ARGS__))                                                        \
-    return NULL;                                                                                   \
-  start(&call, columns);
-
-/* For a function that reaches the numeric columns through COLUMN alone. */
-#define PARSE_TO_READ(...)                                                                         \
-  PARSE(__VA_ARGS__)                                                                               \
-  call.tile.reads_in_place = 1;
-
-static PyObject *project(PyObject *module, PyObject *args) {
-  PyObject *right_, *out_;
-  PARSE_TO_READ("OOO", &columns, &right_, &out_)
+static PyObject *project(PyObject *Py_UNUSED(module), PyObject *args) {
+  PyObject *columns, *right_, *out_;
+  if (!PyArg_ParseTuple(args, "OOO", &columns, &right_, &out_))
+    return NULL;
+  Call call;
+  start(&call, columns, IN_PLACE);
   Size count = 0;
   const double *right = rows_of(&call, right_, call.x.width, &count);
   double *out = output(&call, out_, count * call.x.rows);
-  FOR_EACH_TILE(for (Size k = 0, done; k < count; k += done) {
-    done = project_several(t, right + k * call.x.width, count - k);
-    for (Size m = 0; m < done; m++)
-      store(t, SPARE(t, PRODUCTS + m), out + (k + m) * call.x.rows);
-  })
+  for (Tile *t = &call.tile; next_tile(&call);)
+    for (Size k = 0, done; k < count; k += done) {
+      done = project_several(t, right + k * call.x.width, count - k);
+      for (Size m = 0; m < done; m++)
+        store(t, SCRATCH(t, PRODUCTS + m), out + (k + m) * call.x.rows);
+    }
   return finish(&call);
 }
 
-static PyObject *quadratic(PyObject *module, PyObject *args) {
-  PyObject *form_, *out_;
-  PARSE_TO_READ("OOO", &columns, &form_, &out_)
+static PyObject *quadratic(PyObject *Py_UNUSED(module), PyObject *args) {
+  PyObject *columns, *form_, *out_;
+  if (!PyArg_ParseTuple(args, "OOO", &columns, &form_, &out_))
+    return NULL;
+  Call call;
+  start(&call, columns, IN_PLACE);
   Size side = call.x.numeric, width = call.x.width;
   const double *form = input(&call, form_, call.failed ? 0 : width * width);
   double *out = output(&call, out_, call.x.rows);
@@ -59,41 +36,50 @@ static PyObject *quadratic(PyObject *module, PyObject *args) {
   for (Size j = 0; j < side && !call.failed; j++)
     for (Size k = j; k < side; k++)
       folded[j * side + k] = form[j * width + k] + (k > j ? form[k * width + j] : 0);
-  FOR_EACH_TILE({
-    quadratic_tile(t, form, folded, t->scratch);
-    store(t, t->scratch, out);
-  })
+  for (Tile *t = &call.tile; next_tile(&call);) {
+    quadratic_tile(t, form, folded, SCRATCH(t, NORMS));
+    store(t, SCRATCH(t, NORMS), out);
+  }
   return finish(&call);
 }
 
-static PyObject *transposed(PyObject *module, PyObject *args) {
-  PyObject *weights_, *out_;
-  PARSE_TO_READ("OOO", &columns, &weights_, &out_)
+static PyObject *transposed(PyObject *Py_UNUSED(module), PyObject *args) {
+  PyObject *columns, *weights_, *out_;
+  if (!PyArg_ParseTuple(args, "OOO", &columns, &weights_, &out_))
+    return NULL;
+  Call call;
+  start(&call, columns, IN_PLACE);
   Column weights = column_of(&call, weights_);
   double *out = output(&call, out_, call.x.width);
-  FOR_EACH_TILE({
-    load(t, &weights, 0, t->scratch);
-    gradient_tile(t, t->scratch, out);
-  })
+  for (Tile *t = &call.tile; next_tile(&call);) {
+    load(t, &weights, 0, SCRATCH(t, WEIGHTS));
+    gradient_tile(t, SCRATCH(t, WEIGHTS), out);
+  }
   return finish(&call);
 }
 
-static PyObject *gram(PyObject *module, PyObject *args) {
-  PyObject *weights_, *out_;
-  PARSE_TO_READ("OOO", &columns, &weights_, &out_)
+static PyObject *gram(PyObject *Py_UNUSED(module), PyObject *args) {
+  PyObject *columns, *weights_, *out_;
+  if (!PyArg_ParseTuple(args, "OOO", &columns, &weights_, &out_))
+    return NULL;
+  Call call;
+  start(&call, columns, IN_PLACE);
   Column weights = column_of(&call, weights_);
   double *out = output(&call, out_, call.failed ? 0 : gram_size(&call.x));
-  FOR_EACH_TILE({
-    load(t, &weights, 0, t->scratch);
-    gram_tile(t, t->scratch, out);
-  })
+  for (Tile *t = &call.tile; next_tile(&call);) {
+    load(t, &weights, 0, SCRATCH(t, WEIGHTS));
+    gram_tile(t, SCRATCH(t, WEIGHTS), out);
+  }
   return finish(&call);
 }
 
 /* `transposed` or `gram` for each of a tuple of weights, with one read of the matrix. */
-static PyObject *for_each(PyObject *module, PyObject *args, int is_gram) {
-  PyObject *weights_, *out_;
-  PARSE_TO_READ("OO!O", &columns, &PyTuple_Type, &weights_, &out_)
+static PyObject *for_each(PyObject *args, int is_gram) {
+  PyObject *columns, *weights_, *out_;
+  if (!PyArg_ParseTuple(args, "OO!O", &columns, &PyTuple_Type, &weights_, &out_))
+    return NULL;
+  Call call;
+  start(&call, columns, IN_PLACE);
   Size count = PyTuple_Size(weights_);
   Size size = call.failed ? 0 : is_gram ? gram_size(&call.x) : call.x.width;
   if (count && size > PY_SSIZE_T_MAX / count)
@@ -102,39 +88,49 @@ static PyObject *for_each(PyObject *module, PyObject *args, int is_gram) {
   Column *weights = allocate(&call, count * (Size)sizeof(Column));
   for (Size k = 0; k < count && !call.failed; k++)
     weights[k] = column_of(&call, PyTuple_GetItem(weights_, k));
-  FOR_EACH_TILE(for (Size k = 0; k < count; k++) {
-    load(t, &weights[k], 0, t->scratch);
-    if (is_gram)
-      gram_tile(t, t->scratch, out + k * size);
-    else
-      gradient_tile(t, t->scratch, out + k * size);
-  })
+  for (Tile *t = &call.tile; next_tile(&call);)
+    for (Size k = 0; k < count; k++) {
+      load(t, &weights[k], 0, SCRATCH(t, WEIGHTS));
+      if (is_gram)
+        gram_tile(t, SCRATCH(t, WEIGHTS), out + k * size);
+      else
+        gradient_tile(t, SCRATCH(t, WEIGHTS), out + k * size);
+    }
   return finish(&call);
 }
 
-static PyObject *transposed_each(PyObject *module, PyObject *args) {
-  return for_each(module, args, 0);
+static PyObject *transposed_each(PyObject *Py_UNUSED(module), PyObject *args) {
+  return for_each(args, 0);
 }
 
-static PyObject *gram_each(PyObject *module, PyObject *args) { return for_each(module, args, 1); }
+static PyObject *gram_each(PyObject *Py_UNUSED(module), PyObject *args) {
+  return for_each(args, 1);
+}
 
-static PyObject *grouped(PyObject *module, PyObject *args) {
-  PyObject *weights_, *groups_, *out_;
+static PyObject *grouped(PyObject *Py_UNUSED(module), PyObject *args) {
+  PyObject *columns, *weights_, *groups_, *out_;
   Size count;
-  PARSE_TO_READ("OOOnO", &columns, &weights_, &groups_, &count, &out_)
+  if (!PyArg_ParseTuple(args, "OOOnO", &columns, &weights_, &groups_, &count, &out_))
+    return NULL;
+  Call call;
+  start(&call, columns, IN_PLACE);
   Column weights = column_of(&call, weights_), groups = codes_of(&call, groups_, count);
   double *out = output(&call, out_, call.failed ? 0 : count * call.x.width);
-  FOR_EACH_TILE({
-    load(t, &weights, 0, t->scratch);
-    if ((valid = load_codes(t, &groups, count, CODES(t, call.x.count))))
-      grouped_tile(t, CODES(t, call.x.count), t->scratch, out);
-  })
+  for (Tile *t = &call.tile; next_tile(&call);) {
+    load(t, &weights, 0, SCRATCH(t, WEIGHTS));
+    call.has_bad_code = !load_codes(t, &groups, count, CODES(t, call.x.n_categories));
+    if (!call.has_bad_code)
+      grouped_tile(t, CODES(t, call.x.n_categories), SCRATCH(t, WEIGHTS), out);
+  }
   return finish(&call);
 }
 
-static PyObject *gather(PyObject *module, PyObject *args) {
-  PyObject *index_, *out_;
-  PARSE_TO_READ("OOO", &columns, &index_, &out_)
+static PyObject *gather(PyObject *Py_UNUSED(module), PyObject *args) {
+  PyObject *columns, *index_, *out_;
+  if (!PyArg_ParseTuple(args, "OOO", &columns, &index_, &out_))
+    return NULL;
+  Call call;
+  start(&call, columns, IN_PLACE);
   Size count = index_ == Py_None ? call.x.rows : -1;
   const int64_t *index = index_ == Py_None ? NULL : packed(&call, index_, 'q', &count, 0);
   if (count > LARGEST)
@@ -156,44 +152,47 @@ static PyObject *gather(PyObject *module, PyObject *args) {
   return finish(&call);
 }
 
-static PyObject *sweep(PyObject *module, PyObject *args) {
-  PyObject *right_, *y_, *offset_, *mass_, *rows_, *gradient_, *gram_;
+static PyObject *sweep(PyObject *Py_UNUSED(module), PyObject *args) {
+  PyObject *columns, *right_, *y_, *offset_, *mass_, *rows_, *gradient_, *gram_;
   Link link;
-  PARSE_TO_READ("OO(idd)(OOO)OOO", &columns, &right_, &link.code, &link.power, &link.slack, &y_,
-                &offset_, &mass_, &rows_, &gradient_, &gram_)
+  if (!PyArg_ParseTuple(args, "OO(iddd)(OOO)OOO", &columns, &right_, &link.code, &link.power,
+                        &link.quantile, &link.slack, &y_, &offset_, &mass_, &rows_, &gradient_,
+                        &gram_))
+    return NULL;
+  Call call;
+  start(&call, columns, IN_PLACE);
   Size count = 0, n = call.x.rows;
   const double *right = rows_of(&call, right_, call.x.width, &count);
   Column y = column_of(&call, y_), offset = column_of(&call, offset_);
   Column mass = column_of(&call, mass_);
-  double *rows = output(&call, rows_, (4 + (count > 1)) * n);
+  double *rows = output(&call, rows_, (NORMS + (count > 1)) * n);
   double *gradient = output(&call, gradient_, call.x.width);
   double *sums =
       gram_ == Py_None ? NULL : output(&call, gram_, call.failed ? 0 : gram_size(&call.x));
   if (!count || link.code < 0 || link.code >= LINKS)
     fail(&call, "The coefficients or the link are missing.");
-  FOR_EACH_TILE({
-    double *eta = SPARE(t, 0), *u = SPARE(t, 1), *h = SPARE(t, 2), *given = SPARE(t, 5);
+  for (Tile *t = &call.tile; next_tile(&call);) {
+    double *eta = SCRATCH(t, ETA), *u = SCRATCH(t, SCORE), *h = SCRATCH(t, CURVATURE);
+    double *given = SCRATCH(t, WEIGHTS);
     project_tile(t, right, eta);
     load(t, &offset, 0, given);
     for (Size i = 0; i < t->padded; i += LANES)
       AT(eta + i) += AT(given + i);
     load(t, &y, 0, given);
-    link_tile(t, link, given, eta, u);
+    link_tile(t, link, given);
     if (count > 1)
-      norms_tile(t, right + call.x.width, count - 1, SPARE(t, 4));
-    for (Size k = 0; k < 4 + (count > 1); k++)
-      store(t, SPARE(t, k), rows + k * n);
+      norms_tile(t, right + call.x.width, count - 1, SCRATCH(t, NORMS));
+    for (Size k = 0; k < NORMS + (count > 1); k++)
+      store(t, SCRATCH(t, k), rows + k * n);
     load(t, &mass, 0, given);
-    scale(t, u, given, u);
+    multiply_columns(t, u, given, u);
     gradient_tile(t, u, gradient);
-    scale(t, h, given, h);
+    multiply_columns(t, h, given, h);
     if (sums)
       gram_tile(t, h, sums);
-  })
+  }
   return finish(&call);
 }
-
-#include "effects.h"
 
 static PyObject *variants(PyObject *module, PyObject *unused) {
   (void)module, (void)unused;

@@ -20,7 +20,7 @@ typedef struct {
 } Category;
 
 typedef struct {
-  Size rows, numeric, count, width;
+  Size rows, numeric, n_categories, width;
   Column *columns;
   const double *shift;
   Category *categories;
@@ -28,8 +28,9 @@ typedef struct {
 
 /* Loops take several columns at a time, and may run past the last by less than OVERHANG. */
 enum { STEP = LANES * DEPTH, TOGETHER = 4, OVERHANG = 8 };
-/* The columns of scratch before PRODUCTS are the caller's. */
-enum { PRODUCTS = 8, MOST_PRODUCTS = 8, SCRATCH = PRODUCTS + MOST_PRODUCTS };
+/* The columns of scratch. The first five are in the order in which `sweep` returns them. */
+enum { ETA, SCORE, CURVATURE, LOSS, NORMS, WEIGHTS, PRODUCTS = 8 };
+enum { MOST_PRODUCTS = 8, SCRATCH_COLUMNS = PRODUCTS + MOST_PRODUCTS };
 
 typedef struct {
   const Matrix *x;
@@ -51,7 +52,7 @@ typedef struct {
 #define COLUMN(t, j) ((t)->columns[j])
 #define TIMES(t, c) ((t)->times + (c) * (t)->pitch)
 #define CODES(t, c) ((t)->codes + (c) * (t)->pitch)
-#define SPARE(t, k) ((t)->scratch + (k) * (t)->pitch)
+#define SCRATCH(t, k) ((t)->scratch + (k) * (t)->pitch)
 
 #define READ_AS(letter, Type)                                                                      \
   case letter:                                                                                     \
@@ -70,8 +71,8 @@ typedef struct {
   }
 
 /* Consecutive rows from `start`, or those that `index` lists from there. */
-static void read_column(const Column *column, const int64_t *index, Size start, Size length,
-                        double shift, double *restrict out) {
+static inline void read_column(const Column *column, const int64_t *index, Size start, Size length,
+                               double shift, double *restrict out) {
   const char *first = column->data + (index ? 0 : start * column->stride);
   switch (column->type) {
     READ_AS('d', double)
@@ -87,18 +88,18 @@ static void read_column(const Column *column, const int64_t *index, Size start, 
   }
 }
 
-static void load(const Tile *t, const Column *column, double shift, double *out) {
+static inline void load(const Tile *t, const Column *column, double shift, double *out) {
   read_column(column, NULL, t->start, t->length, shift, out);
   memset(out + t->length, 0, (size_t)(t->padded - t->length) * sizeof *out);
 }
 
-static void store(const Tile *t, const double *values, double *out) {
+static inline void store(const Tile *t, const double *values, double *out) {
   memcpy(out + t->start, values, (size_t)t->length * sizeof *out);
 }
 
 /* Returns 0 if a code is not in [0, levels). */
-static int load_codes(const Tile *t, const Column *column, Size levels, int32_t *codes) {
-  double *numbers = SPARE(t, SCRATCH - 1), limit = (double)levels;
+static inline int load_codes(const Tile *t, const Column *column, Size levels, int32_t *codes) {
+  double *numbers = SCRATCH(t, SCRATCH_COLUMNS - 1), limit = (double)levels;
   Bits bad = {0};
   load(t, column, 0, numbers);
   for (Size i = 0; i < t->padded; i += LANES)
@@ -111,7 +112,7 @@ static int load_codes(const Tile *t, const Column *column, Size levels, int32_t 
   return 1;
 }
 
-static int load_tile(Tile *t, Size start) {
+static inline int load_tile(Tile *t, Size start) {
   const Matrix *x = t->x;
   t->start = start;
   t->length = x->rows - start < t->capacity ? x->rows - start : t->capacity;
@@ -131,7 +132,7 @@ static int load_tile(Tile *t, Size start) {
     t->ahead[j] =
         (uintptr_t)column->data + (uintptr_t)((start + t->length) * column->stride + share);
   }
-  for (Size c = 0; c < x->count; c++) {
+  for (Size c = 0; c < x->n_categories; c++) {
     if (x->categories[c].times.stride || !start || t->length < t->padded)
       load(t, &x->categories[c].times, 0, TIMES(t, c));
     if (!load_codes(t, &x->categories[c].codes, x->categories[c].levels, CODES(t, c)))
@@ -153,8 +154,8 @@ INLINE Size fetch_ahead(const Tile *t, Size fetched, Size count) {
 }
 
 /* Adds the categories' part of the products with `right`. */
-static void add_categories(const Tile *t, const double *right, double *restrict out) {
-  for (Size c = 0; c < t->x->count; c++) {
+static inline void add_categories(const Tile *t, const double *right, double *restrict out) {
+  for (Size c = 0; c < t->x->n_categories; c++) {
     const double *table = right + t->x->categories[c].slot, *times = TIMES(t, c);
     const int32_t *codes = CODES(t, c);
     for (Size i = 0; i < t->padded; i++)
@@ -163,7 +164,7 @@ static void add_categories(const Tile *t, const double *right, double *restrict 
 }
 
 /* The product with one vector. It runs down a few columns at a time, as memory is read fastest. */
-static void project_tile(const Tile *t, const double *right, double *out) {
+static inline void project_tile(const Tile *t, const double *right, double *out) {
   const Size numeric = t->x->numeric, padded = t->padded;
   memset(out, 0, (size_t)padded * sizeof *out);
   for (Size j = 0; j < numeric; j += TOGETHER) {
@@ -171,7 +172,7 @@ static void project_tile(const Tile *t, const double *right, double *out) {
     Vector factors[TOGETHER];
     UNROLLED for (int k = 0; k < TOGETHER; k++) {
       columns[k] = COLUMN(t, j + k);
-      factors[k] = all(j + k < numeric ? right[j + k] : 0);
+      factors[k] = broadcast(j + k < numeric ? right[j + k] : 0);
     }
     for (Size i = 0; i < padded; i += LANES) {
       Vector sum = AT(out + i);
@@ -210,11 +211,11 @@ INLINE Products multiply(const Tile *t, const double *right, Size pitch, Size fi
 
 /* The products with the first rows of `right`, of which so many are `left`. Returns how many
    columns of scratch, from PRODUCTS on, it has filled. */
-static Size project_several(const Tile *t, const double *right, Size left) {
+static inline Size project_several(const Tile *t, const double *right, Size left) {
   const Size width = t->x->width;
   const Size count = left < MOST_PRODUCTS ? left / OUTPUTS * OUTPUTS : MOST_PRODUCTS;
   if (!count) {
-    project_tile(t, right, SPARE(t, PRODUCTS));
+    project_tile(t, right, SCRATCH(t, PRODUCTS));
     return 1;
   }
   const Size share = STEP * (t->x->numeric * OUTPUTS / count + 1);
@@ -225,23 +226,23 @@ static Size project_several(const Tile *t, const double *right, Size left) {
       Products sums = multiply(t, right + m * width, width, 0);
       UNROLLED for (int k = 0; k < OUTPUTS; k++) {
         UNROLLED for (int r = 0; r < DEPTH; r++) {
-          AT(SPARE(t, PRODUCTS + m + k) + i + r * LANES) = sums.of[k][r];
+          AT(SCRATCH(t, PRODUCTS + m + k) + i + r * LANES) = sums.of[k][r];
         }
       }
     }
   }
   for (Size m = 0; m < count; m++)
-    add_categories(t, right + m * width, SPARE(t, PRODUCTS + m));
+    add_categories(t, right + m * width, SCRATCH(t, PRODUCTS + m));
   return count;
 }
 
 /* The sum of the squared products with the `count` rows of `right`. */
-static void norms_tile(const Tile *t, const double *right, Size count, double *out) {
+static inline void norms_tile(const Tile *t, const double *right, Size count, double *out) {
   memset(out, 0, (size_t)t->padded * sizeof *out);
   for (Size k = 0, done; k < count; k += done) {
     done = project_several(t, right + k * t->x->width, count - k);
     for (Size m = 0; m < done; m++) {
-      const double *products = SPARE(t, PRODUCTS + m);
+      const double *products = SCRATCH(t, PRODUCTS + m);
       for (Size i = 0; i < t->padded; i += LANES)
         AT(out + i) += AT(products + i) * AT(products + i);
     }
@@ -250,7 +251,8 @@ static void norms_tile(const Tile *t, const double *right, Size count, double *o
 
 /* `folded` is the numeric part of `form` with its lower triangle added to the upper, and rows of
    zeros up to a multiple of OUTPUTS. */
-static void quadratic_tile(const Tile *t, const double *form, const double *folded, double *out) {
+static inline void quadratic_tile(const Tile *t, const double *form, const double *folded,
+                                  double *out) {
   const Matrix *x = t->x;
   for (Size i = 0, fetched = 0; i < t->padded; i += STEP) {
     Vector totals[DEPTH] = {{0}};
@@ -266,7 +268,7 @@ static void quadratic_tile(const Tile *t, const double *form, const double *fold
     }
     memcpy(out + i, totals, sizeof totals);
   }
-  for (Size c = 0; c < x->count; c++)
+  for (Size c = 0; c < x->n_categories; c++)
     for (Size i = 0; i < t->length; i++) {
       Size slot = x->categories[c].slot + CODES(t, c)[i];
       const double *row = form + slot * x->width;
@@ -279,7 +281,7 @@ static void quadratic_tile(const Tile *t, const double *form, const double *fold
     }
 }
 
-static double dot(const Tile *t, const double *left, const double *right) {
+static inline double dot(const Tile *t, const double *left, const double *right) {
   Vector sums[DEPTH] = {{0}};
   for (Size i = 0; i < t->padded; i += STEP) {
     UNROLLED for (int r = 0; r < DEPTH; r++) {
@@ -287,15 +289,16 @@ static double dot(const Tile *t, const double *left, const double *right) {
     }
   }
   UNROLLED for (int r = 1; r < DEPTH; r++) sums[0] += sums[r];
-  return total(sums[0]);
+  return sum_lanes(sums[0]);
 }
 
-static void scale(const Tile *t, const double *left, const double *right, double *out) {
+static inline void multiply_columns(const Tile *t, const double *left, const double *right,
+                                    double *out) {
   for (Size i = 0; i < t->padded; i += LANES)
     AT(out + i) = AT(left + i) * AT(right + i);
 }
 
-static void gradient_tile(const Tile *t, const double *weights, double *out) {
+static inline void gradient_tile(const Tile *t, const double *weights, double *out) {
   const Matrix *x = t->x;
   for (Size j = 0; j < x->numeric; j += TOGETHER) {
     Vector sums[TOGETHER][DEPTH] = {{{0}}};
@@ -310,17 +313,17 @@ static void gradient_tile(const Tile *t, const double *weights, double *out) {
     UNROLLED for (int k = 0; k < TOGETHER; k++) {
       UNROLLED for (int r = 1; r < DEPTH; r++) sums[k][0] += sums[k][r];
       if (j + k < x->numeric)
-        out[j + k] += total(sums[k][0]);
+        out[j + k] += sum_lanes(sums[k][0]);
     }
   }
-  for (Size i = 0; i < t->length && x->count; i++)
-    for (Size c = 0; c < x->count; c++)
+  for (Size i = 0; i < t->length && x->n_categories; i++)
+    for (Size c = 0; c < x->n_categories; c++)
       out[x->categories[c].slot + CODES(t, c)[i]] += weights[i] * TIMES(t, c)[i];
 }
 
 /* Adds each row's numeric columns, times its weight, to the row of `table` that its code names. */
-static void scatter(const Tile *t, const int32_t *codes, const double *weights, double *table,
-                    Size pitch) {
+static inline void scatter(const Tile *t, const int32_t *codes, const double *weights,
+                           double *table, Size pitch) {
   for (Size i = 0; i < t->length; i++) {
     double *restrict row = table + codes[i] * pitch;
     for (Size j = 0; j < t->x->numeric; j++)
@@ -328,17 +331,18 @@ static void scatter(const Tile *t, const int32_t *codes, const double *weights, 
   }
 }
 
-static void grouped_tile(const Tile *t, const int32_t *groups, const double *weights, double *out) {
+static inline void grouped_tile(const Tile *t, const int32_t *groups, const double *weights,
+                                double *out) {
   const Matrix *x = t->x;
   scatter(t, groups, weights, out, x->width);
-  for (Size c = 0; c < x->count; c++)
+  for (Size c = 0; c < x->n_categories; c++)
     for (Size i = 0; i < t->length; i++)
       out[groups[i] * x->width + x->categories[c].slot + CODES(t, c)[i]] +=
           weights[i] * TIMES(t, c)[i];
 }
 
 /* One square of the Gram matrix. Sums past its edge come from columns of zeros, and are dropped. */
-static void gram_block(const Tile *t, const double *weighted, Size j, Size k, double *out) {
+static inline void gram_block(const Tile *t, const double *weighted, Size j, Size k, double *out) {
   Vector sums[TALL][WIDE] = {{{0}}};
   const double *right[WIDE];
   memcpy(right, &COLUMN(t, k), sizeof right);
@@ -354,29 +358,29 @@ static void gram_block(const Tile *t, const double *weighted, Size j, Size k, do
   UNROLLED for (int a = 0; a < TALL; a++) {
     UNROLLED for (int b = 0; b < WIDE; b++) {
       if (j + a < side && k + b < side)
-        out[(j + a) * side + k + b] += total(sums[a][b]);
+        out[(j + a) * side + k + b] += sum_lanes(sums[a][b]);
     }
   }
 }
 
-static void gram_tile(const Tile *t, const double *weights, double *out) {
+static inline void gram_tile(const Tile *t, const double *weights, double *out) {
   const Matrix *x = t->x;
-  double *weighted = SPARE(t, PRODUCTS);
+  double *weighted = SCRATCH(t, PRODUCTS);
   /* The next tile's values, over about as many squares as there are. */
   const Size share = 2 * TALL * WIDE * t->capacity / (x->numeric + TALL + WIDE);
   for (Size j = 0, fetched = 0; j < x->numeric; j += TALL) {
     for (Size a = 0; a < TALL; a++)
-      scale(t, weights, COLUMN(t, j + a), weighted + a * t->pitch);
+      multiply_columns(t, weights, COLUMN(t, j + a), weighted + a * t->pitch);
     for (Size k = j; k < x->numeric; k += WIDE) {
       fetched = fetch_ahead(t, fetched, share);
       gram_block(t, weighted, j, k, out);
     }
   }
   out += x->numeric * x->numeric;
-  for (Size c = 0; c < x->count; c++) {
+  for (Size c = 0; c < x->n_categories; c++) {
     const int32_t *codes = CODES(t, c);
     Size levels = x->categories[c].levels;
-    scale(t, weights, TIMES(t, c), weighted);
+    multiply_columns(t, weights, TIMES(t, c), weighted);
     scatter(t, codes, weighted, out, x->numeric);
     out += levels * x->numeric;
     for (Size b = 0; b <= c; b++) {
@@ -391,12 +395,12 @@ static void gram_tile(const Tile *t, const double *weights, double *out) {
   }
 }
 
-/* Turns `eta` and `y` into u, h and the loss, in the three columns from `out`. */
-static void link_tile(const Tile *t, Link link, const double *y, const double *eta, double *out) {
+/* From the column ETA and `y`, the columns SCORE, CURVATURE and LOSS. */
+static inline void link_tile(const Tile *t, Link link, const double *y) {
   for (Size i = 0; i < t->padded; i += LANES) {
-    Scored found = score(link, AT(y + i), AT(eta + i));
-    AT(out + i) = found.u;
-    AT(out + t->pitch + i) = found.h;
-    AT(out + 2 * t->pitch + i) = found.value;
+    Scored found = score(link, AT(y + i), AT(SCRATCH(t, ETA) + i));
+    AT(SCRATCH(t, SCORE) + i) = found.u;
+    AT(SCRATCH(t, CURVATURE) + i) = found.h;
+    AT(SCRATCH(t, LOSS) + i) = found.value;
   }
 }

@@ -166,7 +166,7 @@ def score(link: Link, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
         return residuals, 1.0, 0.5 * residuals**2
     if link.code == CHECK:
         residuals = y - eta
-        u = link.power - (residuals < -link.slack)
+        u = link.quantile - (residuals < -link.slack)
         return u, 1.0, residuals * u
     if link.code == LOGIT:
         capped = np.maximum(eta, -700)

@@ -21,13 +21,13 @@ typedef int64_t Bits __attribute__((vector_size(8 * LANES)));
 #define UNROLLED _Pragma("GCC unroll 32")
 #define AT(pointer) (*(Vector *)(pointer))
 
-INLINE Vector all(double value) { return value - (Vector){0}; }
+INLINE Vector broadcast(double value) { return value - (Vector){0}; }
 
 INLINE Vector pick(Bits mask, Vector yes, Vector no) {
   return (Vector)((mask & (Bits)yes) | (~mask & (Bits)no));
 }
 
-INLINE double total(Vector v) {
+INLINE double sum_lanes(Vector v) {
   typedef double Pair __attribute__((vector_size(16)));
   Pair pairs[LANES / 2];
   memcpy(pairs, &v, sizeof v);
@@ -48,13 +48,13 @@ INLINE Vector polynomial(Vector *terms, int count, Vector x) {
 
 /* e^x for x clipped to [-700, 300], where its square is still finite. NaN stays NaN. */
 INLINE Vector clipped_exp(Vector x) {
-  x = pick((Bits)(x > 300.0), all(300.0), pick((Bits)(x < -700.0), all(-700.0), x));
+  x = pick((Bits)(x > 300.0), broadcast(300.0), pick((Bits)(x < -700.0), broadcast(-700.0), x));
   /* Adding 1.5 * 2^52 rounds to a whole number k, and leaves k in the low bits. */
   Vector rounded = x * 1.4426950408889634 + 0x1.8p52, k = rounded - 0x1.8p52;
   /* log 2 comes in two parts, so that k times the first is exact. */
   Vector rest = x - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33, terms[13];
   double factorial = 1;
-  UNROLLED for (int n = 0; n < 13; n++) terms[n] = all(1 / (factorial *= n + 1));
+  UNROLLED for (int n = 0; n < 13; n++) terms[n] = broadcast(1 / (factorial *= n + 1));
   Vector series = 1.0 + rest * polynomial(terms, 13, rest);
   return series * (Vector)((((Bits)rounded + 1023) & 2047) << 52);
 }
@@ -62,7 +62,7 @@ INLINE Vector clipped_exp(Vector x) {
 /* log(1 + x) for x in [0, 1], as 2 atanh(x / (2 + x)). */
 INLINE Vector small_log1p(Vector x) {
   Vector z = x / (2.0 + x), terms[16];
-  UNROLLED for (int n = 0; n < 16; n++) terms[n] = all(2.0 / (2 * n + 1));
+  UNROLLED for (int n = 0; n < 16; n++) terms[n] = broadcast(2.0 / (2 * n + 1));
   return polynomial(terms, 16, z * z) * z;
 }
 
@@ -71,7 +71,7 @@ enum { IDENTITY, LOGIT, LOG, CHECK, LINKS };
 /* columns.py says what these mean. */
 typedef struct {
   int code;
-  double power, slack;
+  double power, quantile, slack;
 } Link;
 
 typedef struct {
@@ -82,11 +82,12 @@ typedef struct {
 INLINE Scored score(Link link, Vector y, Vector eta) {
   double power = link.power;
   if (link.code == CHECK) {
-    Vector u = pick((Bits)(y - eta < -link.slack), all(power - 1), all(power));
-    return (Scored){u, all(1.0), (y - eta) * u};
+    Vector u =
+        pick((Bits)(y - eta < -link.slack), broadcast(link.quantile - 1), broadcast(link.quantile));
+    return (Scored){u, broadcast(1.0), (y - eta) * u};
   }
   if (link.code == IDENTITY)
-    return (Scored){y - eta, all(1.0), 0.5 * (y - eta) * (y - eta)};
+    return (Scored){y - eta, broadcast(1.0), 0.5 * (y - eta) * (y - eta)};
   if (link.code == LOGIT) {
     Bits is_positive = (Bits)(eta > 0.0);
     Vector odds = clipped_exp(pick(is_positive, -eta, eta)), likely = 1.0 / (1.0 + odds);
@@ -94,8 +95,8 @@ INLINE Scored score(Link link, Vector y, Vector eta) {
     return (Scored){pick(is_positive, y - 1.0 + unlikely, y - unlikely), unlikely * likely,
                     small_log1p(odds) + pick(is_positive, 1.0 - y, -y) * eta};
   }
-  Vector first = power == 1 ? all(1.0) : clipped_exp((1 - power) * eta);
-  Vector second = power == 2 ? all(1.0) : clipped_exp((2 - power) * eta);
+  Vector first = power == 1 ? broadcast(1.0) : clipped_exp((1 - power) * eta);
+  Vector second = power == 2 ? broadcast(1.0) : clipped_exp((2 - power) * eta);
   Vector gain = eta, cost = eta;
   if (power != 1)
     gain = first * (1 / (1 - power));

@@ -15,9 +15,7 @@ from subsampling._checks import is_number, number_in
 from subsampling._kernel import twin
 from subsampling._kernel.columns import LOG, LOGIT, Link
 from subsampling._kernel.twin import clipped_exp
-from subsampling._losses.families import has_own_variance
-from subsampling._losses.glm import GlmLoss
-from subsampling._losses.likelihood import is_binary
+from subsampling._losses.glm import GlmLoss, has_own_variance
 from subsampling._typing import Array, PerRow
 
 
@@ -40,13 +38,12 @@ class _Binomial(_ClosedForm):
 
 class _Logit(_Binomial):
     is_canonical = True
-    is_logit = True
     kernel_link = Link(LOGIT)
 
     def slope(self, y: Array, eta: Array) -> PerRow:
         return -self.score(y, eta)[1]
 
-    def bend(self, y: Array, eta: Array, along: PerRow) -> PerRow:
+    def second_slope(self, y: Array, eta: Array, along: PerRow) -> PerRow:
         return along * self.slope(y, eta) * (1 - 2 * self.mean(eta))
 
 
@@ -122,7 +119,7 @@ class _PowerVariance(_LogLink):
     def slope(self, y: Array, eta: Array) -> PerRow:
         return self._derivative(y, eta, 1)
 
-    def bend(self, y: Array, eta: Array, along: PerRow) -> PerRow:
+    def second_slope(self, y: Array, eta: Array, along: PerRow) -> PerRow:
         return along * self._derivative(y, eta, 2)
 
 
@@ -171,3 +168,7 @@ def glm_loss(family: Any, scale: Any = None) -> GlmLoss:
     is_stock &= all(k == "dbn" and v is stats.norm for k, v in vars(family.link).items())
     name = link.__name__.lower() if is_stock else ""
     return _FORMS.get((type(family), name), GlmLoss)(family, scale)
+
+
+def is_binary(y: Array) -> bool:
+    return not (y * (1 - y)).any()

@@ -1,7 +1,6 @@
 """Generalized linear models, for any statsmodels family and link."""
 
 import copy
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +9,10 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from subsampling._linalg import EPS
-from subsampling._losses.base import Counts, Ledger, Loss
-from subsampling._losses.families import describe_family, draw_response, has_own_variance
-from subsampling._losses.glm_ledger import GlmLedger
-from subsampling._losses.weighted import Weighted
+from subsampling._losses.base import Loss
+from subsampling._losses.weighted import Counts
 from subsampling._typing import Array, PerRow
 
-_SATURATED = 1e-9
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
 _UNIT_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
 
@@ -38,16 +34,14 @@ class GlmLoss(Loss):
         self._scale = (1.0 if isinstance(family, _UNIT_SCALE) else "x2") if scale is None else scale
         self.fixed_scale = None if isinstance(self._scale, str) else self._scale
         self.is_quasi = has_own_variance(family)
-        self._is_positive = not (
+        self.is_positive = not (
             isinstance(family, families.Gaussian) or getattr(family, "var_power", 1) == 0
         )
-        # The Cauchy link's tails are so long that its curvature is gone well before its mean is.
-        self._saturation = 5e-4 if isinstance(self.link, links.Cauchy) else _SATURATED
         self.bounds = [bound for bound in (0.0, 1.0) if self._lies_at_infinity(bound)]
 
     def _lies_at_infinity(self, bound: float) -> bool:
         """Whether the mean can approach this bound only as η diverges."""
-        if not (self._is_binomial or (bound == 0 and self._is_positive)):
+        if not (self._is_binomial or (bound == 0 and self.is_positive)):
             return False
         with np.errstate(all="ignore"):
             near, nearer = self.link(np.abs(bound - np.array([1e-6, 1e-12])))
@@ -76,7 +70,7 @@ class GlmLoss(Loss):
     def _valid_mean(self, eta: Array) -> Array:
         """The mean, kept off bounds that rounding alone reaches, and NaN out of its range."""
         mu = self.mean(eta)
-        if not self._is_positive:
+        if not self.is_positive:
             return mu
         inside = (mu >= 0 if 0 in self.bounds else mu > 0) & np.isfinite(mu)
         if self._is_binomial:
@@ -122,7 +116,7 @@ class GlmLoss(Loss):
             relative = variance.deriv(mu) / spread + self.link.deriv2(mu) / link_slope
             return -(1 + (y - mu) * relative) / (link_slope**2 * spread)
 
-    def bend(self, y: Array, eta: Array, along: PerRow) -> PerRow:
+    def second_slope(self, y: Array, eta: Array, along: PerRow) -> PerRow:
         # statsmodels has no third derivatives, and only the bias needs this one.
         step = 1e-5 * (np.maximum(np.abs(eta), 1e-300) if self.has_power_link else 1.0)
         with np.errstate(all="ignore"):
@@ -132,67 +126,14 @@ class GlmLoss(Loss):
     def central_eta(self, y: Array, weights: Array) -> float:
         """A linear predictor that is valid for every row."""
         with np.errstate(all="ignore"):
-            return float(self.link(np.array([self._central_mean(y, weights)]))[0])
+            return float(self.link(np.array([self.central_mean(y, weights)]))[0])
 
-    def _central_mean(self, y: Array, weights: Array) -> float:
+    def central_mean(self, y: Array, weights: Array) -> float:
         """The mean response. Where it lies on a bound, half a row pulls it inside."""
         mean, half_row = float(np.average(y, weights=weights)), 0.5 / (len(y) + 1)
-        if mean == 0 and self._is_positive:
+        if mean == 0 and self.is_positive:
             return half_row
         return 1 - half_row if mean >= 1 and self._is_binomial else mean
-
-    def saturated(self, y: Array, eta: Array) -> Array:
-        found = np.zeros(len(y), dtype=bool)
-        for bound, edge, side in self._edges:
-            beyond = eta > edge if side > 0 else eta < edge
-            if beyond.any():
-                found |= beyond & (y == bound)
-        return found
-
-    @functools.cached_property
-    def _edges(self) -> list[tuple[float, float, float]]:
-        """Each bound, the η beyond which the mean has as good as reached it, and on which side."""
-        edges = []
-        for bound in self.bounds:
-            edge, inner = self.link(np.abs(bound - np.array([self._saturation, 0.25])))
-            edges.append((bound, edge, edge - inner))
-        return edges
-
-    def moves(self, y: Array, eta: Array, change: Array) -> Array:
-        # Under a power link η is in the response's units, so moves count relative to its size.
-        moves = np.abs(change) / np.abs(eta).mean() if self.has_power_link else np.abs(change)
-        moves[self.saturated(y, eta)] = 0
-        return moves
-
-    def drift(self, eta: Array, change: Array) -> Array:
-        if not self.has_power_link:
-            return np.abs(change)
-        is_linear = self.link.power == 1 and not self._is_positive
-        return np.abs(change) / (np.inf if is_linear else np.abs(eta))
-
-    def largest_curvature(self, y: Array, eta: Array, reach: Array) -> PerRow:
-        # h rises or falls throughout, or peaks near η = 0.
-        trials = eta, eta - reach, eta + reach, np.clip(0, eta - reach, eta + reach)
-        return np.fmax.reduce([self.score(y, each)[1] for each in trials])
-
-    def events(self, y: Array) -> float:
-        return min((int(np.sum(y != bound)) for bound in self.bounds), default=len(y))
-
-    def for_pilot(self, y: Array, weights: Array, rank: int) -> Array:
-        if not self.bounds:
-            return y
-        # A little of the mean in every response rules out separation.
-        share = 0.5 * rank / (len(y) + rank)
-        return (1 - share) * y + share * self._central_mean(y, weights)
-
-    def starts(self, y: Array, offset: PerRow, weights: Array) -> list[Array]:
-        level = np.full(len(y), self.central_eta(y, weights))
-        starts = [level, level - offset] if np.ndim(offset) else [level]
-        if self.has_power_link or not np.isfinite(level[0]):
-            with np.errstate(all="ignore"):
-                halfway = self.link((y + np.abs(y).mean()) / 2)
-            starts += [np.nan_to_num(halfway - offset), level - np.min(offset)]
-        return starts
 
     def scale_from(self, deviance: float, pearson: float, counts: Counts) -> float:
         if self.fixed_scale is not None:
@@ -203,13 +144,24 @@ class GlmLoss(Loss):
         with np.errstate(all="ignore"):
             return self.family.loglike_obs(y, self._valid_mean(eta), weight, np.float64(scale))
 
-    def ledger(self, guide: Weighted) -> Ledger:
-        return GlmLedger.of(self, guide)
 
-    def describe(self) -> dict[str, Any]:
-        return {"kind": "glm", **describe_family(self.family)}
-
-    def simulate(
-        self, eta: Array, scale: PerRow, trials: PerRow, rng: np.random.Generator
-    ) -> Array:
-        return draw_response(self.family, self.mean(eta), scale, trials, rng)
+def has_own_variance(family: Any) -> bool:
+    """Whether the variance function is not the one that the family's deviance goes with."""
+    variance, kinds = family.variance, families.varfuncs
+    powers = {
+        families.Gaussian: 0,
+        families.Poisson: 1,
+        families.Gamma: 2,
+        families.InverseGaussian: 3,
+        families.Tweedie: getattr(family, "var_power", None),
+    }
+    if type(family) in powers:
+        power = {kinds.VarianceFunction: 0, kinds.Power: getattr(variance, "power", None)}
+        return power.get(type(variance), np.nan) != powers[type(family)]
+    if type(family) is families.NegativeBinomial:
+        return type(variance) is not kinds.NegativeBinomial or variance.alpha != family.alpha
+    if type(family) is families.Binomial:
+        return type(variance) is not kinds.Binomial or variance.n != 1
+    # A family of the user's own may have any deviance; one that keeps its parent's has that one.
+    parent = next(kind for kind in type(family).__mro__ if "_resid_dev" in vars(kind))
+    return parent.__module__ == families.Family.__module__

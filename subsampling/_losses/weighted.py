@@ -1,24 +1,22 @@
 """Weighted rows at some coefficients, and sums over them: over a subsample, or over all rows."""
 
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
-from subsampling._blocks.matrix import Gram
+from subsampling._blocks.matrix import Gram, Metric
 from subsampling._blocks.memo import once
-from subsampling._blocks.metric import Metric
+from subsampling._losses.base import Loss
 from subsampling._losses.predictors import scaled, squared_length, trace
+from subsampling._passes import side_by_side
 from subsampling._run import Run, add_each
-from subsampling._steps import Total
 from subsampling._typing import Array, PerRow
-
-if TYPE_CHECKING:
-    from subsampling._losses.base import Ledger, Loss
 
 
 @dataclass(frozen=True)
@@ -42,23 +40,72 @@ class Weights:
 
 FULL_DATA = Weights()
 
+# Sums a function of weighted rows over all that there are. On the full data it is one pass.
+Total: TypeAlias = Callable[[Callable[["Weighted"], tuple[Any, ...]]], tuple[Any, ...]]
 
-class Reading(NamedTuple):
-    """The sums over rows that a round needs."""
+
+class Counts(NamedTuple):
+    nobs: float
+    rank: int
+    has_constant: bool
+    # Parameters that are fitted but not listed, such as absorbed effects.
+    absorbed: int = 0
+
+    @property
+    def df_resid(self) -> float:
+        return self.nobs - self.rank - self.absorbed
+
+    def per_df(self, total: float) -> float:
+        return float(total / self.df_resid) if self.df_resid > 0 else np.nan
+
+
+class FitStatistics(ABC):
+    """How a model's statistics follow from sums over rows. It travels to Dask's workers."""
+
+    # Whether a last small step changes only the first sum by enough to matter.
+    survives_step: bool = True
+
+    @abstractmethod
+    def sums(self, rows: "Weighted") -> Array:
+        """The first is the total loss, so that a known gain can be taken off it."""
+
+    @abstractmethod
+    def finish(self, sums: Array, counts: Counts, total: Total) -> dict[str, float]:
+        """The statistics, under statsmodels' names. Few need further sums from `total`."""
+
+    def over(self, rows: "Weighted") -> "StatisticSums":
+        return StatisticSums(self, self.sums(rows))
+
+
+@dataclass(frozen=True)
+class StatisticSums:
+    kind: FitStatistics
+    sums: Array
+
+    def __add__(self, other: "StatisticSums") -> "StatisticSums":
+        with np.errstate(all="ignore"):
+            return StatisticSums(self.kind, self.sums + other.sums)
+
+    def after_gain(self, gain: float) -> "StatisticSums":
+        """After a step that has lowered the loss by `gain`."""
+        return StatisticSums(self.kind, np.append(self.sums[0] - gain, self.sums[1:]))
+
+
+class LossSums(NamedTuple):
+    """Σ mass times: the loss, its absolute value, weight·u², h, and u·x."""
 
     value: float
-    # The sum of the rows' absolute values, which sets the rounding error.
+    # It sets the rounding error of `value`.
     size: float
     squares: float
     curvature: float
     gradient: Array
-    # A ledger and its sums, if they were asked for.
-    entries: PerRow
-    ledger: "Ledger | None"
+    statistics: StatisticSums | None = None
 
-    def __add__(self, other: Any) -> "Reading":
+    def __add__(self, other: Any) -> "LossSums":
+        statistics = self.statistics and self.statistics + other.statistics
         with np.errstate(all="ignore"):
-            return Reading._make((*add_each(self[:-1], other[:-1]), self.ledger))
+            return LossSums._make((*add_each(self[:-1], other[:-1]), statistics))
 
     @property
     def is_valid(self) -> bool:
@@ -91,7 +138,7 @@ class Weighted:
     @classmethod
     def at(
         cls,
-        loss: "Loss",
+        loss: Loss,
         block: Block,
         theta: Array,
         weights: Weights = FULL_DATA,
@@ -124,7 +171,7 @@ class Weighted:
         norms = next(iter(rest), None) if metric is None else metric(x)
         return cls(block, weights, eta, u, h, value, gradient, information, norms)
 
-    def against(self, loss: "Loss", anchor: Array | None) -> "Weighted":
+    def against(self, loss: Loss, anchor: Array | None) -> "Weighted":
         if anchor is None:
             return self
         return replace(self, control=loss.score(self.y, self.block.linear_predictor(anchor))[0])
@@ -158,22 +205,53 @@ class Weighted:
             return weights * values.sum()
         return weights * np.sum(values) * len(self.block)
 
-    def reading(self, ledger: "Ledger | None" = None) -> Reading:
+    def loss_sums(self, statistics: FitStatistics | None = None) -> LossSums:
         with np.errstate(all="ignore"):
-            return Reading(
+            return LossSums(
                 self.sum(self.value),
                 self.sum(np.abs(self.value)),
                 self.sum(squared_length(self.u), self.mass * self.weight),
                 self.sum(trace(self.h)),
                 self.gradient,
-                0.0 if ledger is None else ledger.entries(self),
-                ledger,
+                None if statistics is None else statistics.over(self),
             )
 
-    def total(self, summand: Callable[["Weighted"], tuple]) -> tuple:
+    def total(self, summand: Callable[["Weighted"], tuple[Any, ...]]) -> tuple[Any, ...]:
         return summand(self)
 
+    def together(self, *calculations: Callable[[Total], Any]) -> list[Any]:
+        return [calculation(self.total) for calculation in calculations]
 
-def over_all_rows(design: Design, at: Callable[[Block], Weighted], label: str, run: Run) -> Total:
-    """Sums over the full data. Each is one pass."""
-    return lambda summand: design.sum(label, lambda block: summand(at(block)), run)
+
+@dataclass(frozen=True, eq=False)
+class AllRows:
+    """The full data, summed as `Weighted` rows are. `at` evaluates a block."""
+
+    design: Design
+    at: Callable[..., Weighted]
+    label: str
+    run: Run
+
+    def with_information(self) -> "AllRows":
+        """The kernel then sums J as it reads the rows."""
+        return replace(self, at=functools.partial(self.at, with_information=True))
+
+    def total(self, summand: Callable[[Weighted], tuple[Any, ...]]) -> tuple[Any, ...]:
+        at = self.at
+        return self.design.sum(self.label, lambda block: summand(at(block)), self.run)
+
+    def together(self, *calculations: Callable[[Total], Any]) -> list[Any]:
+        """The calculations' results, from as many passes as the longest of them takes."""
+        at = self.at
+
+        def serve(asked: dict[int, Callable[[Weighted], tuple[Any, ...]]]) -> dict[int, Any]:
+            def sums(block: Block) -> dict[int, Any]:
+                rows = at(block)
+                return {number: summand(rows) for number, summand in asked.items()}
+
+            def merge(left: dict[int, Any], right: dict[int, Any]) -> dict[int, Any]:
+                return {number: add_each(own, right[number]) for number, own in left.items()}
+
+            return self.design.reduce(self.label, sums, merge, self.run)
+
+        return side_by_side(calculations, serve, self.run.n_jobs)

@@ -4,10 +4,11 @@ from typing import Any
 
 from subsampling._blas import blas_for
 from subsampling._blocks.build import Requirements, from_formula
-from subsampling._fitting.drawn import Drawn
 from subsampling._losses.squared import SquaredLoss
 from subsampling._models.recipe import caller_scope
+from subsampling._objective import Objective
 from subsampling._run import Run
+from subsampling._sampling.draw import Draw
 from subsampling._sampling.request import make_request
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.streams import Stream
@@ -59,7 +60,7 @@ def draw(
     needs = Requirements(response_columns=0)
     design = from_formula(formula, data, caller_scope(eval_env, 1), needs, run, subset)[0]
     request = make_request(
-        design, loss, run, size, method, target=target, terms=terms, scheme=scheme
+        Objective.of(design, loss), run, size, method, target=target, terms=terms, scheme=scheme
     )
     if request.method._needs_coefficients(loss):
         raise ValueError(
@@ -67,4 +68,4 @@ def draw(
             "'root_leverage', 'leverage', 'shrinkage', 'uniform' or NoiseOptimal(nsr=...)."
         )
     with blas_for(design.width):
-        return Drawn.anew(request, Stream.from_seed(rng), run).sample
+        return Draw.anew(request, Stream.from_seed(rng), run).sample

@@ -1,8 +1,10 @@
 """Lazy construction: a model is statsmodels' own, but builds its matrices on first use."""
 
 import copy
+import functools
 import inspect
 import types
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import pandas as pd
@@ -11,11 +13,13 @@ from statsmodels.genmod.families import Family
 from subsampling._blocks.build import Requirements
 from subsampling._blocks.design import Design
 from subsampling._checks import is_number, listed
+from subsampling._effects.absorbed import absorb
+from subsampling._effects.base import Effects
 from subsampling._fitting.state import Description
-from subsampling._models.absorbing import checked_absorb, refuse_to_build, with_effects_absorbed
-from subsampling._models.inherited import build_on_entry, built_attributes
+from subsampling._losses.base import Loss
+from subsampling._models.arguments import checked_absorb, checked_survey_weights, refuse_to_build
 from subsampling._models.recipe import Recipe, caller_scope, keywords_of
-from subsampling._models.survey import checked_survey_weights, refuse_to_ignore_weights
+from subsampling._objective import Objective, solver_for
 from subsampling._results.detached import NamesOnly
 from subsampling._run import Run
 from subsampling._typing import Progress
@@ -23,6 +27,58 @@ from subsampling.exceptions import DataUnavailableError
 
 # statsmodels passes these when it rebuilds a model for its own purposes.
 _INTERNAL = {"missing_idx", "formula", "model_spec", "design_info", "n_trials", "offset"}
+# The public attributes that each class's constructor sets. Only these make a model build its
+# matrices, so that the hasattr() of a notebook or of a table package stays cheap.
+_ATTRIBUTES = {
+    "Model": "data endog exog k_constant",
+    "RegressionModel": "nobs pinv_wexog rank wendog wexog",
+    "WLS": "weights",
+    "GLM": "df_model df_resid exposure freq_weights iweights n_trials nobs offset scaletype "
+    "var_weights wnobs",
+    "DiscreteModel": "df_model df_resid k_extra raise_on_perfect_prediction",
+    "CountModel": "exposure offset",
+    "MultinomialModel": "J K wendog",
+    "NegativeBinomial": "hessian loglike_method loglikeobs score",
+}
+# These read `data`, which a model can stand in for.
+_NEED_ONLY_NAMES = ("endog_names", "exog_names")
+
+
+@functools.cache
+def built_attributes(kind: type) -> frozenset[str]:
+    names = (_ATTRIBUTES.get(base.__name__, "") for base in kind.__mro__ if _is_theirs(base))
+    return frozenset(" ".join(names).split())
+
+
+def build_on_entry(kind: type) -> None:
+    """Make each public method and property that `kind` inherits build the model first."""
+    owners = {name: base for base in reversed(kind.__mro__) for name in vars(base)}
+    for name, base in owners.items():
+        if name.startswith("_") or name in _NEED_ONLY_NAMES or not _is_theirs(base):
+            continue
+        member = vars(base)[name]
+        if inspect.isfunction(member):
+            setattr(kind, name, _building(member))
+        elif isinstance(member, property):
+            accessors = (each and _building(each) for each in (member.fget, member.fset))
+            setattr(kind, name, property(*accessors))  # type: ignore[arg-type]
+
+
+def _is_theirs(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] == "statsmodels"
+
+
+def _building(method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def built_first(self: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if not self._is_built:
+            # The constructor may give the model its own version of a method.
+            own = vars(self._build()).get(method.__name__)
+            if inspect.ismethod(own):
+                return own(*args, **kwargs)
+        return method(self, *args, **kwargs)
+
+    return built_first
 
 
 class LazyModel:
@@ -30,6 +86,7 @@ class LazyModel:
     _options: ClassVar[tuple[str, ...]] = ("missing", "hasconst")
     _recipe: Recipe | None
     _known_design: Design | None = None
+    _effects: Effects
     _is_built = False
     # Stands for `data` until the model is built, and afterwards if the two name columns alike.
     _names: Any = None
@@ -58,7 +115,17 @@ class LazyModel:
 
     def _designed(self, recipe: Recipe, run: Run) -> tuple[Recipe, Design]:
         recipe, design = recipe.design(self._requirements(), run)
-        return recipe, with_effects_absorbed(self, design, run)
+        self._effects = Effects()
+        if design.maker.absorbed is not None:
+            design, self._effects = absorb(design, solver_for(self._loss()), run)
+        return recipe, design
+
+    def _loss(self, **options: Any) -> Loss:
+        raise NotImplementedError
+
+    def _objective(self, **options: Any) -> Objective:
+        loss, has_constant = self._loss(**options), bool(self._description.k_constant)
+        return Objective.of(self._design, loss, self._effects, has_constant)
 
     def _checked(self, recipe: Recipe) -> Recipe:
         return recipe
@@ -166,7 +233,6 @@ class LazyModel:
             return self
         assert self._recipe is not None
         refuse_to_build(self._recipe)
-        refuse_to_ignore_weights(self._recipe)
         is_rebuilt = not self._recipe.arguments.keys() <= set(self._options)
         design = None if is_rebuilt else self._design
         built = self._recipe.statsmodels(self._statsmodels_for(design), design)
@@ -224,7 +290,7 @@ class LazyModel:
         return getattr(self._build(), name)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_known_design"}
+        return {k: v for k, v in vars(self).items() if k not in ("_known_design", "_effects")}
 
     def __copy__(self) -> Self:
         model = type(self).__new__(type(self))
@@ -236,7 +302,7 @@ class LazyModel:
         model = memo[id(self)] = self.__copy__()
         if isinstance(self._names, NamesOnly):
             memo[id(self._names.frame)] = self._names.frame
-        for name in self.__dict__.keys() - {"_recipe", "_known_design"}:
+        for name in self.__dict__.keys() - {"_recipe", "_known_design", "_effects"}:
             model.__dict__[name] = copy.deepcopy(self.__dict__[name], memo)
         return model
 

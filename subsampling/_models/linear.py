@@ -1,23 +1,18 @@
-"""Least squares and quantile regression."""
+"""Least squares."""
 
-import functools
 from typing import Any
 
-from statsmodels.regression import linear_model, quantile_regression
+from statsmodels.regression import linear_model
 
 from subsampling._blas import blas_for
-from subsampling._checks import number_in
-from subsampling._fitting.drawn import Drawn
 from subsampling._fitting.projection import project, projection_request
 from subsampling._losses.base import Loss
-from subsampling._losses.check import CheckLoss
 from subsampling._losses.squared import SquaredLoss
-from subsampling._models.quantiles import fit_quantiles, several_quantiles
 from subsampling._models.recipe import Recipe
-from subsampling._models.stand_ins import Fitter
 from subsampling._models.subsampled import SubsampledModel, refuse_beside_sample
-from subsampling._results.others import ProjectionResults
+from subsampling._results.projection import ProjectionResults
 from subsampling._run import Run
+from subsampling._sampling.draw import Draw
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.streams import Stream
 from subsampling._sampling.targets import chosen_columns
@@ -121,65 +116,11 @@ class OLS(SubsampledModel, linear_model.OLS):
         columns = chosen_columns(terms, design.names, design.maker.predictors.terms)
         with blas_for(design.width):
             if sample is None:
-                request = projection_request(design, run, size, method, target, terms)
-                drawn = Drawn.anew(request, Stream.from_seed(rng), run)
+                request = projection_request(self._objective(), run, size, method, target, terms)
+                drawn = Draw.anew(request, Stream.from_seed(rng), run)
             else:
                 given = {"size": size, "method": method, "target": target, "rng": rng}
                 refuse_beside_sample(sample, {"method": "noise_optimal"}, **given)
-                drawn = Drawn.earlier(sample, design, run)
+                drawn = Draw.earlier(sample, self._objective(), run)
             found = project(drawn, columns, run)
         return ProjectionResults(self._description, columns, found, drawn.sample)
-
-
-class QuantReg(SubsampledModel, quantile_regression.QuantReg):
-    """statsmodels' quantile regression, with `fit_subsample`. Each call takes `q=0.5`.
-
-    The three ways to fit also take a list of quantiles. They then share their passes over the data,
-    and return `QuantileFits`.
-
-    Examples
-    --------
-    >>> import subsampling as ss
-    >>> frame = ss.datasets.zhu("GA", n=5_000, p=1, rng=0).frame
-    >>> ss.quantreg("y ~ x1", frame).fit_subsample(500, q=0.9, rng=0).q
-    0.9
-    """
-
-    _statsmodels = quantile_regression.QuantReg
-    _loss_options = ("q",)
-    _default_cov_type = "HC3"
-
-    def __init__(self, endog: Any, exog: Any, **kwargs: Any) -> None:
-        self._start(Recipe(kwargs, endog, exog), Run())
-
-    def _loss(self, **options: Any) -> Loss:
-        return CheckLoss(number_in("q", options.get("q", 0.5), 0, 1))
-
-    def _fitter(self, options: dict[str, Any]) -> tuple[Fitter, dict[str, Any]]:
-        if (levels := several_quantiles(options.get("q"))) is None:
-            return super()._fitter(options)
-        return functools.partial(fit_quantiles, levels), {**options, "q": levels[0]}
-
-    def fit_fast(self, q: Any = 0.5, **arguments: Any) -> Any:
-        """`OLS.fit_fast` at the quantile `q`, or at each of a list of them.
-
-        Examples
-        --------
-        >>> import subsampling as ss
-        >>> frame = ss.datasets.zhu("GA", n=50_000, p=1, rng=0).frame
-        >>> ss.quantreg("y ~ x1", frame).fit_fast(0.9).q
-        0.9
-        """
-        return super().fit_fast(q=q, **arguments)
-
-    def fit_exact(self, q: Any = 0.5, **arguments: Any) -> Any:
-        """`OLS.fit_exact` at the quantile `q`, or at each of a list of them.
-
-        Examples
-        --------
-        >>> import subsampling as ss
-        >>> frame = ss.datasets.zhu("GA", n=50_000, p=1, rng=0).frame
-        >>> ss.quantreg("y ~ x1", frame).fit_exact(0.9).converged
-        True
-        """
-        return super().fit_exact(q=q, **arguments)

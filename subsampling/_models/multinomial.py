@@ -8,12 +8,11 @@ from statsmodels.discrete import discrete_model
 from subsampling._blocks.build import Requirements
 from subsampling._blocks.classes import by_class
 from subsampling._blocks.design import Design
-from subsampling._blocks.stacking import Stacking
+from subsampling._blocks.stack import Stacking
 from subsampling._fitting.state import Description
 from subsampling._losses.multinomial import MultinomialLoss
 from subsampling._models.recipe import Recipe
 from subsampling._models.subsampled import SubsampledModel
-from subsampling._results import multinomial as _results  # noqa: F401  (It registers its class.)
 from subsampling._run import Run
 
 

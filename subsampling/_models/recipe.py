@@ -1,5 +1,6 @@
 """A model's arguments as given. They yield its design, and statsmodels' own model on demand."""
 
+import functools
 import inspect
 import os
 import pickle
@@ -15,9 +16,10 @@ from statsmodels.base.model import Model
 
 from subsampling._blocks import build
 from subsampling._blocks.design import Design
+from subsampling._effects.factors import Absorb
 from subsampling._formula.resolve import is_builtin
 from subsampling._formula.saved import restore_name, save_name
-from subsampling._models.handover import Formula, as_statsmodels_array, load_columns
+from subsampling._models.to_statsmodels import Formula, as_statsmodels_array, load_columns
 from subsampling._run import Run
 from subsampling._sources.plain import as_numbers, to_column
 from subsampling._sources.view import Key
@@ -70,7 +72,7 @@ class Recipe:
 
     def design(self, needs: build.Requirements, run: Run) -> tuple["Recipe", Design]:
         """The design, and this recipe with only those of the caller's names that it uses."""
-        needs = replace(needs, absorb=self.arguments.get("absorb"))
+        needs = replace(needs, intercept=functools.partial(Absorb.of, self.arguments.get("absorb")))
         if self.formula is None:
             needs = replace(
                 needs, missing=self.arguments.get("missing", "none"), extras=self.extras

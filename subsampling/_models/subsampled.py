@@ -1,27 +1,57 @@
 """The calls that every model shares."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+import secrets
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from subsampling._blas import blas_for
-from subsampling._checks import choose, listed
-from subsampling._fitting.drawn import Drawn
-from subsampling._fitting.subsample import fit_drawn
-from subsampling._fitting.task import Task
+from subsampling._checks import choose, is_number, listed, number_in, warn
+from subsampling._fitting.conclude import Call
+from subsampling._fitting.pipeline import fit
+from subsampling._fitting.stopping import OneDraw, Optimal, Stop, WithinError
 from subsampling._fitting.taylor import expand
-from subsampling._models.habits import repeatable, warn_if_meant_as_quantile
-from subsampling._models.stand_ins import StandIns
+from subsampling._inference.covariance import Covariance, resolve_covariance
+from subsampling._models.lazy import LazyModel
+from subsampling._objective import Objective
 from subsampling._results.detached import outcome_first
-from subsampling._results.others import TaylorResults, taylor_results
 from subsampling._results.results import SubsampleResults
+from subsampling._results.taylor import TaylorResults, taylor_results
 from subsampling._run import Run
-from subsampling._sampling.drawing import all_probabilities
+from subsampling._sampling.draw import Draw, check_weighting_of
 from subsampling._sampling.request import make_request
 from subsampling._sampling.sample import Sample
+from subsampling._sampling.stages import all_probabilities
 from subsampling._sampling.streams import Stream
-from subsampling._sampling.weighting import check_weighting
 from subsampling._typing import Array, Progress, Seed
+
+# What other packages call our arguments.
+_ELSEWHERE = {"random_state": "rng", "seed": "rng", "tau": "q", "quantile": "q"}
+_SOLVER_OPTIONS = {"method", "maxiter", "max_iter", "start_params", "max_start_irls", "p_tol"}
+# Smaller fractions are common as sizes, and rare as quantiles.
+_LEAST_LIKELY_QUANTILE = 0.05
+# Short enough to type, and too long to come up twice in a simulation.
+_SEED_BITS = 48
+
+# Gives a call's stopping rule, which for a subsample means drawing it.
+StopFor: TypeAlias = Callable[[Objective, Covariance, Run], Stop]
+
+
+def _warn_if_meant_as_quantile(size: Any) -> None:
+    """statsmodels' `fit` takes the quantile first, where `fit_subsample` takes the size."""
+    if is_number(size) and _LEAST_LIKELY_QUANTILE <= size < 1:
+        warn(
+            f"The first argument is the size, so this fits the median to {100 * size:g}% of the "
+            f"rows. For that quantile, write q={size:g}. If you meant the median, add q=0.5.",
+            SpecificationWarning,
+        )
+
+
+def _repeatable(rng: Seed) -> Seed:
+    """Without a seed, make one up, so that the summary can say how to repeat the fit."""
+    return secrets.randbits(_SEED_BITS) if rng is None else rng
 
 
 def refuse_beside_sample(sample: Any, defaults: Mapping[str, str], **given: Any) -> None:
@@ -37,11 +67,163 @@ def refuse_beside_sample(sample: Any, defaults: Mapping[str, str], **given: Any)
         raise ValueError(f"sample is already drawn, so {listed(clashing)} would have no effect.")
 
 
-class SubsampledModel(StandIns):
+class SubsampledModel(LazyModel):
+    # The options that this kind of model adds to every call.
+    _loss_options: tuple[str, ...] = ()
+    _default_cov_type: ClassVar[str] = "nonrobust"
+
     @property
     def endog_names(self) -> Any:
         """As in statsmodels. A binomial response's two names print as the one that is modelled."""
         return outcome_first(self.data.ynames)
+
+    def _check_options(self, call: Callable[..., Any], options: dict[str, Any]) -> None:
+        if unknown := set(options) - set(self._loss_options):
+            code = call.__code__
+            valid = [
+                *code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount],
+                *self._loss_options,
+            ]
+            meant = [_ELSEWHERE[name] for name in unknown if _ELSEWHERE.get(name) in valid]
+            raise TypeError(
+                f"{call.__name__} got the unknown argument {listed(sorted(unknown))}. "
+                + (f"Use {listed(meant)}." if meant else f"It takes {listed(valid, len(valid))}.")
+            )
+
+    def _run_for(
+        self,
+        call: Callable[..., Any],
+        options: dict[str, Any],
+        n_jobs: int | None,
+        progress: Progress,
+    ) -> Run:
+        """Sorts out the arguments that a call brings along from `fit`."""
+        if solver := _SOLVER_OPTIONS.intersection(options):
+            raise TypeError(
+                f"{call.__name__} chooses its own solver and start, so it needs no "
+                f"{listed(sorted(solver))}. Leave that out; tol says how near the optimum to come."
+            )
+        is_shown = options.pop("disp", True)
+        self._check_options(call, options)
+        return Run(n_jobs, progress if is_shown else False)
+
+    def _call(self, name: str, use_t: bool | None, rng: Seed = None) -> Call:
+        choose("use_t", use_t, [None, True, False])
+        seed = int(rng) if isinstance(rng, int | np.integer) else None
+        return Call(name, self._description, use_t, seed)
+
+    def _covariance(
+        self,
+        cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
+        objective: Objective,
+        run: Run,
+    ) -> tuple[Covariance, Objective]:
+        if cov_type is None:
+            cov_type = "HC1" if self._design.is_survey else self._default_cov_type
+        return resolve_covariance(cov_type, cov_kwds, objective, run)
+
+    def _fit(
+        self,
+        call: Call,
+        stop: StopFor,
+        cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
+        options: dict[str, Any],
+        run: Run,
+    ) -> Any:
+        covariance, objective = self._covariance(
+            cov_type, cov_kwds, self._objective(**options), run
+        )
+        found = fit(objective, stop(objective, covariance, run), covariance, call, run)
+        return SubsampleResults._of(self, found)
+
+    def fit_fast(
+        self,
+        *,
+        tol: float = 1 / 3,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+        **options: Any,
+    ) -> SubsampleResults:
+        """Nearly the precision of `fit`, usually from one read of the data.
+
+        It takes the cheapest route: one assisted round, another if that fell short, or the exact
+        fit where that costs no more. The same call gives the same numbers.
+
+        Parameters
+        ----------
+        tol : float
+            The largest subsampling error of any coefficient, as a share of its full-data standard
+            error. `bse` counts it, so at the default the errors are at most 5% wider.
+        cov_type, cov_kwds, use_t, n_jobs, progress, **options
+            As for `fit_exact`.
+        rng : seed or generator, optional
+            Another seed gives another fit within `tol`.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, subsampling as ss
+        >>> frame = ss.datasets.zhu("GA", n=400_000, p=2, rng=0).frame
+        >>> model = ss.glm("I(1 * (y > 0)) ~ x1 + x2", frame, family=sm.families.Binomial())
+        >>> fast, exact = model.fit_fast(), model.fit_exact()
+        >>> bool((abs(fast.params - exact.params) < exact.bse).all())
+        True
+        """
+        run = self._run_for(SubsampledModel.fit_fast, options, n_jobs, progress)
+        tol, rng = number_in("tol", tol, 0, np.inf), _repeatable(rng)
+        stream, call = Stream.from_seed(rng), self._call("fit_fast", use_t, rng)
+
+        def stop(objective: Objective, covariance: Covariance, run: Run) -> Stop:
+            return WithinError(tol, covariance, stream)
+
+        return self._fit(call, stop, cov_type, cov_kwds, options, run)
+
+    def fit_exact(
+        self,
+        *,
+        tol: float = 0.01,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+        **options: Any,
+    ) -> SubsampleResults:
+        """The table of `fit`, from a few reads of the data and without its design matrix.
+
+        Parameters
+        ----------
+        tol : float
+            The distance allowed from the optimum, in standard errors. The result is usually far
+            nearer, and a quantile regression reaches the optimum itself.
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"}, optional
+            The default is "nonrobust" as in `fit`, but "HC3" for quantiles, and "HC1" under
+            survey weights, which refuse "nonrobust".
+        cov_kwds, use_t, n_jobs, progress
+            As for `fit_subsample`.
+        **options
+            `q` for `QuantReg`, where it may also come first, and may be a list; `scale` for `GLM`;
+            and `disp=False`, which hides the progress bar.
+
+        Examples
+        --------
+        >>> import numpy as np, subsampling as ss
+        >>> model = ss.ols("y ~ x1 + x2", ss.datasets.zhu("GA", n=50_000, p=2, rng=0).frame)
+        >>> np.allclose(model.fit_exact().bse, model.fit().bse)
+        True
+        """
+        run = self._run_for(SubsampledModel.fit_exact, options, n_jobs, progress)
+        tol = number_in("tol", tol, 0, np.inf)
+
+        def stop(objective: Objective, covariance: Covariance, run: Run) -> Stop:
+            return Optimal(tol, covariance)
+
+        return self._fit(self._call("fit_exact", use_t), stop, cov_type, cov_kwds, options, run)
 
     def fit_subsample(
         self,
@@ -110,38 +292,28 @@ class SubsampledModel(StandIns):
         >>> results.nobs, 900 < results.nobs_subsample < 1_100
         (50000.0, True)
         """
-        fitter, options = self._fitter(options)
-        loss, run = self._loss_for(SubsampledModel.fit_subsample, options), Run(n_jobs, progress)
+        self._check_options(SubsampledModel.fit_subsample, options)
         if "q" in self._loss_options and "q" not in options:
-            warn_if_meant_as_quantile(size)
-        task = self._task(loss, cov_type, cov_kwds, use_t, run)
-        design = task.design
+            _warn_if_meant_as_quantile(size)
         how = {"target": target, "terms": terms, "scheme": scheme, "pilot": pilot}
         if sample is None:
-            request = make_request(design, loss, run, size, method, **how)
-            check_weighting(weighting, loss, request.method._uses_response, request.method._name)
-            rng = repeatable(rng)
+            rng = _repeatable(rng)
             stream = Stream.from_seed(rng)
         else:
             defaults = {"method": "influence", "scheme": "poisson"}
             refuse_beside_sample(sample, defaults, size=size, method=method, rng=rng, **how)
-            origin = sample._origin
-            check_weighting(weighting, loss, origin.uses_response, origin.method)
-            if weighting == "conditional" and origin.uses_response:
-                raise ValueError(
-                    "weighting='conditional' needs the scores that a sample was drawn with, "
-                    "and a Sample does not keep them. Draw anew with the same seed."
-                )
 
-        def fit(task: Task, run: Run) -> SubsampleResults:
-            with blas_for(design.width):
-                if sample is None:
-                    drawn = Drawn.anew(replace(request, loss=task.loss), stream, run)
-                else:
-                    drawn = Drawn.earlier(sample, design, run)
-                return SubsampleResults._of(self, *fit_drawn(task, drawn, weighting, run), rng)
+        def stop(objective: Objective, covariance: Covariance, run: Run) -> Stop:
+            with blas_for(objective.design.width):
+                if sample is not None:
+                    check_weighting_of(sample, weighting, objective.report)
+                    return OneDraw(Draw.earlier(sample, objective, run).weighted(weighting))
+                request = make_request(objective, run, size, method, **how)
+                request.check_weighting(weighting)
+                return OneDraw(Draw.anew(request, stream, run).weighted(weighting))
 
-        return fitter(fit, task, run)
+        call, run = self._call("fit_subsample", use_t, rng), Run(n_jobs, progress)
+        return self._fit(call, stop, cov_type, cov_kwds, options, run)
 
     def sampling_probabilities(
         self,
@@ -173,9 +345,9 @@ class SubsampledModel(StandIns):
         >>> round(float(model.sampling_probabilities(200, "leverage").sum()), 6)
         200.0
         """
-        loss = self._loss_for(SubsampledModel.sampling_probabilities, options)
+        self._check_options(SubsampledModel.sampling_probabilities, options)
         run, how = Run(n_jobs, progress), {"target": target, "terms": terms, "pilot": pilot}
-        request = make_request(self._design, loss, run, size, method, scheme=scheme, **how)
+        request = make_request(self._objective(**options), run, size, method, scheme=scheme, **how)
         with blas_for(self._design.width):
             return all_probabilities(request, Stream.from_seed(rng), run)
 
@@ -209,11 +381,12 @@ class SubsampledModel(StandIns):
         >>> model.taylor(200, "shrinkage").mse < model.taylor(200, "uniform").mse
         True
         """
-        loss, run = self._loss_for(SubsampledModel.taylor, options), Run(n_jobs, progress)
+        self._check_options(SubsampledModel.taylor, options)
+        run = Run(n_jobs, progress)
         choose("conditional", conditional, [True, False])
         how = {"target": target, "terms": terms, "scheme": scheme, "pilot": pilot}
-        request = make_request(self._design, loss, run, size, method, **how)
-        check_weighting(weighting, loss, request.method._uses_response, request.method._name)
+        request = make_request(self._objective(**options), run, size, method, **how)
+        request.check_weighting(weighting)
         with blas_for(self._design.width):
             moments = expand(request, weighting, conditional, Stream.from_seed(rng), run)
         design = [

@@ -2,27 +2,44 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.genmod import families
+from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
-from subsampling._checks import choose, number_in
-from subsampling._fitting.analysis import Analysis
+from subsampling._blas import blas_for
+from subsampling._checks import choose, number_in, outside_caller, warn
+from subsampling._fitting.pipeline import Fit
 from subsampling._fitting.state import FitState
 from subsampling._formula.encoder import Encoder
 from subsampling._formula.saved import restore_encoder
-from subsampling._losses.families import restore_family
-from subsampling._results import head, nested
-from subsampling._results.hypotheses import Hypotheses, overall_f
+from subsampling._reports.base import Report
+from subsampling._reports.glm import GlmReport
+from subsampling._results.detached import AbsentError
+from subsampling._results.hypotheses import Hypotheses, overall_f, pairwise_tests
 from subsampling._results.labels import as_coefficients
-from subsampling._results.pairwise import pairwise_tests
-from subsampling._results.refusals import absent
-from subsampling._results.rough import as_rough
+from subsampling._results.nested import NestedTest, likelihood_ratio_test, nested_f_test, too_rough
+from subsampling._results.summary import df_model
+from subsampling._run import Run
 from subsampling._typing import Array
-from subsampling.exceptions import DataError, DataUnavailableError
+from subsampling.exceptions import DataUnavailableError
+
+_COVARIANCE = "Pass cov_type to the call that fits the model, or to refine."
+_ROW_BY_ROW = "It needs the whole design matrix: use model.fit()."
+_INSTEAD = {
+    "compare_lm_test": "Test the larger model with f_test or wald_test_terms.",
+    **dict.fromkeys(["get_robustcov_results", *(f"HC{k}_se" for k in range(4))], _COVARIANCE),
+    **dict.fromkeys(["get_influence", "outlier_test", "condition_number"], _ROW_BY_ROW),
+    **dict.fromkeys(["resid_working", "wresid"], _ROW_BY_ROW),
+}
+_DIFFERENCED = ("llf", "ssr", "llr_pvalue")
+# These only print what they read.
+_TABLE_PACKAGES = ("maketables", "stargazer")
 
 
 def interval(params: Array, errors: Array, alpha: float, df: float | None) -> Array:
@@ -38,8 +55,9 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
 
     model: Any
     _state: FitState
+    _report: Report
     # `None` once the data is gone. `_saved_encoder` and `_namespace` then serve predictions.
-    _analysis: Analysis | None
+    _fit: Fit | None
     _saved_encoder: dict[str, Any] | None
     _namespace: Mapping[str, Any]
 
@@ -51,22 +69,34 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
         descriptor = getattr(type(self), name, None)
         if state is not None and hasattr(descriptor, "__get__"):
             return descriptor.__get__(self, type(self))  # type: ignore[union-attr]
-        raise absent(type(self).__name__, name)
+        message = (
+            f"{type(self).__name__!r} object has no attribute {name!r}. {_INSTEAD.get(name, '')}"
+        )
+        raise AttributeError(message.rstrip())
 
     def _statistic(self, name: str) -> float:
-        state = self._state
-        return state.statistics[name] if state.is_exact else as_rough(name, state.statistics)
+        # A test of nested models subtracts two fits' statistics, and an estimate's noise swamps
+        # that difference. statsmodels' tests offer no hook, so reading one has to warn.
+        is_rough = name in _DIFFERENCED and not self._state.is_exact
+        if is_rough and outside_caller()[0] not in _TABLE_PACKAGES:
+            warn(too_rough(name), InvalidTestWarning)
+        return self._state.statistics[name]
 
-    def __dir__(self) -> list[str]:
-        return sorted({*object.__dir__(self), *self._state.statistics})
-
-    def _attached(self, call: str, error: type[Exception] = DataUnavailableError) -> Analysis:
-        if self._analysis is None:
+    def _attached(self, call: str, error: type[Exception] = DataUnavailableError) -> Fit:
+        if self._fit is None:
             raise error(
                 f"{call} needs the data, which these results no longer hold: they were loaded, or "
                 "remove_data() was called. Build the model and fit it again."
             )
-        return self._analysis
+        return self._fit
+
+    def _require(self, name: str, error: type[Exception] = AttributeError) -> None:
+        if name not in self._report.offers:
+            model, instead = self._state.description.model, self._report.instead.get(name, "")
+            raise error(f"The results of {model} have no {name}. {instead}".rstrip())
+
+    def __dir__(self) -> list[str]:
+        return sorted({*object.__dir__(self), *self._state.statistics})
 
     def _label(self, values: Array, *, square: bool = False) -> Any:
         return as_coefficients(self._state.description, values, square=square)
@@ -108,7 +138,7 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
     @property
     def df_model(self) -> float:
         """As in statsmodels."""
-        return head.df_model(self._state)
+        return df_model(self._state, self._report)
 
     @property
     def df_resid(self) -> float:
@@ -123,7 +153,7 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
     @property
     def endog_names(self) -> str:
         """The name of the outcome that is modelled, which tables put above the fit."""
-        return str(head.outcome(self._state.description))
+        return str(self._state.description.outcome)
 
     @property
     def k_constant(self) -> int:
@@ -146,13 +176,13 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
 
         It is NaN if their covariance is singular, as it is with too few clusters.
         """
-        self._require("squared", "fvalue")
+        self._require("fvalue")
         return self._overall_f[0]
 
     @property
     def f_pvalue(self) -> float:
         """The p-value of `fvalue`."""
-        self._require("squared", "f_pvalue")
+        self._require("f_pvalue")
         return self._overall_f[1]
 
     @functools.cached_property
@@ -160,35 +190,75 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
         with np.errstate(all="ignore"):
             return overall_f(self._state)
 
-    def _require(self, kind: str, name: str) -> None:
-        if self._state.loss["kind"] != kind:
-            raise AttributeError(f"The results of {self._state.description.model} have no {name}.")
-
     @property
     def q(self) -> float:
         """The quantile of a quantile regression."""
-        self._require("quantile", "q")
+        self._require("q")
         return self._state.loss["q"]
 
     @property
-    def family(self) -> Any:
+    def family(self) -> families.Family:
         """The family of a GLM."""
-        self._require("glm", "family")
-        if self._analysis is not None:
-            return self._analysis.loss.family  # type: ignore[attr-defined]
-        try:
-            return restore_family(self._state.loss, self._namespace)
-        except KeyError as missing:
-            raise DataError(
-                f"The model's family needs {missing}, which is not part of saved results. "
-                f"Supply it with load(path, namespace={{{missing}: ...}})."
-            ) from None
+        self._require("family")
+        return cast(GlmReport, self._report).family
+
+    @property
+    def J(self) -> int:
+        """The number of a multinomial model's classes."""
+        self._require("J")
+        return len(self._state.description.classes)
+
+    @property
+    def K(self) -> int:
+        """The number of its columns."""
+        self._require("K")
+        return len(self._state.description.columns)
+
+    @property
+    def lnalpha(self) -> float:
+        """The logarithm of a negative binomial model's alpha."""
+        self._require("lnalpha")
+        return float(np.log(alpha)) if (alpha := self._state.theta[-1]) else -np.inf
+
+    @property
+    def lnalpha_std_err(self) -> float:
+        """Its standard error."""
+        self._require("lnalpha_std_err")
+        alpha = self._state.theta[-1]
+        return float(np.asarray(self.bse)[-1] / alpha) if alpha else np.inf
+
+    @property
+    def llr(self) -> float:
+        """The likelihood-ratio statistic of the slopes, for `logit` and the like.
+
+        With `absorb`, the first use fits the effects alone, which takes a few passes.
+        """
+        return self._null_test("llr")
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The p-value of `llr`."""
+        return self._null_test("llr_pvalue")
+
+    def _null_test(self, name: str) -> float:
+        state, description = self._state, self._state.description
+        if name in state.statistics:
+            return self._statistic(name)
+        if not description.is_tested_against_null or description.is_survey:
+            raise AttributeError(f"The results of this {description.model} have no {name}.")
+        objective = self._attached(f"With absorb, {name}", AbsentError).solution.objective
+        with blas_for(objective.design.width):
+            gain = objective.effects.null_gain(objective.design, objective.solver, Run())
+        llr = 2 * gain / state.statistics["scale"]
+        test = {"llr": llr, "llr_pvalue": float(stats.chi2.sf(llr, state.rank))}
+        self._state = replace(state, statistics=state.statistics | test)
+        return test[name]
 
     def pseudo_rsquared(self, kind: str = "cs") -> float:
         """For a GLM, Cox and Snell's ("cs") or McFadden's ("mcf") pseudo R²."""
-        self._require("glm", "pseudo_rsquared")
+        self._require("pseudo_rsquared")
         choose("kind", kind, ["cs", "mcf"])
-        llf, llnull = np.float64(self.llf), self._state.statistics["llnull"]
+        llf, llnull = (np.float64(self._state.statistics[name]) for name in ("llf", "llnull"))
         with np.errstate(all="ignore"):
             return float(
                 1 - llf / llnull if kind == "mcf" else -np.expm1((llnull - llf) * 2 / self.nobs)
@@ -244,7 +314,7 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
             skip_single, extra_constraints, combine_terms, scalar
         )
 
-    def compare_lr_test(self, restricted: Any, large_sample: bool = False) -> nested.NestedTest:
+    def compare_lr_test(self, restricted: Any, large_sample: bool = False) -> NestedTest:
         """The likelihood-ratio statistic, p-value and degrees of freedom, as in statsmodels.
 
         Both fits must be exact, and of the same rows. A GLM's statistic is the difference in
@@ -263,20 +333,21 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
         """
         if large_sample:
             raise ValueError("large_sample needs the whole design matrix: use model.fit().")
-        return nested.likelihood_ratio_test(self, restricted)
+        return likelihood_ratio_test(self, restricted)
 
-    def compare_f_test(self, restricted: Any) -> nested.NestedTest:
+    def compare_f_test(self, restricted: Any) -> NestedTest:
         """The F test against a smaller model, on the terms of `compare_lr_test`."""
-        return nested.f_test(self, restricted)
+        return nested_f_test(self, restricted)
 
     def t_test_pairwise(
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
     ) -> Any:
         """Test all pairs of a categorical term's levels, with p-values corrected for that."""
+        self._require("t_test_pairwise", ValueError)
         return pairwise_tests(self, self._encoder, term_name, method, alpha, factor_labels)
 
     @functools.cached_property
     def _encoder(self) -> Encoder | None:
-        if self._analysis is not None:
-            return self._analysis.design.portable
+        if self._fit is not None:
+            return self._fit.solution.objective.design.portable
         return self._saved_encoder and restore_encoder(self._saved_encoder, self._namespace)  # type: ignore[return-value]

@@ -1,14 +1,15 @@
-"""`elemental()`, and its result."""
+"""`elemental()`, its result, and its words. `found` holds that result's attributes by name."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from subsampling._checks import warn, whole_number
-from subsampling._fitting.analysis import Analysis
+from subsampling._checks import listed, warn, whole_number
+from subsampling._fitting.diagnostics import Diagnostics
 from subsampling._fitting.state import FitState
-from subsampling._inference.elemental import Subsets, by_volume, knights_distance
+from subsampling._inference.elemental import Subsets, by_volume, knights_distance, volume_sample
 from subsampling._inference.elemental_estimates import (
     Estimates,
     ScoringStep,
@@ -17,10 +18,10 @@ from subsampling._inference.elemental_estimates import (
     noise_level,
     pool_of_proposals,
 )
-from subsampling._inference.volume import volume_sample
-from subsampling._results import elemental_summary, plots
+from subsampling._reports.base import Report
+from subsampling._results import plots
 from subsampling._results.labels import chosen, labelled
-from subsampling._results.tables import Summary
+from subsampling._results.tables import Glossary, Summary, SummaryTable, number, numbered
 from subsampling._run import Run
 from subsampling._sampling.streams import Stream
 from subsampling._solvers.identify import involved
@@ -35,12 +36,17 @@ _LEAST_DRAWS = 200
 _SECONDS_WORTH_A_WARNING = 60
 _PANELS = 3
 
+Entry = tuple[str, str, str]
+# Nearer to 1 than this, a distance prints as 1.0000 for good samples and bad ones alike.
+_LAST_DIGIT = 5e-5
+
 
 @dataclass(frozen=True)
 class _Laws:
     """The estimates behind the distances, in the user's coefficients, and how to draw more."""
 
     state: FitState
+    report: Report
     theta: Array
     rows: WorkingRows
     data: Estimates
@@ -109,7 +115,7 @@ class ElementalDiagnostics:
     def estimates(self, k: int, rng: Seed = None) -> Any:
         """Draw `k` elemental estimates under Q, a row each. Their mean is the subsample fit."""
         k, laws = whole_number("k", k), self._laws
-        if laws.state.loss["kind"] == "quantile":
+        if "elemental estimates" not in laws.report.offers:
             raise ValueError("Quantile regression is not a mean of elemental estimates.")
         if self.log_gamma == -np.inf or not laws.rows.z.size:
             raise ValueError("The subsample is rank-deficient, so it has no elemental estimates.")
@@ -122,7 +128,7 @@ class ElementalDiagnostics:
 
     def summary(self) -> Summary:
         """The verdict and what to do, each coefficient's distance, and Knight's numbers."""
-        return elemental_summary.report(self._laws.state, vars(self))
+        return _summary(self._laws.state, self._laws.report, vars(self))
 
     def plot(self, ax: Any = None, *, terms: Any = None) -> Any:
         """The elemental estimates of the data and of the sample, in a panel for each coefficient.
@@ -148,22 +154,23 @@ class ElementalDiagnostics:
 
 
 def diagnose(
-    state: FitState, analysis: Analysis, draws: int, rng: Seed, run: Run
+    state: FitState, diagnostics: Diagnostics, draws: int, rng: Seed, run: Run
 ) -> tuple[dict[str, Any], ElementalDiagnostics]:
     """The diagnostics as plain values to save, and as the user sees them."""
     generator = np.random.default_rng(rng)
-    loss, theta, fitted = analysis.loss, analysis.estimate.theta, analysis.fitted
-    own, full = analysis.estimate.finite, analysis.completed.estimate.finite
+    solution = diagnostics.solution
+    objective, theta, fitted = solution.objective, solution.theta, solution.rows
+    own, full = solution.estimate.finite, solution.identification.estimate.finite
     draws = _affordable(draws, full.rank)
-    z, whitener = analysis.whitened_rows(run)
+    z, whitener = diagnostics.whitened_rows(run)
     weights = np.array(fitted.block.full(fitted.weights.value))
     block, in_law = fitted.block, weights
     if state.weighting == "conditional":
         # Its offset, and not its weights, undoes the sampling. Inverse weights show the same rows.
-        completed = analysis.completed
-        block, in_law = completed.rows[: len(block)], completed.weights[: len(block)]
-    step = ScoringStep.at(loss, theta, whitener, block, in_law, analysis.n_usable)
-    pool = pool_of_proposals(analysis.design, step, Stream.from_seed(generator), run)
+        inverse = solution.identification
+        block, in_law = inverse.rows[: len(block)], inverse.weights[: len(block)]
+    step = ScoringStep.at(objective.solver, theta, whitener, block, in_law, diagnostics.n_usable)
+    pool = pool_of_proposals(diagnostics.design, step, Stream.from_seed(generator), run)
     rows = step.rows(block, own.whitener, in_law)
     sets = by_volume(rows.z, draws, generator)
     steps = pool.steps(by_volume(pool.z, draws, generator)), rows.steps(sets)
@@ -172,11 +179,13 @@ def diagnose(
     def is_open(span: Any) -> Array:
         return involved(span, state.basis) | ~np.isin(np.arange(len(theta)), span.kept)
 
-    found: dict[str, Any] = analysis.coverage(z)
-    found |= knights_distance(z, weights.repeat(loss.predictors), found["log_gamma"], sets)
+    found: dict[str, Any] = diagnostics.coverage(z)
+    found |= knights_distance(
+        z, weights.repeat(objective.loss.predictors), found["log_gamma"], sets
+    )
     found |= {
         "distances": np.select([is_open(full), is_open(own)], [np.nan, 1], distances(data, sample)),
-        "noise": noise_level(draws, full.rank, len(weights), analysis.n_usable),
+        "noise": noise_level(draws, full.rank, len(weights), diagnostics.n_usable),
         "draws": draws,
     }
     centre = state.basis.params(theta)
@@ -185,7 +194,7 @@ def diagnose(
         for each, span in ((data, full), (sample, own))
     )
     series = labelled(found["distances"], state.description.names)
-    laws = _Laws(state, theta, rows, data, sample, generator)
+    laws = _Laws(state, objective.report, theta, rows, data, sample, generator)
     return found, ElementalDiagnostics(**{**found, "distances": series}, _laws=laws)
 
 
@@ -200,3 +209,127 @@ def _affordable(draws: int, rank: int) -> int:
             UserWarning,
         )
     return draws
+
+
+def elemental_table(state: FitState, found: Mapping[str, Any]) -> SummaryTable:
+    """Until `elemental()` has read the data, the sample's own estimates stand in."""
+    if "distances" in found:
+        entries = _verdict(state, found)
+    else:
+        advice = "Call elemental() to see if the sample missed rows that dominate a coefficient."
+        entries = [("Verdict:", "not checked", advice)]
+    entries += _span(state, found)
+    is_measured = "tv_within" in found
+    if found.get("tv_within", 0) > 0:
+        entries.append(_tilt(found))
+    return Glossary(entries, title="Elemental diagnostics" + " (estimated)" * (not is_measured))
+
+
+def _summary(state: FitState, model: Report, found: Mapping[str, Any]) -> Summary:
+    rows = [
+        [str(name), f"{distance:.3f}", "yes" if distance > found["noise"] else ""]
+        for name, distance in zip(state.description.names, found["distances"], strict=True)
+    ]
+    log_gamma, rank = found["log_gamma"], state.rank
+    attained = " It equals the bound." if found["attains_bound"] else ""
+    error = f" Monte Carlo error {found['tv_distance_se']:.2g}." * (found["tv_distance_se"] > 0)
+    knight = [
+        *_span(state, found),
+        (
+            "Approximation:",
+            number(found["log_gamma_approx"]),
+            "Knight's series for log gamma. It is close only if the sample is most of the data.",
+        ),
+        (
+            "TV lower bound:",
+            _near_one(found["tv_lower_bound"], log_gamma),
+            "1 - gamma. No weights bring the next distance below it.",
+        ),
+        (
+            "TV distance:",
+            _near_one(found["tv_distance"], log_gamma if attained else -np.inf),
+            f"Between the sample's and the data's chances for whole sets of {rank:,} rows. It is "
+            f"near 1 for any small sample, good or bad.{attained}{error}",
+        ),
+        _tilt(found),
+    ]
+    notes = [
+        f"An elemental estimate fits {rank:,} rows exactly, one for each coefficient. Least "
+        "squares is a weighted mean of all such estimates, so a sound sample's are distributed "
+        "like the data's. Distances are in total variation (TV), from 0 for the same "
+        f"distribution to 1 for no overlap, and rest on {found['draws']:,} draws of each.",
+        *elemental_scope(model),
+    ]
+    parts = [
+        Glossary(_verdict(state, found), title="Elemental diagnostics"),
+        SummaryTable(
+            rows, ["distance", "above noise"], "The sample's estimates against the data's"
+        ),
+        Glossary(knight, title="Knight's measures for the sample as a whole"),
+    ]
+    return Summary(parts, numbered(notes))
+
+
+def elemental_scope(model: Report) -> list[str]:
+    return [] if model.elemental_scope is None else [model.elemental_scope]
+
+
+def _verdict(state: FitState, found: Mapping[str, Any]) -> list[Entry]:
+    names, noise = state.description.names, found["noise"]
+    distances = np.nan_to_num(np.asarray(found["distances"]))
+    ranked = np.argsort(-distances, kind="stable")
+    poor = [names[j] for j in ranked if distances[j] > noise]
+    if not poor:
+        text = "There is no sign that it missed rows that dominate a coefficient."
+    elif state.is_centred or state.weighting == "conditional":
+        text = (
+            f"It misrepresents the rows that dominate {listed(poor, 5)}, so the intervals may be "
+            "far too short. Use refine(), or draw by 'influence' or 'leverage' with a larger "
+            "size, and look for wild values in the data."
+        )
+    else:
+        text = (
+            f"With {state.weighting} weights it stands for other data than yours in "
+            f"{listed(poor, 5)}. Use refine(), or weighting='inverse' and check again."
+        )
+    if not state.has_subsampling_error:
+        text = "This fit used all rows, so the verdict is only on the sample that it started from."
+    return [
+        ("Verdict:", "poor sample" if poor else "sound sample", text),
+        (
+            "Largest distance:",
+            f"{distances[ranked[0]]:.3f}",
+            f"Between the sample's and the data's elemental estimates of {names[ranked[0]]!r}.",
+        ),
+        ("Noise level:", f"{noise:.3f}", "The most that a sound sample gives by chance."),
+    ]
+
+
+def _span(state: FitState, found: Mapping[str, Any]) -> list[Entry]:
+    return [
+        (
+            "Effective span:",
+            f"{found['effective_size']:,.0f} rows",
+            "A uniform sample this large would span the predictors as well. It is not a precision.",
+        ),
+        (
+            "Log gamma:",
+            number(found["log_gamma"]),
+            f"Log of the share of the full fit's weight that lies on sets of {state.rank:,} "
+            "sampled rows. Nearer 0 is better.",
+        ),
+    ]
+
+
+def _tilt(found: Mapping[str, Any]) -> Entry:
+    return (
+        "TV within sample:",
+        _near_one(found["tv_within"]),
+        "How far the sampling weights move that weight among those sets; 0 for equal weights.",
+    )
+
+
+def _near_one(distance: float, log_gap: float = -np.inf) -> str:
+    if not 0 <= 1 - distance < _LAST_DIGIT:
+        return f"{distance:.4f}"
+    return f"1 - exp({log_gap:.4g})" if np.isfinite(log_gap) else "over 0.9999"

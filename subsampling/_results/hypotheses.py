@@ -1,6 +1,7 @@
-"""statsmodels' tests, made safe for coefficients that are NaN."""
+"""Wald and t tests of linear hypotheses, made safe for coefficients that are NaN."""
 
 import contextlib
+import itertools
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -11,13 +12,15 @@ import patsy
 from scipy import stats
 from scipy.linalg import lapack, solve_triangular
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.stats.multitest import multipletests
 
-from subsampling._checks import listed
+from subsampling._checks import choose, listed, warn
 from subsampling._fitting.state import FitState
-from subsampling._results.facts import is_full_fit
-from subsampling._results.rounding import is_lost, warn_of_lost
+from subsampling._formula.encoder import Encoder
+from subsampling._linalg import EPS
 from subsampling._typing import Array
+from subsampling.exceptions import AliasedWarning
 
 # A sum that is below this share of its terms is zero but for rounding.
 _ROUNDING = 1e-7
@@ -25,6 +28,7 @@ _ROUNDING = 1e-7
 _SINGULAR = 1e-14
 # A robust F this far above the classical one comes from variances that are zero but for rounding.
 _IMPLAUSIBLE_RATIO = 1e8
+_ALLOWED_ERROR = 0.02
 
 
 class Hypotheses:
@@ -147,7 +151,8 @@ def overall_f(state: FitState) -> tuple[float, float]:
     """The F test of all but the constant, with its p-value, as `OLS` gives it."""
     statistics, df_model = state.statistics, state.rank - state.description.k_constant
     value = classical = float(np.divide(statistics["mse_model"], statistics["mse_resid"]))
-    if not (state.cov_type == "nonrobust" and is_full_fit(state)):
+    # Beside absorbed effects the test is of the slopes, which the sums of squares do not give.
+    if state.n_absorbed or not (state.cov_type == "nonrobust" and state.is_full_fit):
         # The clusters' scores sum to zero, so G of them span at most G − 1 directions.
         is_possible = df_model and (state.n_clusters or np.inf) > df_model
         has_residuals = statistics["ssr"] > 1e-25 * statistics["uncentered_tss"]
@@ -182,3 +187,71 @@ def _overall_wald(state: FitState, df_model: int) -> float:
     gaps = (contrasts(state.theta)[tested] / errors)[pivots - 1]
     whitened = solve_triangular(factor, gaps, trans="T", check_finite=False)
     return whitened @ whitened / df_model
+
+
+def pairwise_tests(
+    results: Any, encoder: Encoder | None, term: str, method: Any, alpha: float, labels: Any
+) -> MultiCompResult:
+    if encoder is None:
+        raise ValueError("t_test_pairwise needs a model that was built from a formula.")
+    by_columns = {
+        tuple(range(span.start, span.stop)): subterm
+        for subterm, span in encoder.spans
+        if len(subterm.factors) == 1 and subterm.table is not None
+    }
+    choose("term_name", term, [name for name, js in encoder.terms.items() if js in by_columns])
+    columns = encoder.terms[term]
+    coding: Any = by_columns[columns].table
+    levels: Any = encoder.factors[by_columns[columns].factors[0]].levels
+    labels = levels if labels is None else list(labels)
+    if len(labels) != len(levels):
+        raise ValueError(f"factor_labels has {len(labels)} labels for {len(levels)} levels.")
+
+    pairs = list(itertools.combinations(range(len(levels)), 2))
+    contrasts = np.zeros((len(pairs), len(encoder.names)))
+    contrasts[:, columns] = [coding[later] - coding[earlier] for earlier, later in pairs]
+    names = [f"{labels[later]}-{labels[earlier]}" for earlier, later in pairs]
+    state = results._state
+    # A dispersion comes last, and takes no part.
+    contrasts = np.pad(contrasts, [(0, 0), (0, state.description.k_extra)])
+    frame = results.t_test(np.where(state.dropped, 0, contrasts)).summary_frame(alpha=alpha)
+    frame = frame.set_axis(names)
+    frame.loc[_involve_empty_levels(state, columns, contrasts)] = np.nan
+    # A pair that is not identified has no p-value, and must not spoil the others' corrections.
+    pvalues = frame.iloc[:, 3].to_numpy()
+    known = np.isfinite(pvalues)
+    for name in [method] if isinstance(method, str) else method:
+        rejected, corrected = np.zeros(len(pairs), dtype=bool), np.full(len(pairs), np.nan)
+        if known.any():
+            rejected[known], corrected[known] = multipletests(pvalues[known], alpha, name)[:2]
+        frame[f"pvalue-{name}"], frame[f"reject-{name}"] = corrected, rejected
+    return MultiCompResult(
+        result_frame=frame,
+        contrasts=contrasts[:, : len(encoder.names)],
+        term=term,
+        contrast_labels=names,
+        term_encoding_matrix=coding,
+    )
+
+
+def _involve_empty_levels(state: FitState, columns: tuple[int, ...], contrasts: Array) -> Array:
+    """An empty level leaves a direction open, and changes what the term's other columns mean."""
+    null = state.basis.to_params @ state.null
+    null = null[:, null[[j for j in columns if state.dropped[j]]].any(axis=0)]
+    return (np.abs(contrasts @ null) > 1e-7 * np.abs(null[list(columns)]).max(axis=0)).any(axis=1)
+
+
+def is_lost(x: Array, covariance: Array, variances: Array) -> Array:
+    """For each row of x, whether its variance xᵀΣx is too small beside the terms of that sum."""
+    terms = (np.abs(x) @ np.sqrt(np.abs(np.diag(covariance)))) ** 2
+    return EPS * terms > _ALLOWED_ERROR * variances
+
+
+def warn_of_lost(lost: Array) -> None:
+    if lost.any():
+        warn(
+            f"{lost.sum():,} standard errors are lost to rounding, and so NaN: the columns are "
+            "nearly collinear. Centre values that are far from zero, such as timestamps, before "
+            "they enter a power or an interaction: center(x).",
+            AliasedWarning,
+        )

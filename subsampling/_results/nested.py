@@ -7,11 +7,20 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from subsampling._checks import warn
-from subsampling._results.facts import is_full_fit
-from subsampling._results.rough import RoughError
 
 # Rounding, and coefficients that stop a hundredth of an error short, cannot cost more than this.
 _SLACK = 0.1
+
+
+class _RoughError(ValueError, AttributeError):
+    """Release 0.1.0 raised the second kind, as it had no nested tests."""
+
+
+def too_rough(name: str) -> str:
+    return (
+        f"A subsample's {name} is too rough an estimate to compare models by. Test the larger "
+        "model with f_test or wald_test_terms, or refine() each fit first."
+    )
 
 
 class NestedTest(NamedTuple):
@@ -25,7 +34,7 @@ class NestedTest(NamedTuple):
 def likelihood_ratio_test(full: Any, restricted: Any) -> NestedTest:
     df = _checked_df(full, restricted, "compare_lr_test")
     # An estimated scale enters each GLM's llf differently, so both take the larger model's.
-    if full._state.loss["kind"] == "glm":
+    if full._report.discrepancy == "deviance":
         statistic = (restricted.deviance - full.deviance) / full.scale
     else:
         statistic = 2 * (full.llf - restricted.llf)
@@ -33,13 +42,12 @@ def likelihood_ratio_test(full: Any, restricted: Any) -> NestedTest:
     return NestedTest(float(statistic), float(stats.chi2.sf(statistic, df)), df)
 
 
-def f_test(full: Any, restricted: Any) -> NestedTest:
+def nested_f_test(full: Any, restricted: Any) -> NestedTest:
     df = _checked_df(full, restricted, "compare_f_test")
-    if not {"deviance", "ssr"} & set(full._state.statistics):
+    if (loss := full._report.discrepancy) is None:
         raise ValueError(
             "compare_f_test needs a scale, which this model lacks: use compare_lr_test."
         )
-    loss = "deviance" if full._state.loss["kind"] == "glm" else "ssr"
     statistic = (getattr(restricted, loss) - getattr(full, loss)) / df / full.scale
     _check_order(statistic * df)
     return NestedTest(float(statistic), float(stats.f.sf(statistic, df, full.df_resid)), df)
@@ -50,18 +58,18 @@ def _checked_df(full: Any, restricted: Any, call: str) -> float:
     if not hasattr(restricted, "df_resid"):
         raise TypeError(f"restricted must be a fit's results; got {type(restricted).__name__}.")
     ours = [each for each in (full, restricted) if hasattr(each, "_state")]
-    if full._state.loss["kind"] == "quantile":
+    if "llf" not in full._state.statistics:
         raise ValueError(f"{call} needs a likelihood. For quantiles use f_test or wald_test_terms.")
     if any(each._state.description.is_survey for each in ours):
         raise ValueError(
             f"{call} is not valid under survey_weights. Use f_test or wald_test_terms."
         )
-    if not all(is_full_fit(each._state) for each in ours):
-        raise RoughError.about("likelihood")
-    kinds = {each._state.loss["kind"] for each in ours}
+    if not all(each._state.is_full_fit for each in ours):
+        raise _RoughError(too_rough("likelihood"))
+    kinds = {type(each._report) for each in ours}
     if len(kinds) > 1 or len({_family(each) for each in (full, restricted)}) > 1:
         raise ValueError(f"{call} needs two fits of the same kind of model, family and link.")
-    rows = {(each.sample._origin.n_usable, each.sample._origin.checksum) for each in ours}
+    rows = {(each._state.n_usable, each._state.checksum) for each in ours}
     if len(rows) > 1 or (len(ours) == 1 and not np.isclose(_nobs(restricted), full.nobs, 1e-12)):
         raise ValueError(
             f"{call} needs two fits of the same rows, but theirs differ ({full.nobs:,.0f} "

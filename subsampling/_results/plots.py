@@ -9,7 +9,7 @@ import pandas as pd
 
 from subsampling._blocks.block import Block
 from subsampling._checks import optional_import
-from subsampling._fitting.analysis import Analysis
+from subsampling._fitting.diagnostics import Diagnostics
 from subsampling._inference.elemental_estimates import Estimates
 from subsampling._inference.precision import PrecisionCurve
 from subsampling._losses.weighted import Weighted
@@ -55,18 +55,19 @@ def _style(number: int) -> dict[str, Any]:
     return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
-def plot_sample(analysis: Analysis, ax: Any, run: Run) -> Any:
-    ax, found = _axes(ax), analysis.sandwich.curvature
+def plot_sample(diagnostics: Diagnostics, ax: Any, run: Run) -> Any:
+    ax, found = _axes(ax), diagnostics.inference.sandwich.information
+    solution = diagnostics.solution
 
     def scatter(block: Block, **style: Any) -> None:
         block = block.take(np.arange(0, len(block), -(-len(block) // _MOST_POINTS)))
-        rows = Weighted.at(found.loss, block, analysis.estimate.theta)
-        residuals = found.loss.residuals(rows.y, rows.eta)
+        rows = Weighted.at(found.loss, block, solution.theta)
+        residuals = solution.objective.report.plotted_residuals(rows.y, rows.eta)
         ax.scatter(found.leverages(rows), residuals, linewidths=0.6, **style)
 
-    if (background := analysis.background(_MOST_POINTS, run)) is not None:
+    if (background := diagnostics.background(_MOST_POINTS, run)) is not None:
         scatter(background, s=45, color="0.8", label="all rows, thinned")
-    scatter(analysis.fitted.block, s=10, marker="+", color=_COLOURS[0], alpha=0.55, label="drawn")
+    scatter(solution.rows.block, s=10, marker="+", color=_COLOURS[0], alpha=0.55, label="drawn")
     ax.set(xscale="log", xlabel="Leverage", ylabel="Residual", title="Which rows were drawn")
     ax.legend()
     return ax.figure

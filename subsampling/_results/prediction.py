@@ -1,150 +1,266 @@
-"""Linear predictors and their variances, for new data or for the model's own."""
+"""The part of the results that gives a value for each row: predictions and residuals."""
 
-from dataclasses import dataclass, replace
+import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from statsmodels.base._prediction_inference import PredictionResultsMean
+from statsmodels.genmod.families import links
+from statsmodels.regression._prediction import PredictionResults
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
-from subsampling._blocks.matrix import BlockMatrix
-from subsampling._checks import warn
-from subsampling._fitting.state import FitState
-from subsampling._linalg import is_determined
-from subsampling._results.absorbed import predictor_of_new_rows
-from subsampling._results.new_data import NewData
-from subsampling._results.rounding import is_lost, warn_of_lost
+from subsampling._blocks.new_data import NewData
+from subsampling._checks import choose
+from subsampling._results.base import StatsmodelsInterface
+from subsampling._results.detached import AbsentError
+from subsampling._results.linear_predictor import (
+    Linear,
+    Sums,
+    averaged,
+    evaluator,
+    on_new_data,
+    on_own_data,
+    over_adjusted_rows,
+    over_new_rows,
+    over_own_rows,
+    summand,
+)
 from subsampling._run import Run
-from subsampling._typing import Array, PerRow
-from subsampling.exceptions import DataError
-
-# Marks a variance inside a pass, which cannot warn: it may run on another machine.
-_LOST = -1.0
+from subsampling._sources import as_source
+from subsampling._typing import Array, Progress
+from subsampling.exceptions import DataUnavailableError
 
 
-@dataclass(frozen=True)
-class Linear:
-    """`eta` is NaN in rows with a missing value, and in those that the fit cannot identify."""
+class Predicting(StatsmodelsInterface):
+    def _own_design(self, call: str, error: type[Exception] = DataUnavailableError) -> Design:
+        """With the columns that all predictors share, and any effects in the offset."""
+        objective = self._attached(call, error).solution.objective
+        return objective.effects.in_offset(objective.design.unstacked)
 
-    eta: Array
-    variance: Array | None
-    index: pd.Index | None
-    weights: PerRow = 1.0
-    y: Array | None = None
-    # Where the model's own rows lie in the data.
-    positions: Array | None = None
-
-    def label(self, values: Array) -> Any:
-        return values if self.index is None else pd.Series(values, index=self.index)
-
-
-def _evaluate(x: BlockMatrix, state: FitState, with_variance: bool) -> Array:
-    columns = [x @ state.theta]
-    if with_variance:
-        dense = x.dense()
-        variances = np.einsum("ij,ij->i", x @ state.cov_total, dense)
-        columns.append(np.where(is_lost(dense, state.cov_total, variances), _LOST, variances))
-    found = np.column_stack(columns)
-    if state.null.size:
-        found[~is_determined(x, state.null, state.slack)] = np.nan
-    return found
-
-
-def _reported(variances: Array) -> Array:
-    warn_of_lost(variances == _LOST)
-    return np.where(variances == _LOST, np.nan, variances)
-
-
-def on_new_data(
-    state: FitState, data: NewData, with_variance: bool, given: dict[str, Any]
-) -> Linear:
-    """`given` holds the caller's offset, exposure and weights."""
-    found = np.full((data.n_rows, 1 + with_variance), np.nan)
-    with np.errstate(invalid="ignore"):
-        if state.fixed_effects is not None:
-            found[:, 0] = predictor_of_new_rows(state, data)
-        else:
-            for rows, x in data.blocks(state.shift):
-                found[rows] = _evaluate(x, state, with_variance)
-    named = state.description.named_extras
-    offset, exposure = (data.extra(k, given[k], named.get(k)) for k in ("offset", "exposure"))
-    weights = data.extra("weights", given["weights"], None)
-    for name, value, neutral in (("offset", offset, 0), ("exposure", exposure, 1)):
-        if value is None and name in state.description.extras:
-            warn(
-                f"The model was fitted with an {name}, which these predictions leave out. Pass "
-                f"{name}= with the new rows' values, or {name}={neutral} if that is what you mean.",
-                SpecificationWarning,
+    def _refuse_with_effects(self, call: str, instead: str) -> None:
+        if self._state.fixed_effects is not None:
+            raise ValueError(
+                f"{call} is not offered with absorb: its standard errors would leave out the "
+                f"uncertainty of the absorbed effects. {instead}"
             )
-    eta = found[:, 0] + _total_offset(offset, exposure)
-    variance = _reported(found[:, 1]) if with_variance else None
-    return Linear(eta, variance, data.index, 1.0 if weights is None else weights)
 
+    def _rows(self, exog: Any, transform: bool, given: dict[str, Any]) -> Design | NewData:
+        """The rows to predict. `given` holds the caller's offset, exposure and weights."""
+        for name, value in given.items():
+            if value is not None and name not in self._report.row_arguments:
+                raise ValueError(f"{self._state.description.model} takes no {name}.")
+        if given["exposure"] is not None and not isinstance(self._report.link, links.Log):
+            raise ValueError("exposure can only be used with the log link.")
+        if exog is None:
+            return self._own_design("Predicting the model's own rows")
+        if encoder := self._encoder if transform else None:
+            return NewData.of_table(exog, encoder)
+        has_levels = self._state.fixed_effects is not None and hasattr(exog, "columns")
+        found = NewData.of_matrix(exog, self._state.of_columns().description.names)
+        return replace(found, source=as_source(exog) if has_levels else None)
 
-def _total_offset(offset: PerRow | None, exposure: PerRow | None) -> PerRow:
-    if exposure is not None and np.any(exposure <= 0):
-        raise DataError("exposure must be positive.")
-    return (0 if offset is None else offset) + (0 if exposure is None else np.log(exposure))
+    def _linear(
+        self, rows: Design | NewData, with_variance: bool, given: dict[str, Any], run: Run
+    ) -> Linear:
+        if isinstance(rows, NewData):
+            return on_new_data(self._state, rows, with_variance, given)
+        return on_own_data(self._state, rows, with_variance, given, run)
 
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+        y_values: Any = None,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+    ) -> Any:
+        """Predict new rows, or the model's own.
 
-def for_each_row(argument: str, given: Any, n_rows: int) -> Array:
-    if isinstance(given, str):
-        raise DataError(f"{argument} must be a number or an array here; got the name {given!r}.")
-    values = np.asarray(given, dtype=float).squeeze()
-    if values.shape not in ((), (n_rows,)):
-        raise DataError(f"{argument} has {values.size:,} values for {n_rows:,} rows.")
-    return np.broadcast_to(values, n_rows)
+        Parameters
+        ----------
+        exog : frame or matrix, optional
+            Any kind of data that a model takes. A row with a missing value gets NaN, and so does
+            one that needs a coefficient which is not identified.
+        transform : bool
+            Whether `exog` goes through the formula.
+        offset, exposure : array or column name, optional
+            If the model took its own from a column, that column of `exog` is the default.
+            For the model's own rows, a number or an array takes the place of the fit's.
+        which : {"mean", "linear"}
+            A multinomial model has a column for each class. A negative binomial model also takes
+            "var", and "prob" for the chances of the counts `y_values`.
+        """
+        choose("which", which, self._report.predictions)
+        if (which == "prob") == (y_values is None):
+            raise ValueError("which='prob' needs y_values, the counts; no other `which` takes it.")
+        given = {"offset": offset, "exposure": exposure, "weights": None}
+        rows = self._rows(exog, transform, given)
+        linear = self._linear(rows, False, given, Run(n_jobs, progress))
+        return linear.label(self._report.predicted(which, linear.eta, self._state.theta, y_values))
 
+    def get_prediction(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+        row_labels: Any = None,
+        which: str | None = None,
+        average: bool = False,
+        agg_weights: Any = None,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+    ) -> Any:
+        """Predictions with standard errors from the total covariance, as statsmodels' classes.
 
-def on_own_data(
-    state: FitState, design: Design, with_variance: bool, given: dict[str, Any], run: Run
-) -> Linear:
-    """What is `given`, for each row of the result, takes the place of the fit's own."""
-    replaced = {name for name in ("offset", "exposure") if given.get(name) is not None}
-    keeps_offset = replaced.isdisjoint(design.maker.extras)
-    if design.absorption is not None:
-        design = replace(design, absorption=design.absorption.with_tables(is_offset=True))
+        The arguments are those of `predict`. For least squares, `weights` are the variance weights
+        of the new rows, which the intervals for single observations use.
 
-    def values(block: Block) -> Array:
-        found = _evaluate(block.x, state, with_variance)
-        found[:, 0] += block.offset if keeps_offset else 0
-        return np.column_stack([found, block.full(block.weight), block.y])
+        With `average`, the result is one number: the mean over the rows of the predictions, each
+        times its `agg_weights`, which should have a mean of 1.
+        """
+        self._require("get_prediction", NotImplementedError)
+        self._refuse_with_effects("get_prediction", "predict gives the values alone.")
+        choose("which", which, [None, "mean", "linear"])
+        given = {"offset": offset, "exposure": exposure, "weights": weights}
+        choose("average", average, [True, False])
+        if (weights if average else agg_weights) is not None:
+            raise ValueError("agg_weights are for average=True, and weights for average=False.")
+        rows, run = self._rows(exog, transform, given), Run(n_jobs, progress)
+        dist = "t" if self.use_t else "norm"
+        shared: dict[str, Any] = {"df": self._state.df_inference, "dist": dist}
+        if average:
+            total = self._summed(rows, which, given, agg_weights, run)
+            return averaged(self._state.of_columns(), total, row_labels=row_labels, **shared)
+        linear = self._linear(rows, True, given, run)
+        shared["row_labels"] = linear.index if row_labels is None else row_labels
+        report, scale = self._report, self._state.statistics["scale"]
+        spread = report.observation_variance(scale, linear.weights)
+        on_link_scale = PredictionResults(linear.eta, linear.variance, spread, **shared)
+        if report.link is None or which == "linear":
+            return on_link_scale
+        with np.errstate(all="ignore"):
+            variance = report.mean_slope(linear.eta) ** 2 * linear.variance
+        return PredictionResultsMean(
+            report.mean(linear.eta),
+            variance,
+            scale,
+            linpred=on_link_scale,
+            link=report.link,
+            **shared,
+        )
 
-    positions, found = design.per_row("predicting", values, run)
-    if not keeps_offset:
-        found[:, 0] += _offset_without(replaced, design, positions, run)
-    positions, found, index = in_own_order(state, design, positions, found)
-    own = {k: for_each_row(k, v, len(found)) for k, v in given.items() if v is not None}
-    return Linear(
-        eta=found[:, 0] + _total_offset(own.get("offset"), own.get("exposure")),
-        variance=_reported(found[:, 1]) if with_variance else None,
-        index=index,
-        weights=own.get("weights", found[:, -2]),
-        y=found[:, -1],
-        positions=positions,
-    )
+    def _summed(
+        self,
+        rows: Design | NewData,
+        which: str | None,
+        given: dict[str, Any],
+        agg_weights: Any,
+        run: Run,
+    ) -> Sums:
+        state = self._state.of_columns()
+        sums = summand(state, None if which == "linear" else self._report)
+        if isinstance(rows, Design) and all(v is None for v in [agg_weights, *given.values()]):
+            return over_own_rows(sums, rows, state.theta, run)
+        linear = self._linear(rows, False, given, run)
+        if isinstance(rows, Design):
+            return over_adjusted_rows(sums, rows, linear, agg_weights, run)
+        return over_new_rows(sums, state, rows, linear.eta, agg_weights)
 
+    @property
+    def fixed_effects(self) -> dict[str, Any]:
+        """For each absorbed factor, a Series of its levels' effects; empty without `absorb`.
 
-def in_own_order(
-    state: FitState, design: Design, positions: Array, found: Array
-) -> tuple[Array, Array, pd.Index | None]:
-    """A pass's positions and values in the order of `subset`, and their labels."""
-    if design.view.subset is not None:
-        ordered = design.view.in_subset_order(positions)
-        positions, found = ordered, found[np.searchsorted(positions, ordered)]
-    if not state.description.labelled:
-        return positions, found, None
-    index = design.source._index()
-    return positions, found, pd.Index(positions) if index is None else index[positions]
+        The first factor's include the constant, and each other factor's first level is zero.
 
+        Examples
+        --------
+        >>> import subsampling as ss
+        >>> data = {"y": [1, 3, 6, 8], "x": [0, 1, 0, 1], "shop": list("aabb")}
+        >>> results = ss.ols("y ~ x", data, absorb="shop").fit_subsample(cov_type="nonrobust")
+        >>> results.fixed_effects["shop"].round(6).to_dict()
+        {'a': 1.0, 'b': 6.0}
+        """
+        state = self._state
+        return {} if state.fixed_effects is None else state.fixed_effects.series(state.theta)
 
-def _offset_without(replaced: set[str], design: Design, positions: Array, run: Run) -> PerRow:
-    """A block holds offset and log exposure as one sum, so the one that stays is read again."""
-    extras = {role: each for role, each in design.maker.extras.items() if role not in replaced}
-    if {"offset", "exposure"}.isdisjoint(extras) and design.absorption is None:
-        return 0.0
-    reduced = design.changed(maker=replace(design.maker, extras=extras))
-    usable, offsets = reduced.per_row("reading offsets", lambda b: b.full(b.offset), run)
-    return offsets[np.searchsorted(usable, positions)]
+    def _design_in_memory(self) -> Design:
+        design = self._own_design("A residual or fitted value", AbsentError)
+        if not design.view.in_memory:
+            raise AbsentError(
+                "Residuals and fittedvalues exist only for data in memory; use predict()."
+            )
+        return design
+
+    @functools.cached_property
+    def _own_rows(self) -> Linear:
+        return on_own_data(self._state, self._design_in_memory(), False, {}, Run())
+
+    def _observed_and_fitted(self) -> tuple[Array, Array]:
+        rows = self._own_rows
+        assert rows.y is not None
+        return self._report.observed(rows.y), self._report.mean(rows.eta)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted means of all usable rows. Absent unless the data is in memory.
+
+        As in statsmodels, multinomial and negative binomial models have x·β, without any offset.
+        """
+        if not self._report.has_linear_fittedvalues:
+            return self._own_rows.label(np.array(self._report.mean(self._own_rows.eta)))
+        neutral = {"offset": 0, "exposure": 1}
+        linear = on_own_data(self._state, self._design_in_memory(), False, neutral, Run())
+        return linear.label(linear.eta)
+
+    @property
+    def resid(self) -> Any:
+        """The response, or each class's indicator, less its fitted mean."""
+        return self._own_rows.label(np.subtract(*self._observed_and_fitted()))
+
+    resid_response = resid
+
+    @property
+    def resid_pearson(self) -> Any:
+        """`resid` over its standard deviation. As in statsmodels, a GLM's leave out the scale."""
+        self._require("resid_pearson", AbsentError)
+        rows, state, (y, mean) = self._own_rows, self._state, self._observed_and_fitted()
+        variance = self._report.variance(mean, state.statistics["scale"], state.theta)
+        with np.errstate(all="ignore"):
+            return rows.label((y - mean) * np.sqrt(rows.weights / variance))
+
+    @property
+    def resid_deviance(self) -> Any:
+        """For a GLM, the signed root of each row's deviance."""
+        self._require("resid_deviance")
+        rows = self._own_rows
+        return rows.label(self.family.resid_dev(*self._observed_and_fitted(), rows.weights))
+
+    @property
+    def resid_misclassified(self) -> Any:
+        """For a multinomial model, 1 where the likeliest class is not the row's own, else 0."""
+        self._require("resid_misclassified")
+        y, mean = self._observed_and_fitted()
+        return self._own_rows.label((mean.argmax(axis=1) != y.argmax(axis=1)) + 0 * mean[:, 0])
+
+    def pred_table(self, *, n_jobs: int | None = None, progress: Progress = "auto") -> Array:
+        """Counts of rows by their own class (down) and their likeliest class (across)."""
+        self._require("pred_table")
+        report, evaluate, count = self._report, evaluator(self._state), self.J
+
+        def cells(block: Block) -> tuple[Array]:
+            mean = report.mean(evaluate(block.x))
+            cell = count * report.observed(block.y).argmax(axis=1) + mean.argmax(axis=1)
+            is_known = ~np.isnan(mean[:, 0] + block.y)
+            return (np.bincount(cell[is_known], block.full(block.frequency)[is_known], count**2),)
+
+        design, run = self._own_design("pred_table()"), Run(n_jobs, progress)
+        return design.sum("classifying", cells, run)[0].reshape(count, count)

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from subsampling._checks import choose
-from subsampling._results import elemental_summary, plots, summary
-from subsampling._results.facts import has_subsampling_error, is_subsample
-from subsampling._results.head import head
+from subsampling._results import plots, summary
+from subsampling._results.elemental import elemental_scope, elemental_table
 from subsampling._results.labels import chosen
-from subsampling._results.predicting import Predicting
-from subsampling._results.tables import Summary, Summary2, Table, numbered
+from subsampling._results.prediction import Predicting
+from subsampling._results.summary import head
+from subsampling._results.tables import Summary, Summary2, SummaryTable, numbered
 from subsampling._sampling.sample import Sample
 
 
@@ -67,26 +67,29 @@ class Reporting(Predicting):
         with np.errstate(all="ignore"):
             values["variance_share"] = (values["std_err_subsampling"] / values["std_err"]) ** 2
             if exponentiate:
-                values |= {k: np.exp(values[k]) for k in ("coef", "ci_lower", "ci_upper")}
-                spreads = ("std_err", "std_err_subsampling", "bias")
-                values |= {k: values[k] * values["coef"] for k in spreads}
+                # A dispersion belongs to no column, and is left as it is.
+                is_ratio = np.arange(len(state.theta)) < len(state.column_theta.ravel())
+                for name in ("coef", "ci_lower", "ci_upper"):
+                    values[name] = np.where(is_ratio, np.exp(values[name]), values[name])
+                for name in ("std_err", "std_err_subsampling", "bias"):
+                    values[name] = values[name] * np.where(is_ratio, values["coef"], 1)
         frame = pd.DataFrame(values, state.description.names)
         return frame if terms is None else frame.iloc[chosen(state.description, terms)]
 
     def _fit_statistics(self) -> dict[str, float]:
-        statistics, kind = dict(self._state.statistics), self._state.loss["kind"]
-        if kind == "squared" and not np.isnan(self.fvalue):
+        statistics, offers = dict(self._state.statistics), self._report.offers
+        if "fvalue" in offers and not np.isnan(self.fvalue):
             statistics |= {"fvalue": self.fvalue, "f_pvalue": self.f_pvalue}
-        elif kind == "glm" and not self._state.description.is_tested_against_null:
+        elif "pseudo_rsquared" in offers and not self._state.description.is_tested_against_null:
             statistics["pseudo_rsquared"] = self.pseudo_rsquared()
             del statistics["llnull"]
-        if not self._state.is_exact:
+        if not self._state.is_exact or self._state.n_absorbed:
             statistics.pop("llr_pvalue", None)
         return statistics
 
     def _summary_parts(
         self, yname: Any, xname: Any, title: str | None, alpha: float, **shown: Any
-    ) -> tuple[list[Table], list[str], pd.DataFrame]:
+    ) -> tuple[list[SummaryTable], list[str], pd.DataFrame]:
         """`shown` holds the keywords of `summary_frame`."""
         state, frame = self._state, self.summary_frame(alpha, **shown)
         columns = chosen(state.description, shown["terms"])
@@ -94,20 +97,24 @@ class Reporting(Predicting):
             names = list(xname)
             is_for_all = len(names) == len(state.description.names)
             frame = frame.set_axis([names[j] for j in columns] if is_for_all else names)
-        heading = summary.ratio_name(state) if shown["exponentiate"] else "coef"
-        origin, wider = self.sample._origin, summary.widening(state)[columns]
+        heading = self._report.ratio_name if shown["exponentiate"] else "coef"
+        wider, is_drawn = (
+            summary.widening(state)[columns],
+            state.has_sample and not state.is_full_fit,
+        )
+        drawn = (self.sample._origin, self.nobs_subsample) if is_drawn else None
         parts = [
-            head(state, origin, self.nobs_subsample, self._fit_statistics(), yname, title),
+            head(state, self._report, drawn, self._fit_statistics(), yname, title),
             summary.coefficients(frame, self.use_t, alpha, heading),
         ]
         notes = summary.notes(state, frame, wider)
-        if is_subsample(state):
+        if state.is_subsample:
             distances = self._elemental.get("distances")
             distances = None if distances is None else distances[columns]
             parts.append(summary.subsampling_error(frame, wider, distances))
-            parts.append(elemental_summary.in_fit_summary(state, self._elemental))
-            notes += elemental_summary.scope(state)
-        elif has_subsampling_error(state):
+            parts.append(elemental_table(state, self._elemental))
+            notes += elemental_scope(self._report)
+        elif state.has_subsampling_error:
             parts.append(summary.subsampling_error(frame, wider, None))
         if shown["exponentiate"]:
             notes.append(
@@ -159,7 +166,7 @@ class Reporting(Predicting):
             rows = [
                 [str(name), *(float_format % v for v in row)] for name, *row in numbers.itertuples()
             ]
-        parts[1] = Table(rows, headers)
+        parts[1] = SummaryTable(rows, headers)
         return Summary2(parts, notes, numbers)
 
     def plot_coefficients(
@@ -179,7 +186,7 @@ class Reporting(Predicting):
         if exponentiate and state.description.k_extra:
             columns = columns[columns < len(state.theta) - state.description.k_extra]
         estimands = {"population": "the population"}
-        if has_subsampling_error(state):
+        if state.has_subsampling_error:
             estimands["full_data"] = "the full-data fit"
         intervals = {
             f"{100 * (1 - alpha):g}% for {words}": np.asarray(
@@ -188,7 +195,7 @@ class Reporting(Predicting):
             for name, words in estimands.items()
         }
         names = [state.description.names[j] for j in columns]
-        ratio = summary.ratio_name(state) if exponentiate else None
+        ratio = self._report.ratio_name if exponentiate else None
         return plots.plot_coefficients(
             names, np.ravel(self.params, "F")[columns], intervals, ratio, ax
         )

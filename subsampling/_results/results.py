@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,24 +11,21 @@ import pandas as pd
 from subsampling import _storage
 from subsampling._blas import blas_for
 from subsampling._checks import choose, number_in, whole_number
-from subsampling._fitting.analysis import Analysis
-from subsampling._fitting.fixed_effects import FixedEffects
-from subsampling._fitting.refined import Goal, refine_fit
+from subsampling._effects.fitted import FixedEffects
+from subsampling._fitting.diagnostics import Diagnostics
+from subsampling._fitting.pipeline import Fit, refine
 from subsampling._fitting.state import Description, FitState
 from subsampling._formula.saved import save_encoder
 from subsampling._inference.bound import ErrorBound, error_bound
-from subsampling._inference.covariance_type import resolve_covariance
+from subsampling._inference.covariance import resolve_covariance
 from subsampling._inference.precision import PrecisionCurve
+from subsampling._objective import saved_report
 from subsampling._results import plots
-from subsampling._results.absorbed import refuse_with_effects
 from subsampling._results.base import interval
 from subsampling._results.detached import detached_model
 from subsampling._results.elemental import DEFAULT_DRAWS, ElementalDiagnostics, diagnose
-from subsampling._results.facts import is_full_fit, is_subsample, with_facts
-from subsampling._results.head import model_name
 from subsampling._results.labels import chosen
-from subsampling._results.margins import Asked, marginal_effects
-from subsampling._results.null_model import with_null_test
+from subsampling._results.margins import Asked, class_margins, marginal_effects
 from subsampling._results.reporting import Reporting
 from subsampling._run import Run
 from subsampling._sampling.sample import Sample
@@ -45,11 +42,6 @@ class SubsampleResults(Reporting):
     for a GLM; `prsquared`, `bandwidth` and `sparsity` for quantiles. They are weighted estimates
     until `refine` makes them exact.
 
-    Attributes
-    ----------
-    sample : Sample
-        The rows that were drawn.
-
     Examples
     --------
     >>> import subsampling as ss
@@ -60,40 +52,41 @@ class SubsampleResults(Reporting):
     True
     """
 
-    sample: Sample
-    # A saved exact fit keeps this count, and not the rows.
-    _n_drawn: int
-    # The private subclass for each kind of loss that has one.
-    _kinds: ClassVar[dict[str, type["SubsampleResults"]]] = {}
-
-    def __init_subclass__(cls, kind: str | None = None) -> None:
-        if kind is not None:
-            cls._kinds[kind] = cls
-
     def __init__(self) -> None:
         raise TypeError("Results come from a model's fits, from refine, or from load.")
 
     @classmethod
-    def _of(
-        cls, model: Any, state: FitState, analysis: Analysis, rng: Seed = None
-    ) -> "SubsampleResults":
-        results = object.__new__(cls._kinds.get(state.loss["kind"], cls))
-        state = with_facts(state, analysis, rng)
-        state = replace(state, statistics=with_null_test(state))
-        results.model, results.sample, results.use_t = model, analysis.sample, state.use_t
-        results._state, results._analysis = state, analysis
+    def _of(cls, model: Any, fit: Fit) -> "SubsampleResults":
+        results = object.__new__(cls)
+        results.model, results.use_t = model, fit.state.use_t
+        results._state, results._report, results._fit = (
+            fit.state,
+            fit.solution.objective.report,
+            fit,
+        )
         results._saved_encoder, results._namespace = None, {}
-        results._n_drawn = len(analysis.sample)
         return results
 
+    def _diagnostics(self, call: str) -> Diagnostics:
+        return self._attached(call).diagnostics
+
+    @functools.cached_property
+    def sample(self) -> Sample:  # type: ignore[override]
+        """The rows that were drawn. An exact fit gives those that guided its last step."""
+        return self._diagnostics("sample").sample
+
+    @functools.cached_property
+    def _n_drawn(self) -> int:
+        return len(self.sample)
+
     def __repr__(self) -> str:
-        state, origin = self._state, self.sample._origin
-        rows = f"{self.nobs_subsample:,} of {origin.n_usable:,} rows by {origin.method}"
-        if is_full_fit(state):
-            rows = f"all {origin.n_usable:,} rows"
-        elif not is_subsample(state):
-            rows = f"refined from {rows}"
-        return f"<SubsampleResults: {model_name(state)}, {len(state.theta)} coefficients, {rows}>"
+        state, rows = self._state, f"all {self._state.n_usable:,} rows"
+        if state.has_sample and not state.is_full_fit:
+            method = self.sample._origin.method
+            rows = f"{self.nobs_subsample:,} of {state.n_usable:,} rows by {method}"
+            rows = rows if state.is_subsample else f"refined from {rows}"
+        name = state.description.model + self._report.title_suffix
+        return f"<SubsampleResults: {name}, {len(state.theta)} coefficients, {rows}>"
 
     @property
     def nobs_subsample(self) -> int:
@@ -119,12 +112,14 @@ class SubsampleResults(Reporting):
     def bias(self) -> Any:
         """The Taylor estimate of the mean of `params` less the full-data fit, given the data."""
         state = self._state
-        return self._label(state.vector(0 * state.theta if is_full_fit(state) else self._bias))
+        return self._label(state.vector(0 * state.theta if state.is_full_fit else self._bias))
 
     @functools.cached_property
     def _bias(self) -> Array:
         state = self._state
-        return self._attached("bias").bias() if is_subsample(state) else np.zeros_like(state.theta)
+        return (
+            self._diagnostics("bias").bias() if state.is_subsample else np.zeros_like(state.theta)
+        )
 
     @property
     def converged(self) -> bool:
@@ -134,7 +129,7 @@ class SubsampleResults(Reporting):
     @property
     def passes(self) -> int:
         """The passes spent on the coefficients after the first draw, without the covariance's."""
-        return self._state.passes or 0
+        return self._state.passes
 
     def conf_int(self, alpha: float = 0.05, *, estimand: str = "population") -> Any:
         """Intervals for the population's coefficients or, with "full_data", the full-data fit."""
@@ -171,20 +166,18 @@ class SubsampleResults(Reporting):
         cov_type, cov_kwds : optional
             As for `fit_subsample`. By default they are inherited.
         """
-        analysis, run = self._attached("refine()"), Run(n_jobs, progress)
+        earlier, run = self._attached("refine()"), Run(n_jobs, progress)
         tol = number_in("tol", tol, 0, np.inf)
         passes = None if passes is None else whole_number("passes", passes)
         choose("exact_cov", exact_cov, [True, False])
-        keeps_kind = cov_kwds is None and cov_type in (None, analysis.task.kind.name)
-        if not keeps_kind:
-            kind, design = resolve_covariance(
-                cov_type or self.cov_type, cov_kwds, analysis.design, run
+        covariance, objective = earlier.inference.covariance, earlier.solution.objective
+        if cov_kwds is not None or cov_type not in (None, covariance.name):
+            covariance, objective = resolve_covariance(
+                cov_type or self.cov_type, cov_kwds, objective, run
             )
-            analysis = analysis.with_covariance(kind, design, run)
-        with blas_for(analysis.design.width):
-            goal = Goal(tol, passes, exact_cov, keeps_kind)
-            state, analysis = refine_fit(self._state, analysis, goal, run)
-        return self._of(self.model, state, analysis, self._state.seed)
+        return self._of(
+            self.model, refine(earlier, objective, covariance, tol, passes, exact_cov, run)
+        )
 
     def elemental(
         self,
@@ -213,26 +206,28 @@ class SubsampleResults(Reporting):
         >>> bool(found.distances.max() < found.noise)
         True
         """
-        analysis, run = self._attached("elemental()"), Run(n_jobs, progress)
+        diagnostics, run = self._diagnostics("elemental()"), Run(n_jobs, progress)
         draws = whole_number("draws", draws, 2)
-        with blas_for(analysis.design.width):
-            self._elemental, found = diagnose(self._state, analysis, draws, rng, run)
+        with blas_for(diagnostics.design.width):
+            self._elemental, found = diagnose(self._state, diagnostics, draws, rng, run)
         return found
 
     @functools.cached_property
     def _elemental(self) -> dict[str, Any]:
-        return self._attached("The elemental diagnostics").estimated_coverage()
+        return self._diagnostics("The elemental diagnostics").estimated_coverage()
 
     @functools.cached_property
     def _precision(self) -> PrecisionCurve:
-        return self._attached("required_size()").precision()
+        return self._diagnostics("required_size()").precision()
 
     @functools.cached_property
     def _bound(self) -> dict[str, Any] | None:
-        return self._attached("error_bound()").bound_constants()
+        return self._diagnostics("error_bound()").bound_constants()
 
     def required_size(self, bse: Any) -> int:
         """The size at which this design's subsampling standard errors fall to `bse`.
+
+        An exact fit has no design, and answers for uniform sampling.
 
         Parameters
         ----------
@@ -289,18 +284,17 @@ class SubsampleResults(Reporting):
         The arguments and the result are those of statsmodels, without ``at="all"``. Offsets and
         frequency and survey weights count.
         """
-        return self._margins(Asked(at, method, atexog, dummy, count), Run(n_jobs, progress))
-
-    def _margins(self, asked: Asked, run: Run) -> Any:
-        if self._state.loss["kind"] != "glm":
-            raise ValueError("get_margeff is for a GLM; a linear model's effects are its params.")
-        refuse_with_effects(self._state, "get_margeff", "Write the factors in the formula.")
-        analysis = self._attached("get_margeff()")
-        return marginal_effects(self._state, analysis.design, analysis.loss, run, asked)
+        self._require("get_margeff", ValueError)
+        self._refuse_with_effects("get_margeff", "Write the factors in the formula.")
+        state, design = self._state, self._own_design("get_margeff()")
+        asked, run = Asked(at, method, atexog, dummy, count), Run(n_jobs, progress)
+        if state.description.classes:
+            return class_margins(state, state.of_columns(), design, run, asked)
+        return marginal_effects(state.of_columns(), design, self._report, run, asked)
 
     def plot_sample(self, ax: Any = None) -> Any:
         """The drawn rows by leverage and residual, against a thinned background of all rows."""
-        return plots.plot_sample(self._attached("plot_sample()"), ax, Run())
+        return plots.plot_sample(self._diagnostics("plot_sample()"), ax, Run())
 
     def plot_precision(self, ax: Any = None, *, terms: Any = None) -> Any:
         """Standard errors against the size, as multiples of the full-data floor.
@@ -341,27 +335,33 @@ class SubsampleResults(Reporting):
             The user's own functions that the formula calls, by name. `predict` needs them.
         """
         results = _storage.load(cls, fname)
-        results._namespace = dict(namespace or {})
+        results._use_names(dict(namespace or {}))
         return results
+
+    def _use_names(self, namespace: Mapping[str, Any]) -> None:
+        self._namespace, self._report = namespace, self._report.with_names(namespace)
 
     def remove_data(self) -> None:
         """Let go of the data and the model. What a loaded result can do still works."""
-        encoder = self._encoder if self._analysis else vars(self).get("_encoder")
+        encoder = self._encoder if self._fit else vars(self).get("_encoder")
         packed, namespace = self.__getstate__(), self._namespace
         self.__dict__.clear()
         self.__setstate__(packed)
-        self._namespace = namespace
+        self._use_names(namespace)
         if encoder is not None:
             self._encoder = encoder
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A file names only the public class.
-        return object.__new__, (SubsampleResults,), self.__getstate__()
-
     def __getstate__(self) -> dict[str, Any]:
         saved = self._saved_encoder
-        if self._analysis is not None and self._encoder is not None:
+        if self._fit is not None and self._encoder is not None:
             saved = save_encoder(self._encoder)
+        if (
+            self._state.n_absorbed
+            and self._fit
+            and self._fit.solution.objective.design.view.in_memory
+        ):
+            # The test against the effects alone cannot be made without the data.
+            hasattr(self, "llr")
         description = self._state.description
         names, columns = (
             [name if _storage.is_plain(name) else str(name) for name in each]
@@ -369,9 +369,9 @@ class SubsampleResults(Reporting):
         )
         description = replace(description, names=names, columns=tuple(columns))
         fit = replace(self._state, use_t=self.use_t, description=description)
-        sample = self.sample if self._keeps_sample else self.sample._restricted(np.arange(0))
+        sample = self.sample if self._state.has_sample else self.sample._restricted(np.arange(0))
         plain = {"sample": sample._state(), "n_drawn": self._n_drawn, "encoder": saved}
-        if self._keeps_sample:
+        if self._state.has_sample:
             plain |= {
                 "elemental": self._elemental,
                 "precision": asdict(self._precision),
@@ -382,12 +382,6 @@ class SubsampleResults(Reporting):
         parts = {"description": asdict(fit.description), "fixed_effects": effects}
         return _storage.pack({"fit": vars(fit) | parts, **plain})
 
-    @property
-    def _keeps_sample(self) -> bool:
-        """The sample of an exact fit was the package's own choice, and may be all the rows."""
-        state = self._state
-        return state.call in ("fit_subsample", "refine") or not is_full_fit(state)
-
     def __setstate__(self, packed: dict[str, Any]) -> None:
         saved = _storage.unpack(packed)
         description = Description(**saved["fit"]["description"])
@@ -397,12 +391,12 @@ class SubsampleResults(Reporting):
             "fixed_effects": effects and FixedEffects.restore(effects),
         }
         self._state = FitState(**saved["fit"] | parts)
-        self.__class__ = self._kinds.get(self._state.loss["kind"], type(self))
+        self._report = saved_report(self._state.loss)
         self.model, self.use_t = detached_model(description), self._state.use_t
         self.sample = Sample.__new__(Sample)._restore(saved["sample"])
         self._n_drawn = saved.get("n_drawn", len(self.sample))
-        self._analysis, self._saved_encoder, self._namespace = None, saved["encoder"], {}
-        if self._keeps_sample:
+        self._fit, self._saved_encoder, self._namespace = None, saved["encoder"], {}
+        if self._state.has_sample:
             self._elemental, self._bound = saved["elemental"], saved["bound"]
             self._bias, self._precision = saved["bias"], PrecisionCurve(**saved["precision"])
 

@@ -1,20 +1,53 @@
-"""A summary's tables of coefficients, and its notes."""
+"""A summary's parts: its head, its tables of coefficients, and its notes."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from subsampling._fitting.state import FitState
-from subsampling._results.facts import has_subsampling_error, is_subsample
-from subsampling._results.tables import Table, number
+from subsampling._fitting.state import Description, FitState
+from subsampling._reports.base import Report
+from subsampling._results.tables import SummaryTable, number
+from subsampling._sampling.sample import Origin
+from subsampling._sampling.schemes import SCHEMES
 from subsampling._typing import Array
 
+Lines = list[tuple[str, str]]
+
+_DIFFERENCED = ("llf", "llnull", "aic", "bic", "deviance")
+_SHARES = ("rsquared", "rsquared_adj", "rsquared_within")
+_LABELS = {
+    "rsquared": "R-squared",
+    "rsquared_adj": "Adj. R-squared",
+    "rsquared_within": "Within R-squared",
+    "fvalue": "F-statistic",
+    "f_pvalue": "Prob (F-statistic)",
+    "llf": "Log-Likelihood",
+    "aic": "AIC",
+    "bic": "BIC",
+    "scale": "Scale",
+    "deviance": "Deviance",
+    "pearson_chi2": "Pearson chi2",
+    "pseudo_rsquared": "Pseudo R-squ. (CS)",
+    "prsquared": "Pseudo R-squared",
+    "llnull": "LL-Null",
+    "llr_pvalue": "LLR p-value",
+    "bandwidth": "Bandwidth",
+    "sparsity": "Sparsity",
+}
+_EXTRAS = {
+    "weights": "Variance Weights:",
+    "var_weights": "Variance Weights:",
+    "freq_weights": "Frequency Weights:",
+}
 # Beyond this many subsampling standard errors, the bias moves an interval visibly.
 _LARGE_BIAS = 0.5
 # Where less of the variance than this is due to subsampling, its bias cannot matter.
 _SMALL_SHARE = 0.1
 # What fit_fast reaches by default: √(1 + tol²).
 _WIDENING_OF_FIT_FAST = 1.06
-_RATIOS = {"multinomial": "odds ratio", "negative binomial": "rate ratio"}
 
 ABOUT_SURVEYS = (
     "Errors allow for the survey weights, but not for strata. The fit statistics use the weights "
@@ -22,7 +55,139 @@ ABOUT_SURVEYS = (
 )
 
 
-def coefficients(frame: pd.DataFrame, use_t: bool, alpha: float, heading: str = "coef") -> Table:
+def head(
+    state: FitState,
+    report: Report,
+    drawn: tuple[Origin, int] | None,
+    statistics: Mapping[str, float],
+    yname: Any,
+    title: str | None,
+) -> SummaryTable:
+    """`drawn` is the origin and the size of the sample, if any of the numbers rest on one."""
+    left = [
+        ("Dep. Variable:", str(yname or state.description.outcome)),
+        ("Model:", state.description.model + report.title_suffix),
+        *report.head_lines,
+        *[("Baseline Class:", label) for label in state.description.classes[:1]],
+        *_extras(state.description),
+        *_absorbed(state),
+        *_covariance(state),
+        *_route(state),
+        *(_sampling(state, *drawn) if drawn else [("Rows Used:", f"all {state.n_usable:,}")]),
+    ]
+    right = [*_counts(state, report), *_statistics(state, report, statistics)]
+    kind = "Subsample " if state.is_subsample else "Refined " * (state.call == "refine")
+    default = f"{kind}{state.description.model} Regression Results"
+    return SummaryTable.of_pairs(left, right, title or default)
+
+
+def head_of_quantiles(states: list[FitState], report: Report) -> SummaryTable:
+    """What the fits of one model at several quantiles have in common."""
+    state = replace(states[0], converged=all(each.converged for each in states))
+    left = [
+        ("Dep. Variable:", str(state.description.outcome)),
+        ("Model:", state.description.model),
+        *_extras(state.description),
+        *_covariance(state),
+        *_route(state),
+        *([] if state.seed is None else [("Seed (rng):", str(state.seed))]),
+    ]
+    return SummaryTable.of_pairs(
+        left, _counts(state, report), f"{state.description.model} Regression Results"
+    )
+
+
+def df_model(state: FitState, report: Report) -> float:
+    description = state.description
+    if state.fixed_effects is not None:
+        return float(state.rank)
+    intercepts = description.equations + description.k_extra
+    return float(report.df_model(state.rank, description.k_constant, intercepts))
+
+
+def _extras(description: Description) -> Lines:
+    named = description.named_extras
+    return [
+        (_EXTRAS.get(name, name.replace("_", " ").title() + ":"), named.get(name, "as given"))
+        for name in dict.fromkeys([*description.extras, *named])
+    ]
+
+
+def _absorbed(state: FitState) -> Lines:
+    if state.fixed_effects is None:
+        return []
+    effects = state.fixed_effects.effects
+    sizes = {factor.name: len(factor) for factor in effects.factors}
+    return [("Absorbed:", f"{name} ({sizes[name]:,} levels)") for name in effects.given]
+
+
+def _covariance(state: FitState) -> Lines:
+    counts = " and ".join(f"{n:,}" for n in (state.n_clusters, state.n_other_clusters) if n)
+    clusters = f" ({counts} groups)" if counts else ""
+    return [("Covariance Type:", state.cov_type + clusters)]
+
+
+def _route(state: FitState) -> Lines:
+    lines = [("Fitted by:", f"{state.call}()" + ", not converged" * (not state.converged))]
+    if state.reads:
+        lines.append(("Passes over Data:", f"{state.reads:,}"))
+    elif state.call == "refine":
+        lines.append(("Refining Passes:", f"{state.passes:,}"))
+    return lines
+
+
+def _sampling(state: FitState, origin: Origin, n_drawn: int) -> Lines:
+    return [
+        ("Subsample:", f"{n_drawn:,} of {origin.n_usable:,} rows"),
+        ("Sampling Method:", origin.method),
+        ("Rows Drawn:", SCHEMES[origin.scheme].label),
+        ("Sampling Weights:", state.weighting),
+        *([] if state.seed is None else [("Seed (rng):", str(state.seed))]),
+    ]
+
+
+def _counts(state: FitState, report: Report) -> Lines:
+    is_weighted = any("weights" in name for name in state.description.extras)
+    reason = "Missing or Weight 0" if is_weighted else "Dropped as Missing"
+    dropped = {f"{reason}:": state.n_dropped}
+    if state.fixed_effects is not None:
+        dropped["Dropped as Singletons:"] = state.fixed_effects.n_singletons
+        dropped["Dropped for Separation:"] = state.fixed_effects.n_separated
+    return [
+        ("No. Observations:", f"{state.nobs:.10g}"),
+        *[(label, f"{count:,}") for label, count in dropped.items() if count],
+        ("Df Residuals:", f"{state.df_resid:.10g}"),
+        ("Df Model:", f"{df_model(state, report):g}"),
+    ]
+
+
+def _statistics(state: FitState, report: Report, statistics: Mapping[str, float]) -> Lines:
+    lines = []
+    for name in report.printed:
+        # Most families fix the scale at 1.
+        if name not in statistics or (name == "scale" and statistics[name] == 1):
+            continue
+        is_estimate = not state.is_exact and name not in ("fvalue", "f_pvalue", "bandwidth")
+        is_uncentred = name in _SHARES and not (state.description.k_constant or state.n_absorbed)
+        label = _LABELS[name] + " (uncentered)" * is_uncentred + " (est.)" * is_estimate
+        lines.append((f"{label}:", _statistic(name, statistics[name], state.is_exact)))
+    return lines
+
+
+def _statistic(name: str, value: float, is_exact: bool) -> str:
+    # Models are compared by differences of a few units in these, however large they are.
+    if is_exact and name in _DIFFERENCED and 1e4 <= abs(value) < 1e12:
+        return f"{value:.1f}"
+    if name in _SHARES:
+        return f"{value:.3f}"
+    if "rsquared" in name:
+        return f"{round(value, 4) + 0.0:.4f}"
+    return f"{value:#.{3 if name.endswith('pvalue') else 5}g}".rstrip(".")
+
+
+def coefficients(
+    frame: pd.DataFrame, use_t: bool, alpha: float, heading: str = "coef"
+) -> SummaryTable:
     """The columns of statsmodels' own table."""
     letter = "t" if use_t else "z"
     headers = [
@@ -45,21 +210,11 @@ def coefficients(frame: pd.DataFrame, use_t: bool, alpha: float, heading: str = 
         ]
         for name, row in zip(frame.index, frame.itertuples(), strict=True)
     ]
-    return Table(rows, headers)
+    return SummaryTable(rows, headers)
 
 
 def _ratio(value: float) -> str:
     return f"{value:.3f}" if abs(value) < 1e4 else f"{value:.3g}"
-
-
-def ratio_name(state: FitState) -> str:
-    """What an exponentiated coefficient is called."""
-    if state.loss["kind"] in _RATIOS:
-        return _RATIOS[state.loss["kind"]]
-    link, is_binomial = state.loss.get("link", "").lower(), state.loss.get("family") == "Binomial"
-    if link == "log" and state.loss["family"] in ("Poisson", "NegativeBinomial"):
-        return "rate ratio"
-    return {"logit": "odds ratio", "log": "risk ratio"}.get(link * is_binomial, "exp(coef)")
 
 
 def widening(state: FitState) -> Array:
@@ -68,7 +223,7 @@ def widening(state: FitState) -> Array:
         return np.sqrt(state.variances(state.cov_total) / state.variances(state.cov_full_data))
 
 
-def subsampling_error(frame: pd.DataFrame, wider: Array, distances: Array | None) -> Table:
+def subsampling_error(frame: pd.DataFrame, wider: Array, distances: Array | None) -> SummaryTable:
     columns = {
         "subsampling err": map(number, frame["std_err_subsampling"]),
         "Taylor bias": map(number, frame["bias"]),
@@ -77,7 +232,7 @@ def subsampling_error(frame: pd.DataFrame, wider: Array, distances: Array | None
     if distances is not None:
         columns["elemental distance"] = map("{:.3f}".format, distances)
     rows = list(zip(map(str, frame.index), *columns.values(), strict=True))
-    return Table(rows, list(columns), "Compared with the full-data fit")
+    return SummaryTable(rows, list(columns), "Compared with the full-data fit")
 
 
 def _times(ratio: float) -> str:
@@ -86,15 +241,15 @@ def _times(ratio: float) -> str:
 
 def notes(state: FitState, frame: pd.DataFrame, wider: Array) -> list[str]:
     found = list(state.notes)
-    if has_subsampling_error(state):
+    if state.has_subsampling_error:
         found += [_about_the_errors(state, wider), *_about_the_bias(state, frame)]
     elif state.call == "fit_subsample":
         found.append("Every usable row was drawn, so this is the full-data fit.")
     if not state.is_exact:
-        subject = "Statistics" if is_subsample(state) else "Standard errors and statistics"
+        subject = "Statistics" if state.is_subsample else "Standard errors and statistics"
         found.append(
             f"{subject} marked (est.) are estimated from the subsample, and too rough to compare "
-            "models by." + " refine() makes them exact." * (not is_subsample(state))
+            "models by." + " refine() makes them exact." * (not state.is_subsample)
         )
     if state.description.is_survey:
         found.append(ABOUT_SURVEYS)
@@ -109,7 +264,7 @@ def notes(state: FitState, frame: pd.DataFrame, wider: Array) -> list[str]:
 def _about_the_errors(state: FitState, wider: Array) -> str:
     known = wider[np.isfinite(wider)]
     text = "Standard errors include the subsampling error"
-    if not is_subsample(state):
+    if not state.is_subsample:
         text = "Refinement stopped early. Standard errors include the error that is left"
     if len(known):
         span = " to ".join(dict.fromkeys([_times(known.min()), _times(known.max())]))
@@ -123,7 +278,7 @@ def _about_the_errors(state: FitState, wider: Array) -> str:
 
 
 def _about_the_bias(state: FitState, frame: pd.DataFrame) -> list[str]:
-    if not is_subsample(state):
+    if not state.is_subsample:
         return []
     found = [
         "Over repeated samples, a coefficient differs from the full-data fit's by the Taylor bias "

@@ -5,6 +5,7 @@ import html
 import io
 import math
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,10 +15,20 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
-from subsampling._results.latex import escape_latex
-
 WIDTH = 100
 _LEAST_WIDTH = 78
+_SPECIAL = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "\n": " ",
+}
+_GREEK_CAPITALS = ("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega")
 
 
 def number(value: float, decimals: int = 3) -> str:
@@ -31,7 +42,7 @@ def number(value: float, decimals: int = 3) -> str:
 
 
 @dataclass(frozen=True)
-class Table:
+class SummaryTable:
     """With `headers`, each row starts with its name. Without, it is two labels with values."""
 
     rows: Sequence[Sequence[str]]
@@ -41,7 +52,7 @@ class Table:
     @classmethod
     def of_pairs(
         cls, left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]], title: str
-    ) -> "Table":
+    ) -> "SummaryTable":
         length = max(len(left), len(right))
         left, right = ([*side, *[("", "")] * (length - len(side))] for side in (left, right))
         return cls([(*a, *b) for a, b in zip(left, right, strict=True)], title=title)
@@ -107,17 +118,17 @@ class Table:
     def as_latex(self) -> str:
         columns = f"@{{}}{self._latex_columns()}@{{}}"
         # The braces keep a row that starts with [ or * from being read as an option of \\.
-        rows = ["{}" + " & ".join(map(escape_latex, row)) + r" \\" for row in self.all_rows]
+        rows = ["{}" + " & ".join(map(_escape_latex, row)) + r" \\" for row in self.all_rows]
         if self.headers is not None:
             rows.insert(1, r"\midrule")
-        title = [rf"\textbf{{{escape_latex(self.title)}}}\\[0.5ex]"] if self.title else []
+        title = [rf"\textbf{{{_escape_latex(self.title)}}}\\[0.5ex]"] if self.title else []
         body = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", *rows, r"\bottomrule"]
         return "\n".join(
             [r"\begin{center}\small", *title, *body, r"\end{tabular}", r"\end{center}"]
         )
 
 
-class Glossary(Table):
+class Glossary(SummaryTable):
     """Each row is a label, a value, and a sentence on what that means."""
 
     def natural_width(self) -> int:
@@ -168,7 +179,7 @@ def _spreadsheet_text(text: str) -> str:
 
 
 class _Formats:
-    _parts: Sequence[Table]
+    _parts: Sequence[SummaryTable]
 
     def _notes(self) -> list[str]:
         raise NotImplementedError
@@ -179,7 +190,7 @@ class _Formats:
 
     def as_latex(self, label: str = "") -> str:
         """Needs the booktabs package."""
-        lines = r"\\*{}".join(map(escape_latex, self._notes()))
+        lines = r"\\*{}".join(map(_escape_latex, self._notes()))
         notes = [rf"\noindent{{\small {lines}\par}}"] if lines else []
         anchor = [rf"\label{{{label}}}"] if label else []
         return "\n\n".join([*anchor, *(part.as_latex() for part in self._parts), *notes])
@@ -206,12 +217,12 @@ class _Formats:
         return self.as_text()
 
 
-def _common_width(parts: Sequence[Table]) -> int:
+def _common_width(parts: Sequence[SummaryTable]) -> int:
     return min(max(_LEAST_WIDTH, *(part.natural_width() for part in parts)), WIDTH)
 
 
 class Summary(_Formats, summary.Summary):
-    def __init__(self, parts: Sequence[Table], notes: Sequence[str] = ()) -> None:
+    def __init__(self, parts: Sequence[SummaryTable], notes: Sequence[str] = ()) -> None:
         summary.Summary.__init__(self)
         self._parts = parts
         self.tables = [part.as_simple_table(_common_width(parts)) for part in parts]
@@ -224,7 +235,9 @@ class Summary(_Formats, summary.Summary):
 class Summary2(_Formats, summary2.Summary):
     """`tables` are frames, and the second holds the coefficients as numbers."""
 
-    def __init__(self, parts: Sequence[Table], notes: Sequence[str], coefficients: Any) -> None:
+    def __init__(
+        self, parts: Sequence[SummaryTable], notes: Sequence[str], coefficients: Any
+    ) -> None:
         summary2.Summary.__init__(self)
         self._parts, self.title, self.extra_txt = parts, parts[0].title, list(notes)
         for part in parts:
@@ -236,3 +249,17 @@ class Summary2(_Formats, summary2.Summary):
 
     def _notes(self) -> list[str]:
         return self.extra_txt
+
+
+def _escape_latex(text: str) -> str:
+    return "".join(_SPECIAL.get(character) or _greek(character) for character in text)
+
+
+def _greek(character: str) -> str:
+    """pdfLaTeX reads accented Latin letters, but Greek ones only as mathematics."""
+    words = unicodedata.name(character, "").replace("LAMDA", "LAMBDA").split()
+    if len(words) != 4 or words[0] != "GREEK" or words[2] != "LETTER":
+        return character
+    if words[1] == "SMALL":
+        return "o" if words[3] == "OMICRON" else f"$\\{words[3].lower()}$"
+    return f"$\\{words[3].title()}$" if words[3].title() in _GREEK_CAPITALS else character

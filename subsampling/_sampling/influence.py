@@ -6,23 +6,21 @@ from typing import Literal
 import numpy as np
 
 from subsampling._blocks.block import Block
-from subsampling._blocks.metric import Metric
+from subsampling._blocks.matrix import Metric
 from subsampling._checks import choose, number_in, whole_number
 from subsampling._linalg import inverse_root
-from subsampling._losses.multinomial import MultinomialLoss
 from subsampling._losses.predictors import along, inner, outer, squared, squared_length, trace
 from subsampling._losses.weighted import Weighted
+from subsampling._sampling.pilot import StackMetric
 from subsampling._sampling.scoring import (
     UNIFORM_SHARE,
     Context,
     Method,
     Scorer,
-    Scores,
     rows_for_each_level,
 )
-from subsampling._sampling.stacked import StackMetric
 from subsampling._sampling.targets import automatic_sketch, sketch_columns, target_matrix
-from subsampling._sampling.uncertainty import Uncertainty
+from subsampling._solvers.solver import Scores
 from subsampling._solvers.span import root_of
 from subsampling._typing import Array
 
@@ -31,8 +29,6 @@ from subsampling._typing import Array
 _MOST_SMOOTHING = 2.0
 # The sketch of the paper's own design, which a seed must go on repeating.
 _PAPERS_SKETCH = 11
-# The classes' floors sum to this share of the levels', so that both stay within half the size.
-_CLASS_FLOOR = 0.5
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -89,14 +85,14 @@ class Influence(Method):
         u, h = pilot.score(loss)
         # The first gives the leverage, and the last the target's norm.
         metric, *target = self._metrics(context, u, h)
-        uncertainty = Uncertainty.of(pilot, u, h, metric(pilot.rows.x))
+        uncertainty = pilot.uncertainty(u, h, metric(pilot.rows.x))
         added_variance = self._added_variance(context, u, h, uncertainty.phi)
         rows_for_each = rows_for_each_level(context.size, context.design.width)
-        has_classes = isinstance(loss, MultinomialLoss)
+        solver = context.objective.solver
 
         def unmixed(block: Block) -> Scores:
             rows = Weighted.at(loss, block, theta, metric=metric)
-            h = uncertainty.cautious_curvature(loss, rows) if fixed_floor is None else rows.h
+            h = solver.cautious_curvature(rows, uncertainty) if fixed_floor is None else rows.h
             leverage = block.mass * inner(rows.norms, h)
             believed = leverage if h is rows.h else block.mass * inner(rows.norms, rows.h)
             norms = target[0](block.x) if target else rows.norms
@@ -107,10 +103,10 @@ class Influence(Method):
             score = block.mass * np.sqrt(inner(norms, moment))
             if fixed_floor is not None:
                 return Scores(score, fixed_floor)
-            if has_classes:
+            if solver.class_floor:
                 # A class is to the response what a level is to a predictor, and gets a floor too.
-                pull = block.mass * block.weight * along(rows.norms, rows.u)
-                leverage = np.maximum(leverage, _CLASS_FLOOR * pull)
+                influence = block.mass * block.weight * along(rows.norms, rows.u)
+                leverage = np.maximum(leverage, solver.class_floor * influence)
             floor = np.minimum(rows_for_each * leverage, 1)
             return Scores(score, floor, np.minimum(believed, 1).sum())
 

@@ -8,17 +8,18 @@ from typing import Literal
 import numpy as np
 
 from subsampling._blocks.block import Block
-from subsampling._blocks.metric import Metric
+from subsampling._blocks.matrix import Metric
 from subsampling._checks import choose, number_in, whole_number
 from subsampling._losses.base import Loss
 from subsampling._losses.predictors import inner
-from subsampling._sampling.scoring import Context, Method, Scorer, Scores
+from subsampling._sampling.scoring import Context, Method, Scorer
 from subsampling._sampling.sketches import SKETCHES, sketched_whitener
-from subsampling._solvers.full_factor import Curvature, full_span
+from subsampling._solvers.full_factor import CurvatureOf, full_span
+from subsampling._solvers.solver import Scores
 from subsampling._typing import Array, PerRow
 
 
-def curvature_at(loss: Loss, theta: Array | None) -> Curvature | None:
+def curvature_at(loss: Loss, theta: Array | None) -> CurvatureOf | None:
     """Each row's h, or `None` where that is the same for all."""
     if theta is None or not loss.has_varying_curvature:
         return None

@@ -1,19 +1,23 @@
 """A rough first fit, and the information matrix that the scores need."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
-from subsampling._blocks.metric import Metric
+from subsampling._blocks.matrix import Metric
 from subsampling._linalg import inverse_root, invert_triangle
 from subsampling._losses.base import Loss
-from subsampling._losses.predictors import inner
+from subsampling._losses.predictors import inner, outer, squared_length, trace
 from subsampling._losses.weighted import Weights
+from subsampling._objective import Objective
 from subsampling._run import Run
 from subsampling._sampling.streams import Stream
-from subsampling._solvers.estimate import ROUGH, fit_rows
+from subsampling._solvers.estimate import fit_rows
+from subsampling._solvers.problem import ROUGH
+from subsampling._solvers.solver import Uncertainty
 from subsampling._typing import Array, PerRow
 
 # Relative to the columns' scale. It is so light that a direction which the pilot never saw gets
@@ -36,9 +40,11 @@ class Pilot:
     # R with RᵀR near J, if a solver has left one.
     hessian: Array | None = None
 
-    def fitted(self, design: Design, loss: Loss) -> "Pilot":
-        basis = design.basis
-        estimate = fit_rows(loss, self.rows, self.weights, basis, basis.priority, self.theta, ROUGH)
+    def fitted(self, objective: Objective) -> "Pilot":
+        solver, basis = objective.solver, objective.design.basis
+        estimate = fit_rows(
+            solver, self.rows, self.weights, basis, basis.priority, self.theta, ROUGH
+        )
         return Pilot(self.rows, self.weights, estimate.theta)
 
     def thinned(self, count: int) -> "Pilot":
@@ -66,6 +72,18 @@ class Pilot:
         with np.errstate(all="ignore"):
             u, h = loss.score(rows.y, rows.linear_predictor(self.theta))
         return np.nan_to_num(rows.weight * u), np.nan_to_num(rows.full(rows.weight) * h)
+
+    def uncertainty(self, u: Array, h: Array, norms: Array) -> Uncertainty:
+        """How far its linear predictors may be off, from its own rows."""
+        frequency, weights = self.rows.frequency, self.weights
+        with np.errstate(all="ignore"):
+            phi = self.mean(frequency * squared_length(u)) / (self.mean(frequency * trace(h)) or 1)
+            if self.looseness is not None:
+                return Uncertainty(phi, phi * self.looseness)
+            # The trace of the sandwich, over that of J⁻¹. Rows that the pilot fits exactly have a
+            # leverage that is far too high, and no residual.
+            sizes = np.fmin(weights * frequency * inner(norms, outer(u)), phi * 1e3)
+            return Uncertainty(phi, float((weights * frequency) @ sizes / self.rows.x.shape[1]))
 
     def whitener(self, curvature: Array) -> Array:
         """W with WWᵀ = J⁻¹, for J = Σ weights·frequency·curvature·xxᵀ.
@@ -128,3 +146,30 @@ def quick_pilot(design: Design, size: int, stream: Stream, run: Run) -> Pilot:
     if rows is None or 2 * len(rows) < size:
         return uniform_pilot(design, size, stream, run)
     return Pilot(rows, np.full(len(rows), n_rows / len(picks)))
+
+
+class StackMetric(Metric):
+    """XJ⁻¹Xᵀ, taken as (xᵀM⁻¹x)·h̄⁻¹. A predictor that is a constant has 1/Σh.
+
+    h̄ is the mean of h, and M the Gram matrix with weights tr(h̄⁻¹h)/m. The leverages still sum to
+    the number of coefficients, and do not depend on which class is the baseline.
+    """
+
+    def __init__(self, pilot: Pilot, h: Array) -> None:
+        x: Any = pilot.rows.x
+        mass, own = pilot.rows.full(pilot.weights * pilot.rows.frequency), slice(x.equations)
+        total = h @ mass
+        root = ridged_inverse_root(total[own, own] / mass.sum())
+        self._between = root @ root.T
+        self._constants = 1 / np.maximum(total.diagonal()[x.equations :], 1e-100)
+        relative = np.abs(np.einsum("ab,abn->n", self._between, h[own, own])) / x.equations
+        whitener = replace(pilot, rows=replace(pilot.rows, x=x.base)).whitener(relative)
+        super().__init__(whitener)
+
+    def __call__(self, x: Any, *, rough: bool = False) -> Array:
+        lengths, own = super().__call__(x.base), x.equations
+        norms = (np.zeros if x.constants else np.empty)((x.predictors, x.predictors, len(lengths)))
+        np.multiply(self._between[:, :, None], lengths, out=norms[:own, :own])
+        for index, value in enumerate(self._constants, own):
+            norms[index, index] = value
+        return norms

@@ -1,6 +1,6 @@
 """The arguments that describe a sampling design, checked once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,13 @@ import pandas as pd
 from subsampling._blocks.design import Design
 from subsampling._checks import choose, is_number, listed, whole_number
 from subsampling._losses.base import Loss
+from subsampling._objective import Objective
 from subsampling._run import Run
 from subsampling._sampling.methods import resolve_method
 from subsampling._sampling.schemes import SCHEMES, Scheme
 from subsampling._sampling.scoring import Method
 from subsampling._sampling.targets import TARGETS, resolve_terms
+from subsampling._sampling.weighting import check_weighting
 from subsampling._typing import Array
 
 
@@ -24,8 +26,7 @@ def default_size(width: int) -> int:
 
 @dataclass(frozen=True)
 class Request:
-    design: Design
-    loss: Loss
+    objective: Objective
     size: int
     method: Method
     scheme: Scheme
@@ -33,6 +34,14 @@ class Request:
     terms: Array | None = None
     pilot_size: int | None = None
     pilot_theta: Array | None = None
+
+    @property
+    def design(self) -> Design:
+        return self.objective.design
+
+    @property
+    def loss(self) -> Loss:
+        return self.objective.loss
 
     @property
     def label(self) -> str:
@@ -43,10 +52,13 @@ class Request:
             parts.append(f"for {listed((self.design.names[j] for j in self.terms), 3)}")
         return ", ".join(parts)
 
+    def check_weighting(self, weighting: object) -> None:
+        method = self.method
+        check_weighting(weighting, self.objective.report, method._uses_response, method._name)
+
 
 def make_request(
-    design: Design,
-    loss: Loss,
+    objective: Objective,
     run: Run,
     size: Any,
     method: Any,
@@ -56,12 +68,8 @@ def make_request(
     scheme: Any = "poisson",
     pilot: Any = None,
 ) -> Request:
-    if design.absorption is not None and not loss.is_least_squares:
-        raise ValueError(
-            "A GLM with absorb cannot be subsampled: a sample holds too few rows of each level to "
-            "fit its effect. Use fit_exact() or fit_fast()."
-        )
-    method, design = resolve_method(method, design)
+    objective.effects.check_sample()
+    loss, (method, design) = objective.loss, resolve_method(method, objective.design)
     method._check(loss)
     choose("scheme", scheme, SCHEMES)
     if target is not None:
@@ -79,8 +87,7 @@ def make_request(
     else:
         pilot_size, pilot_theta = None, None if pilot is None else as_theta("pilot", pilot, design)
     return Request(
-        design,
-        loss,
+        replace(objective, design=design),
         default_size(design.width) if size is None else _resolve_size("size", size, design, run),
         method,
         SCHEMES[scheme],

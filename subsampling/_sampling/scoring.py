@@ -3,18 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._losses.base import Loss
-from subsampling._losses.weighted import Reading
+from subsampling._objective import Objective
 from subsampling._run import Run
 from subsampling._sampling.pilot import Pilot
 from subsampling._sampling.streams import Stream
-from subsampling._typing import Array, PerRow
+from subsampling._solvers.solver import Scores
+from subsampling._typing import Array
 
 # This share of the mean score, added to every row's, bounds the weights of the tuned methods.
 UNIFORM_SHARE = 0.02
@@ -27,31 +28,27 @@ def rows_for_each_level(size: float, width: int) -> float:
     return min(20, size / (3 * width))
 
 
-class Scores(NamedTuple):
-    """A row's probability is clip(λ·score, floor, 1)."""
-
-    score: Array
-    floor: PerRow = 0.0
-    # The sum of the rows' leverage by the pilot's account. Far above p, it exposes a weak pilot.
-    leverage: float = 0.0
-    # The exact sums at the pilot, for an assisted fit.
-    reading: Reading | None = None
-
-
 # A scorer travels to Dask's workers, so it must hold small matrices only, never the design.
 Scorer: TypeAlias = Callable[[Block], Scores]
 
 
 @dataclass(frozen=True)
 class Context:
-    design: Design
-    loss: Loss
+    objective: Objective
     size: int
     target: str | None
     terms: Array | None
     pilot: Pilot
     stream: Stream
     run: Run
+
+    @property
+    def design(self) -> Design:
+        return self.objective.design
+
+    @property
+    def loss(self) -> Loss:
+        return self.objective.loss
 
     @property
     def theta(self) -> Array:
@@ -61,7 +58,7 @@ class Context:
 
 @dataclass(frozen=True, repr=False)
 class Method(ABC):
-    """The built-in methods' private base class. The public one, for users, is in `own.py`."""
+    """The built-in methods' private base class. The public one is in `user_methods.py`."""
 
     _name: ClassVar[str]
     _uses_response: ClassVar[bool] = False
@@ -111,11 +108,11 @@ def guarded(scorer: Scorer, pilot: Pilot) -> Scorer:
 
     def scores(block: Block) -> Scores:
         with np.errstate(all="ignore"):
-            score, floor, leverage, reading = scorer(block)
+            score, floor, leverage, sums = scorer(block)
         if not np.isfinite(score.sum() + leverage):
             # The pilot puts these rows out of the link's range, so they have much to tell.
             score = np.nan_to_num(score, nan=1e3 * typical, posinf=1e3 * typical)
             floor, leverage = np.nan_to_num(floor, nan=1.0), np.nan_to_num(leverage)
-        return Scores(np.maximum(score, least), floor, leverage, reading)
+        return Scores(np.maximum(score, least), floor, leverage, sums)
 
     return scores

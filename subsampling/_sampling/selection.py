@@ -14,18 +14,59 @@ import numpy as np
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.memo import once
-from subsampling._losses.weighted import Reading
+from subsampling._losses.weighted import LossSums
 from subsampling._run import Run
 from subsampling._sampling.pilot import Pilot
 from subsampling._sampling.schemes import Scheme
-from subsampling._sampling.scoring import Scorer, Scores
+from subsampling._sampling.scoring import Scorer
 from subsampling._sampling.streams import Stream
-from subsampling._sampling.threshold import LOWEST_RATIO, Tally, solve_rate
+from subsampling._solvers.solver import Scores
 from subsampling._typing import Array, PerRow
 
 # So many rows guess the rate to within a few per cent.
 _GUESSING_ROWS = 4_096
-_NO_TALLY = Tally(np.zeros(1), np.zeros(1))
+# Floors count while floor/(λ·score) is above this at the guessed λ; a final λ lower by more than
+# this factor voids the tally.
+_LOWEST_RATIO = 0.125
+_HIGHEST_RATIO = 4096.0
+# Dropping all but ten bits of a double's mantissa leaves 1,024 bins for each power of two.
+_DROPPED_BITS = 42
+_FIRST_BIN = np.float64(_LOWEST_RATIO).view(np.int64) >> _DROPPED_BITS
+
+
+@dataclass(frozen=True)
+class ScorePools:
+    """Rows far from the cap, pooled by floor/score. Each pool then acts as one large row."""
+
+    scores: Array
+    floors: Array
+
+    @classmethod
+    def of(cls, score: Array, floor: PerRow, ratio: PerRow) -> "ScorePools":
+        """`ratio` is floor/(λ·score) at the guessed λ."""
+        total_score, total_floor = score.sum(), np.broadcast_to(floor, len(score)).sum()
+        near = np.flatnonzero(ratio >= _LOWEST_RATIO)
+        if not len(near):
+            return cls(np.array([total_score]), np.array([total_floor]))
+        bins = (
+            (np.minimum(ratio[near], _HIGHEST_RATIO).view(np.int64) >> _DROPPED_BITS)
+            - _FIRST_BIN
+            + 1
+        )
+        scores = np.bincount(bins, score[near])
+        floors = np.bincount(bins, np.broadcast_to(floor, len(score))[near])
+        scores[0], floors[0] = total_score - scores.sum(), total_floor - floors.sum()
+        return cls(scores, floors)
+
+    def __add__(self, other: "ScorePools") -> "ScorePools":
+        short, long = sorted([self, other], key=lambda each: len(each.scores))
+        scores, floors = long.scores.copy(), long.floors.copy()
+        scores[: len(short.scores)] += short.scores
+        floors[: len(short.floors)] += short.floors
+        return ScorePools(scores, floors)
+
+
+_NO_TALLY = ScorePools(np.zeros(1), np.zeros(1))
 
 
 class EmptySampleError(ValueError):
@@ -59,7 +100,7 @@ class Plan:
                 f"The floor alone draws {total:,.0f} rows, more than the size of {self.size:,}."
             )
         scale = min(1.0, self.floor_budget / total) if total else 1.0
-        rate = solve_rate(self.size, score, scale * floor, self.scheme.cap * rows)
+        rate = _solve_rate(self.size, score, scale * floor, self.scheme.cap * rows)
         return replace(self, rate=rate, floor_scale=scale)
 
 
@@ -71,7 +112,7 @@ class Selection:
     counts: Array
     total_leverage: float = 0.0
     # The exact sums at the pilot, if the method made them.
-    reading: Reading | None = None
+    sums: LossSums | None = None
     pilot_theta: Array | None = None
     # Some rows of the uniform pilot, for plots.
     background: Block | None = None
@@ -83,10 +124,10 @@ class _Candidates:
 
     blocks: list[Block]
     numbers: list[Array]
-    others: Tally
+    others: ScorePools
     reach: float
     leverage: float
-    reading: Reading | None
+    sums: LossSums | None
 
 
 def _guessed(plan: Plan, pilot: Pilot) -> Plan:
@@ -110,7 +151,7 @@ def select_about(design: Design, plan: Plan, pilot: Pilot, stream: Stream, run: 
     score, floor, _ = np.concatenate(found.numbers, axis=1)
     counts = np.ones(len(score), dtype=np.int64)
     rows = Block.concatenate(found.blocks).as_sample(run)
-    return Selection(final, rows, final.clip(score, floor), counts, found.leverage, found.reading)
+    return Selection(final, rows, final.clip(score, floor), counts, found.leverage, found.sums)
 
 
 def select(design: Design, plan: Plan, pilot: Pilot, stream: Stream, run: Run) -> Selection:
@@ -133,12 +174,13 @@ def select(design: Design, plan: Plan, pilot: Pilot, stream: Stream, run: Run) -
         rate_ratio, floor_ratio = final.rate / guess.rate, final.floor_scale / guess.floor_scale
         if len(score) == n_usable or (
             max(needed, 1) * max(rate_ratio, floor_ratio * floor.any()) <= found.reach
-            and (rate_ratio >= LOWEST_RATIO * floor_ratio or not found.others.floors.any())
+            and (rate_ratio >= _LOWEST_RATIO * floor_ratio or not found.others.floors.any())
         ):
             drawn = counts > 0
             rows = _drawn_rows(found.blocks, drawn).as_sample(run)
-            sums = found.leverage, found.reading
-            return Selection(final, rows, expected[drawn], counts[drawn], *sums)
+            return Selection(
+                final, rows, expected[drawn], counts[drawn], found.leverage, found.sums
+            )
         guess, reach = final, 2 * reach
 
 
@@ -171,12 +213,12 @@ def _collect(
     # Rows to keep when there are too many: enough for any sample, if the guess was about right.
     enough = int(reach * (1.5 * guess.size + 500))
 
-    def tally(score: Array, floor: PerRow) -> Tally:
+    def tally(score: Array, floor: PerRow) -> ScorePools:
         with np.errstate(all="ignore"):
-            return Tally.of(score, floor, (guess.floor_scale / guess.rate) * floor / score)
+            return ScorePools.of(score, floor, (guess.floor_scale / guess.rate) * floor / score)
 
     def on_block(block: Block) -> _Candidates:
-        score, floor, leverage, reading = guess.scorer(block)
+        score, floor, leverage, sums = guess.scorer(block)
         uniforms = once(block.x, ("uniforms", stream), lambda: stream.uniforms(block.positions))
         is_kept = uniforms < (reach * guess.rate) * score
         is_kept |= uniforms < (reach * guess.floor_scale) * floor
@@ -187,7 +229,7 @@ def _collect(
             score[kept] = floor[kept] = 0
             others = tally(score, floor)
         blocks = [block.take(kept)] if len(kept) else []
-        return _Candidates(blocks, [numbers], others, reach, leverage, reading)
+        return _Candidates(blocks, [numbers], others, reach, leverage, sums)
 
     def merge(left: _Candidates, right: _Candidates) -> _Candidates:
         both = _Candidates(
@@ -196,7 +238,7 @@ def _collect(
             left.others + right.others,
             min(left.reach, right.reach),
             left.leverage + right.leverage,
-            left.reading and right.reading and left.reading + right.reading,
+            left.sums and right.sums and left.sums + right.sums,
         )
         held = sum(map(len, both.blocks))
         if held > 2 * enough:
@@ -223,3 +265,25 @@ def _collect(
     found = design.reduce("sampling", on_block, merge, run)
     # Blocks that came after a thinning still hold rows beyond the reach that it left.
     return thin(found, design.n_rows) if found.reach < reach else found
+
+
+def _solve_rate(size: float, score: Array, floor: Array, cap: PerRow) -> float:
+    """λ with Σ clip(λ·score, floor, cap) = size, or the least λ that caps all if none exists.
+
+    The sum is piecewise linear in λ, so Newton's method, kept inside a bracket, ends exactly.
+    """
+    cap = np.broadcast_to(cap, len(score))
+    if cap.sum() <= size:
+        return float((cap / score).max())
+    low, high, rate = 0.0, np.inf, size / score.sum()
+    for _ in range(500):
+        raw = rate * score
+        excess = np.clip(raw, floor, cap).sum() - size
+        if abs(excess) <= 1e-13 * size:
+            break
+        low, high = (low, rate) if excess > 0 else (rate, high)
+        slope = score @ ((raw > floor) & (raw < cap))
+        rate = rate - excess / slope if slope else -1.0
+        if not low < rate < high:
+            rate = 16 * low if high == np.inf else np.sqrt(max(low, high / 256) * high)
+    return float(rate)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from subsampling._checks import is_number
-from subsampling._losses.base import Loss
 from subsampling._losses.weighted import Weights
+from subsampling._reports.base import Report
 from subsampling._sampling.schemes import Scheme
 from subsampling._typing import Array, PerRow
 
@@ -62,7 +62,7 @@ class Weighting:
         return Weights(mean, mean, spread * per_draw**2)
 
 
-def check_weighting(weighting: Any, loss: Loss, uses_response: bool, method: str) -> None:
+def check_weighting(weighting: Any, report: Report, uses_response: bool, method: str) -> None:
     is_named = isinstance(weighting, str) and weighting in _NAMES
     if not (is_named or (is_number(weighting) and 0 <= weighting <= 1)):
         raise ValueError(
@@ -75,7 +75,7 @@ def check_weighting(weighting: Any, loss: Loss, uses_response: bool, method: str
             "rows and so needs 'inverse' weights."
         )
     if weighting == "conditional":
-        if not loss.is_logit:
+        if not report.is_log_odds:
             raise ValueError(
                 "weighting='conditional' is for the Binomial family with a logit link."
             )

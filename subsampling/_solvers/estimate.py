@@ -1,74 +1,23 @@
-"""The weighted fit of rows in memory."""
+"""The fit of rows in memory: weighted, or assisted by an exact gradient."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from subsampling._blocks.basis import Basis
 from subsampling._blocks.block import Block
-from subsampling._linalg import solve_factored
-from subsampling._losses.base import Loss
-from subsampling._losses.check import CheckLoss
-from subsampling._solvers.interior_point import minimise_check_loss
-from subsampling._solvers.newton import Accuracy, newton
-from subsampling._solvers.problem import Problem, Solution
-from subsampling._solvers.several import past_the_stall
-from subsampling._solvers.span import Axes, Span, span_of_rows
+from subsampling._losses.weighted import Weighted, Weights
+from subsampling._solvers.problem import FINE, ROUGH, Accuracy, Anchor, AssistedFit, Estimate
+from subsampling._solvers.solver import Solver
+from subsampling._solvers.span import span_of_rows
 from subsampling._typing import Array, PerRow
 
-# For a pilot, whose response is also shrunk; for a fit that only has to show what is separated;
-# and for a fit that is reported.
-ROUGH, LOOSE, FINE = Accuracy(0.1, is_thrifty=False), Accuracy(0.05), Accuracy(1e-8)
-# The interior-point method needs orthonormal columns for its last digits. Beyond this many, a
-# design with categories does without, as they would have to be written out.
-_WHITENED_COLUMNS = 64
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """`span` is that of all the rows. `finite` leaves out those that separation has saturated."""
-
-    theta: Array
-    span: Span
-    finite: Span
-    converged: bool
-    # As in `Solution`, in the coordinates of `span`.
-    hessian: Array | None = None
-
-    @property
-    def is_separated(self) -> bool:
-        return self.finite.rank < self.span.rank
-
-
-def pose(loss: Loss, rows: Block, weights: PerRow, span: Span) -> tuple[Problem, Axes]:
-    """The problem on a span's columns, and the coordinates that it is in."""
-    is_narrow = span.rank <= _WHITENED_COLUMNS or not rows.x.has_categories
-    axes = span.white_axes if is_narrow and not loss.is_smooth else span.axes
-    triangle = span.triangle if axes.whitener is None else np.eye(span.rank)
-    return Problem(replace(rows, x=axes.rows(rows.x)), weights, triangle), axes
-
-
-def solve(loss: Loss, problem: Problem, start: Array | None, accuracy: Accuracy) -> Solution:
-    rows, is_fine = problem.rows, accuracy.tolerance <= FINE.tolerance
-    if isinstance(loss, CheckLoss):
-        start = problem.nearest(rows.y - rows.offset) if start is None else start
-        residuals = rows.y - rows.linear_predictor(start)
-        gap = 1e-12 if is_fine else 1e-4
-        given = rows.x, residuals, problem.mass, loss.q, gap, problem.pull
-        found = minimise_check_loss(*given, is_thrifty=accuracy.is_thrifty)
-        return Solution(start + found.coefficients, found.converged)
-    if not loss.is_least_squares:
-        return newton(loss, problem, start, accuracy)
-    coefficients = np.zeros(len(problem.triangle))
-    pulled = solve_factored(problem.triangle, coefficients + problem.pull)
-    # The Gram matrix loses digits, and each further round wins most of them back.
-    for _ in range(3 if is_fine else 1):
-        coefficients += problem.nearest(rows.y - rows.linear_predictor(coefficients)) + pulled
-    return Solution(coefficients, True)
+# With a linear term there may be no minimum, and where there is one the start is near it.
+_MOST_ASSISTED_STEPS = 40
 
 
 def fit_rows(
-    loss: Loss,
+    solver: Solver,
     rows: Block,
     weights: PerRow,
     basis: Basis,
@@ -77,54 +26,51 @@ def fit_rows(
     accuracy: Accuracy = FINE,
 ) -> Estimate:
     """Fit the independent columns among `order`; the others get zero."""
-    mass = weights * rows.mass
+    mass, is_pilot = weights * rows.mass, accuracy.tolerance == ROUGH.tolerance
     span = span_of_rows(rows.x, mass, basis, order)
     if not span.rank:
         return Estimate(np.zeros(len(basis.shift)), span, span, True)
-    if accuracy.tolerance == ROUGH.tolerance:
-        rows = replace(rows, y=loss.for_pilot(rows.y, rows.full(mass), span.rank))
-    problem, axes = pose(loss, rows, weights, span)
+    if is_pilot:
+        rows = replace(rows, y=solver.for_pilot(rows.y, rows.full(mass), span.rank))
+    problem, axes = solver.pose(rows, weights, span)
     if start is not None and not (axes.whitener is None and span.rank == len(start)):
         start = problem.nearest(rows.x @ start)
     elif start is not None:
         start = start[span.kept]
-    solution = solve(loss, problem, start, accuracy)
-    theta, finite = axes.to_theta(solution.coefficients), span
-    if loss.has_varying_curvature and accuracy.tolerance != ROUGH.tolerance:
-        eta = rows.linear_predictor(theta)
-        if loss.saturated(rows.y, eta).any():
-            remaining = span_of_rows(rows.x, mass * loss.unsaturated(rows.y, eta), basis, order)
-            finite = remaining if remaining.rank < span.rank else span
-            if loss.predictors > 1:
-                found = Estimate(theta, span, finite, solution.converged)
-                return _settled(loss, (rows, weights), basis, found)
-    return Estimate(theta, span, finite, solution.converged, solution.hessian)
-
-
-def _settled(loss: Loss, sample: tuple[Block, PerRow], basis: Basis, found: Estimate) -> Estimate:
-    """Of several predictors: saturate what is separated, and then solve for the rest alone."""
-    rows, weights = sample
-    theta, finite = past_the_stall(
-        loss, (rows, weights * rows.mass), found.theta, basis, found.finite
+    found = solver.minimise(problem, start, accuracy)
+    estimate = Estimate(
+        axes.to_theta(found.coefficients), span, span, found.converged, found.hessian
     )
-    if finite.rank == found.span.rank or not finite.rank:
-        return replace(found, theta=theta, finite=finite)
-    problem, axes = pose(loss, replace(rows, offset=rows.linear_predictor(theta)), weights, finite)
-    rest = solve(loss, problem, np.zeros(finite.rank), FINE)
-    return Estimate(theta + axes.to_theta(rest.coefficients), found.span, finite, rest.converged)
+    return estimate if is_pilot else solver.with_separation(estimate, rows, weights, basis, order)
 
 
-def has_finite_fit(loss: Loss, rows: Block, weights: Array, rough: Estimate) -> bool:
-    """Whether the rows identify every coefficient, given their rough fit. So then do all rows.
+def assist(
+    solver: Solver, rows: Block, weights: Weights, anchor: Anchor, start: Estimate, tolerance: float
+) -> AssistedFit | None:
+    """Solve g₀ + Σ w·[s(θ) − s(θ₀)] = 0, where g₀ is the exact Σ s at the anchor θ₀.
 
-    Without the shrinking of the response, separated rows move by a whole unit at every step.
+    That minimises the weighted loss less cᵀθ, with the linear term c = g₀ − Σ w·s(θ₀). Only the
+    change in the scores is sampled, so the error is a small multiple of the anchor's own. It moves
+    from `start` along its finite columns. `None` if the plain fit is the better one: where the
+    linear term leaves no minimum, or the anchor is too poor.
     """
-    if rough.span.rank < len(rough.theta) or not rough.converged:
-        return False
-    if not loss.has_varying_curvature:
-        return True
-    problem = pose(
-        loss, replace(rows, offset=rows.linear_predictor(rough.theta)), weights, rough.span
-    )[0]
-    problem = replace(problem, hessian=rough.hessian)
-    return newton(loss, problem, np.zeros(rough.span.rank), Accuracy(0.02, 4)).converged
+    loss, span = solver.loss, start.finite
+    before = Weighted.at(loss, rows, anchor.theta, weights)
+    with np.errstate(all="ignore"):
+        linear_term = anchor.sums.gradient - before.gradient
+    if not (anchor.sums.is_valid and np.isfinite(linear_term).all() and span.rank):
+        return None
+    # Only a fit of the sample has the coefficients that are aliased or separated in place.
+    origin = anchor.theta if span.rank == len(anchor.theta) else start.theta
+    eta = before.eta if origin is anchor.theta else rows.linear_predictor(origin)
+    problem, axes = solver.pose(replace(rows, offset=eta), weights.value, span)
+    hessian = None if start.is_separated else start.hessian
+    problem = replace(problem, linear_term=axes.gradient(linear_term), hessian=hessian)
+    found = solver.minimise(problem, np.zeros(span.rank), Accuracy(tolerance, _MOST_ASSISTED_STEPS))
+    if not found.converged:
+        return None
+    theta = origin + axes.to_theta(found.coefficients)
+    after = replace(Weighted.at(loss, rows, theta, weights), control=before.u)
+    if not solver.gains_by_assistance(after):
+        return None
+    return AssistedFit(anchor, theta, before, after, linear_term, found.hessian)

@@ -12,10 +12,11 @@ from subsampling._run import Run
 from subsampling._solvers.span import Span, span_of
 from subsampling._typing import Array, PerRow
 
-Curvature = Callable[[Block], PerRow]
+# Gives each row's h.
+CurvatureOf = Callable[[Block], PerRow]
 
 
-def full_triangle(design: Design, curvature: Curvature | None, run: Run) -> tuple[Array, float]:
+def full_triangle(design: Design, curvature: CurvatureOf | None, run: Run) -> tuple[Array, float]:
     """R with RᵀR = Σ mass·curvature·xxᵀ, and the sum of those weights.
 
     One pass sums the Gram matrix. If that proves ill-conditioned, a second merges QR factors.
@@ -46,7 +47,7 @@ def full_triangle(design: Design, curvature: Curvature | None, run: Run) -> tupl
 
 
 def full_span(
-    design: Design, curvature: Curvature | None, run: Run, order: Array | None = None
+    design: Design, curvature: CurvatureOf | None, run: Run, order: Array | None = None
 ) -> Span:
     triangle, mass = full_triangle(design, curvature, run)
     order = design.basis.priority if order is None else order

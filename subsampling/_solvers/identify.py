@@ -9,13 +9,13 @@ from subsampling._blocks.basis import Basis
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.empty_levels import replace_empty_baselines
-from subsampling._checks import listed
+from subsampling._checks import Note, listed
 from subsampling._linalg import is_determined
-from subsampling._losses.base import Counts, Loss
 from subsampling._losses.predictors import applied, length
 from subsampling._run import Run
-from subsampling._solvers.estimate import FINE, Estimate, fit_rows
-from subsampling._solvers.newton import Accuracy
+from subsampling._solvers.estimate import fit_rows
+from subsampling._solvers.problem import FINE, Accuracy, Estimate
+from subsampling._solvers.solver import Solver
 from subsampling._solvers.span import Span, span_of_rows
 from subsampling._typing import Array, PerRow
 from subsampling.exceptions import AliasedWarning, SeparationWarning
@@ -23,11 +23,9 @@ from subsampling.exceptions import AliasedWarning, SeparationWarning
 _MAX_ROUNDS = 25
 _WITNESSES = 4
 
-Note = tuple[str, type[Warning]]
-
 
 @dataclass(frozen=True)
-class Completed:
+class Identification:
     """The subsample, with the fewest further rows that identify all that the full data does."""
 
     rows: Block
@@ -39,30 +37,26 @@ class Completed:
     aliases: Span
     level_notes: tuple[str, ...] = ()
     # Whether any rows had to be added.
-    is_patched: bool = False
-
-    def counts(self, design: Design, run: Run, has_constant: bool = False) -> Counts:
-        absorbed = design.maker.effects.n_free if design.maker.effects else 0
-        return Counts(design.census(run).nobs, len(self.order), has_constant, absorbed)
+    has_witnesses: bool = False
 
 
 def identify(
     design: Design,
-    loss: Loss,
+    solver: Solver,
     sample: tuple[Block, PerRow],
     start: Array | None,
     run: Run,
     accuracy: Accuracy = FINE,
-) -> tuple[Estimate, Completed]:
-    """The subsample's fit on the columns that the full data identifies, and its completion.
+) -> tuple[Estimate, Identification]:
+    """The subsample's fit on the columns that the full data identifies, and what that identifies.
 
     The full data is read only if the subsample leaves something open.
     """
     (rows, weights), basis, order = sample, design.basis, design.basis.priority
-    own = fit_rows(loss, rows, weights, basis, order, start, accuracy)
+    own = fit_rows(solver, rows, weights, basis, order, start, accuracy)
     if own.finite.rank == design.width:
-        return own, Completed(rows, weights, own, order, own.span)
-    more, more_weights, full = _complete(design, loss, rows, weights, own, run)
+        return own, Identification(rows, weights, own, order, own.span)
+    more, more_weights, full = _with_witnesses(design, solver, rows, weights, own, run)
     aliases = full.span
     notes: list[str] = []
     if len(aliases.dropped):
@@ -70,13 +64,15 @@ def identify(
         order = order[np.argsort(replaced[order], kind="stable")]
         aliases = span_of_rows(more.x, more_weights * more.mass, basis, order)
         order = aliases.kept
-        full = fit_rows(loss, more, more_weights, basis, order, full.theta)
-        own = full if more is rows else fit_rows(loss, rows, weights, basis, order, own.theta)
-    return own, Completed(more, more_weights, full, order, aliases, tuple(notes), more is not rows)
+        full = fit_rows(solver, more, more_weights, basis, order, full.theta)
+        own = full if more is rows else fit_rows(solver, rows, weights, basis, order, own.theta)
+    return own, Identification(
+        more, more_weights, full, order, aliases, tuple(notes), more is not rows
+    )
 
 
-def _complete(
-    design: Design, loss: Loss, rows: Block, weights: PerRow, estimate: Estimate, run: Run
+def _with_witnesses(
+    design: Design, solver: Solver, rows: Block, weights: PerRow, estimate: Estimate, run: Run
 ) -> tuple[Block, PerRow, Estimate]:
     """Add rows that bear on the open directions, and refit, until no such row is left.
 
@@ -85,21 +81,21 @@ def _complete(
     for _ in range(_MAX_ROUNDS):
         if not estimate.finite.null.size or not np.ndim(weights):
             break
-        witnesses = _find_witnesses(design, loss, estimate, rows.positions, run)
+        witnesses = _find_witnesses(design, solver, estimate, rows.positions, run)
         if witnesses is None:
             break
         rows = Block.concatenate([rows, witnesses])
         weights = np.append(weights, np.ones(len(witnesses)))
         in_order = np.argsort(rows.positions)
         rows, weights = rows.take(in_order), weights[in_order]
-        estimate = fit_rows(loss, rows, weights, design.basis, design.basis.priority)
+        estimate = fit_rows(solver, rows, weights, design.basis, design.basis.priority)
     return rows, weights, estimate
 
 
 def _find_witnesses(
-    design: Design, loss: Loss, estimate: Estimate, known: Array, run: Run
+    design: Design, solver: Solver, estimate: Estimate, known: Array, run: Run
 ) -> Block | None:
-    """For each open direction, the unsaturated rows that pull hardest along it, either way."""
+    """For each open direction, the unsaturated rows whose scores along it are the most extreme."""
     theta, null, slack = estimate.theta, estimate.finite.null, estimate.finite.slack
 
     def strongest(block: Block) -> Block | None:
@@ -110,14 +106,14 @@ def _find_witnesses(
         rows = block.take(bearing)
         eta, along = rows.linear_predictor(theta), rows.x @ null
         along[np.abs(along) <= slack] = 0
-        u = np.nan_to_num(loss.score(rows.y, eta)[0], nan=1e100, posinf=1e100, neginf=-1e100)
-        u = applied(loss.unsaturated(rows.y, eta), np.where(np.abs(u) > 1e-100, u, 1e-100))
-        pull = (along * u[..., None]).reshape(-1, len(rows), len(slack)).sum(axis=0)
+        u = np.nan_to_num(solver.loss.score(rows.y, eta)[0], nan=1e100, posinf=1e100, neginf=-1e100)
+        u = applied(solver.unsaturated(rows.y, eta), np.where(np.abs(u) > 1e-100, u, 1e-100))
+        scores = (along * u[..., None]).reshape(-1, len(rows), len(slack)).sum(axis=0)
         # Moves of several predictors can cancel in all that is not saturated.
-        pull[np.abs(pull) <= slack * length(u)[:, None]] = 0
-        ranked = np.argsort(pull, axis=0, kind="stable")
+        scores[np.abs(scores) <= slack * length(u)[:, None]] = 0
+        ranked = np.argsort(scores, axis=0, kind="stable")
         ends = np.concatenate([ranked[:_WITNESSES], ranked[-_WITNESSES:]])
-        chosen = np.unique(ends[np.take_along_axis(pull, ends, axis=0) != 0])
+        chosen = np.unique(ends[np.take_along_axis(scores, ends, axis=0) != 0])
         return rows.take(chosen) if len(chosen) else None
 
     def merge(left: Block | None, right: Block | None) -> Block | None:
@@ -136,13 +132,15 @@ def involved(span: Span, basis: Basis) -> Array:
     return np.asarray((np.abs(basis.params(span.null)) > 1e-7 * size).any(axis=1))
 
 
-def unidentified(design: Design, own: Estimate, completed: Completed) -> tuple[Array, list[Note]]:
+def unidentified(
+    design: Design, own: Estimate, identification: Identification
+) -> tuple[Array, list[Note]]:
     """Which coefficients must be NaN, and one note for each cause."""
     basis = design.basis
     if own.finite.rank == design.width:
         return np.zeros(design.width, dtype=bool), []
-    aliased = np.isin(np.arange(design.width), completed.aliases.dropped)
-    separated = involved(completed.estimate.finite, basis) & ~aliased
+    aliased = np.isin(np.arange(design.width), identification.aliases.dropped)
+    separated = involved(identification.estimate.finite, basis) & ~aliased
     unseen = involved(own.span, basis) & ~(aliased | separated)
     diverging = involved(own.finite, basis) & ~(aliased | separated | unseen)
     remedy = "Use refine(), a larger size, or the default method."
@@ -171,17 +169,17 @@ def unidentified(design: Design, own: Estimate, completed: Completed) -> tuple[A
             SeparationWarning,
         ),
     ]
-    notes = []
+    notes: list[Note] = []
     for mask, text, category in causes:
         if mask.any():
             names = listed((design.names[j] for j in np.flatnonzero(mask)), 20)
-            extra = completed.level_notes if mask is aliased else ()
+            extra = identification.level_notes if mask is aliased else ()
             notes.append((" ".join([text.format(names), *extra]), category))
     return aliased | separated | unseen | diverging, notes
 
 
-def open_directions(estimate: Estimate, completed: Completed) -> tuple[Any, Any]:
+def open_directions(estimate: Estimate, identification: Identification) -> tuple[Any, Any]:
     """Rows along these cannot be predicted. Separation in the full data predicts its own limit."""
-    is_shared = estimate.finite.rank == completed.estimate.finite.rank
-    spans = [completed.aliases, estimate.span if is_shared else estimate.finite]
+    is_shared = estimate.finite.rank == identification.estimate.finite.rank
+    spans = [identification.aliases, estimate.span if is_shared else estimate.finite]
     return np.hstack([each.null for each in spans]), np.hstack([each.slack for each in spans])

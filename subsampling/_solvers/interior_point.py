@@ -6,8 +6,8 @@ import numpy as np
 
 from subsampling._blocks.matrix import BlockMatrix
 from subsampling._linalg import inverse_root, row_squares
-from subsampling._losses.check import check_loss
-from subsampling._solvers.problem import Solution
+from subsampling._losses.quantile import check_loss
+from subsampling._solvers.problem import Minimum
 from subsampling._typing import Array, PerRow
 
 _MAX_STEPS = 300
@@ -39,13 +39,13 @@ def minimise_check_loss(
     weights: Array,
     q: float,
     tolerance: float,
-    pull: PerRow = 0.0,
+    linear_term: PerRow = 0.0,
     *,
     is_thrifty: bool = True,
-) -> Solution:
-    """Minimise Σ weights·ρ(y − xγ) − pullᵀγ, starting from γ = 0.
+) -> Minimum:
+    """Minimise Σ weights·ρ(y − xγ) − cᵀγ from γ = 0, where c is the `linear_term`.
 
-    The dual is: maximise yᵀa subject to zᵀa = (1 − q)·zᵀ1 − pull and 0 ≤ a ≤ 1, where z and y
+    The dual is: maximise yᵀa subject to zᵀa = (1 − q)·zᵀ1 − c and 0 ≤ a ≤ 1, where z and y
     have the weights folded in.
 
     A thrifty solve trusts its start more, and rows whose side is settled leave its steps with their
@@ -53,12 +53,12 @@ def minimise_check_loss(
     """
     folded, coefficients = y * weights, np.zeros(x.shape[1])
     size = np.abs(folded)
-    if not size.any() and not np.any(pull):
-        return Solution(coefficients, True)
+    if not size.any() and not np.any(linear_term):
+        return Minimum(coefficients, True)
     spread = size.mean() or 1.0
     # The median keeps a few wild responses from loosening the tolerance.
     target = tolerance * len(y) * min(q, 1 - q) * max(np.median(size), 1e-4 * spread)
-    required = (1 - q) * x.transpose_dot(weights) - pull
+    required = (1 - q) * x.transpose_dot(weights) - linear_term
     if x.has_categories:
         magnitude = np.sqrt(weights.sum() * x.gram(weights).matrix().diagonal())
     else:
@@ -89,10 +89,10 @@ def minimise_check_loss(
     wrong_side = np.maximum(-sides * residuals, 0).sum()
     converged = converged and bool(drift <= 1e-9 * spread * len(y) and wrong_side <= target)
     if is_thrifty and not converged:
-        return minimise_check_loss(x, y, weights, q, tolerance, pull, is_thrifty=False)
+        return minimise_check_loss(x, y, weights, q, tolerance, linear_term, is_thrifty=False)
     if converged and tolerance < 1e-8:
-        coefficients += _snap(x, residuals / weights, weights, q, pull)
-    return Solution(coefficients, converged)
+        coefficients += _snap(x, residuals / weights, weights, q, linear_term)
+    return Minimum(coefficients, converged)
 
 
 def _near_size(size: Array, mean: float) -> float:
@@ -156,7 +156,9 @@ def _longest_step(*rates: float) -> float:
     return _TO_BOUNDARY / max(*rates, _TO_BOUNDARY)
 
 
-def _snap(x: BlockMatrix, residuals: Array, weights: Array, q: float, pull: PerRow) -> PerRow:
+def _snap(
+    x: BlockMatrix, residuals: Array, weights: Array, q: float, linear_term: PerRow
+) -> PerRow:
     """A step that makes the nearly zero residuals exactly so, unless it raises the loss."""
     distance = np.abs(residuals)
     touching = np.flatnonzero(distance <= 1e-7 * distance.mean())
@@ -168,4 +170,4 @@ def _snap(x: BlockMatrix, residuals: Array, weights: Array, q: float, pull: PerR
     norms = np.sqrt(row_squares(rows)) + 1e-300
     step = np.linalg.lstsq(rows / norms[:, None], residuals[touching] / norms, rcond=1e-10)[0]
     change = weights @ (check_loss(residuals - x @ step, q) - check_loss(residuals, q))
-    return step if change - np.sum(pull * step) <= 1e-14 * (weights @ distance) else 0.0
+    return step if change - np.sum(linear_term * step) <= 1e-14 * (weights @ distance) else 0.0

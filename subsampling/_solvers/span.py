@@ -191,8 +191,8 @@ def _is_null(x: BlockMatrix, mass: PerRow, span: Span, vector: Array, rounding: 
     """Take the kept columns out of `vector`, and see in the rows whether anything is left."""
     # The second round removes the error that the Gram matrix leaves in the first.
     for _ in range(2):
-        pull = x.transpose_dot(applied(mass, x @ vector))
-        vector[span.kept] -= solve_factored(span.triangle, pull[span.kept])
+        products = x.transpose_dot(applied(mass, x @ vector))
+        vector[span.kept] -= solve_factored(span.triangle, products[span.kept])
     rest = x @ vector
     return bool(np.sqrt(abs(np.vdot(rest, applied(mass, rest)))) <= rounding @ np.abs(vector))
 

@@ -76,7 +76,7 @@ class _DaskTable(Table):
         # once, and all passes read the same graph.
         self._watch = FileWatch(_parquet_files(frame))
         self._names, self._parts = names, _partitions(frame, names)
-        tasks = [dask.delayed(_survey)(part, names) for part in self._parts]
+        tasks = [dask.delayed(_describe_part)(part, names) for part in self._parts]
         found = _compute(dask.delayed(list)(tasks), dict.fromkeys(tasks, 0), "counting", None, run)
         self._prints = [fingerprint for fingerprint, _ in found]
         self._schema = _settled([types for _, types in found])
@@ -144,7 +144,7 @@ def _refuse_numbers_made_text(frame: Any, names: Sequence[Hashable]) -> None:
                 )
 
 
-def _survey(part: pd.DataFrame, names: list[Hashable]) -> tuple[tuple[int, int], Schema]:
+def _describe_part(part: pd.DataFrame, names: list[Hashable]) -> tuple[tuple[int, int], Schema]:
     types = {name: _type_of(name, part[name]) for name in names} if len(part) else {}
     return _fingerprint(part, names), types
 

@@ -24,8 +24,7 @@ from subsampling._sources.base import (
     batch_rows,
 )
 from subsampling._sources.columns import Column, Labels, factorize
-from subsampling._sources.files import Paths, find_files
-from subsampling._sources.keys import partition_keys
+from subsampling._sources.files import Paths, find_files, partition_keys
 from subsampling._sources.schema import NOTHING, ColumnType, SchemaSettler
 from subsampling._sources.watch import FileWatch
 from subsampling._typing import Array

@@ -8,23 +8,23 @@ import numpy as np
 
 from subsampling._blocks.design import Design
 from subsampling._checks import choose, listed
-from subsampling._fitting.drawn import Drawn
+from subsampling._fitting.conclude import Call
+from subsampling._fitting.pipeline import fit
 from subsampling._fitting.projection import project, projection_request
-from subsampling._fitting.subsample import fit_drawn
-from subsampling._fitting.task import Task
-from subsampling._inference.covariance_type import CovarianceType, resolve_covariance
-from subsampling._losses.base import Loss
+from subsampling._fitting.stopping import OneDraw
+from subsampling._inference.covariance import Covariance, resolve_covariance
 from subsampling._models.linear import OLS
 from subsampling._models.subsampled import SubsampledModel
-from subsampling._results.others import ProjectionResults
+from subsampling._objective import Objective
+from subsampling._results.projection import ProjectionResults
 from subsampling._results.results import SubsampleResults
 from subsampling._run import Run
-from subsampling._sampling.drawing import first_pilot, make_plan
+from subsampling._sampling.draw import Draw
 from subsampling._sampling.methods import GivenScores
 from subsampling._sampling.request import Request, make_request, steering_terms
+from subsampling._sampling.stages import first_pilot, make_plan
 from subsampling._sampling.streams import Stream
 from subsampling._sampling.targets import chosen_columns
-from subsampling._sampling.weighting import check_weighting
 from subsampling._typing import Array
 
 PROJECTION_KEYS = ("estimator", "method", "target", "terms")
@@ -38,25 +38,29 @@ class Arm:
     # The coefficients that are scored.
     columns: Array
     # `None` for the projection estimator.
-    kind: CovarianceType | None = None
+    covariance: Covariance | None = None
     weighting: Any = "inverse"
     use_t: bool | None = None
 
-    def fit(self, response: Array | None, stream: Stream, run: Run) -> tuple[Array, Array]:
+    def run_once(self, response: Array | None, stream: Stream, run: Run) -> tuple[Array, Array]:
         """The scored coefficients, and their intervals for what they are scored against."""
         request, description = self.request, self.model._description
         estimand = "full_data"
         if response is not None:
-            request = replace(request, design=request.design.with_response(response, run))
+            request = replace(request, objective=request.objective.with_response(response, run))
             estimand = "population"
-        drawn = Drawn.anew(request, stream, run)
-        if self.kind is None:
+        drawn = Draw.anew(request, stream, run)
+        if self.covariance is None:
             found = project(drawn, self.columns, run, with_bounds=False)
             projection = ProjectionResults(description, self.columns, found, drawn.sample)
             return found.params, np.asarray(projection.conf_int(estimand=estimand))
-        task = Task(description, request.design, request.loss, self.kind, self.use_t)
-        fit = fit_drawn(task, drawn, self.weighting, run)
-        results = SubsampleResults._of(self.model, *fit)
+        stop, call = (
+            OneDraw(drawn.weighted(self.weighting)),
+            Call("fit_subsample", description, self.use_t),
+        )
+        results = SubsampleResults._of(
+            self.model, fit(request.objective, stop, self.covariance, call, run)
+        )
         params = np.ravel(results.params, "F") + (0 if results.converged else np.nan)
         intervals = np.asarray(results.conf_int(estimand=estimand)).reshape(-1, 2)
         return params[self.columns], intervals[self.columns]
@@ -64,14 +68,14 @@ class Arm:
 
 def make_arm(
     model: SubsampledModel,
-    loss: Loss,
+    objective: Objective,
     size: Any,
     shared: Mapping[str, Any],
     own: Mapping[str, Any],
     run: Run,
 ) -> Arm:
     """`own` are this method's fit arguments, and `shared` those given to all methods."""
-    arguments, design = {**shared, **own}, model._design
+    arguments, design = {**shared, **own}, objective.design
     estimator = arguments.get("estimator", "subsample")
     choose("estimator", estimator, ["subsample", "projection"])
     is_projection = estimator == "projection"
@@ -86,17 +90,17 @@ def make_arm(
     if is_projection:
         if not isinstance(model, OLS):
             raise ValueError("The projection estimator is for OLS only.")
-        request = projection_request(design, run, size, method, arguments.get("target"), terms)
+        request = projection_request(objective, run, size, method, arguments.get("target"), terms)
         return Arm(model, request, columns)
-    kind, design = resolve_covariance(
-        arguments.get("cov_type", "HC3"), arguments.get("cov_kwds"), design, run
+    covariance, objective = resolve_covariance(
+        arguments.get("cov_type", "HC3"), arguments.get("cov_kwds"), objective, run
     )
     how = {key: arguments[key] for key in ("target", "scheme", "pilot") if key in arguments}
     terms = steering_terms(terms, method, design)
-    request = make_request(design, loss, run, size, method, terms=terms, **how)
+    request = make_request(objective, run, size, method, terms=terms, **how)
     weighting = arguments.get("weighting", "inverse")
-    check_weighting(weighting, loss, request.method._uses_response, request.method._name)
-    return Arm(model, request, columns, kind, weighting, arguments.get("use_t"))
+    request.check_weighting(weighting)
+    return Arm(model, request, columns, covariance, weighting, arguments.get("use_t"))
 
 
 def with_shared_scores(arm: Arm, known: dict[Any, Array], run: Run) -> Arm:
@@ -113,9 +117,8 @@ def with_shared_scores(arm: Arm, known: dict[Any, Array], run: Run) -> Arm:
     if key not in known:
         known[key] = _scores(request, design, run)
     given = GivenScores(request.label)
-    return replace(
-        arm, request=replace(request, method=given, design=design.with_scores(known[key]))
-    )
+    objective = replace(request.objective, design=design.with_scores(known[key]))
+    return replace(arm, request=replace(request, method=given, objective=objective))
 
 
 def _scores(request: Request, design: Design, run: Run) -> Array:

@@ -13,9 +13,9 @@ from subsampling._blas import blas_for
 from subsampling._checks import choose, listed, whole_number
 from subsampling._models.subsampled import SubsampledModel
 from subsampling._results.plots import plot_study
-from subsampling._results.tables import Summary, Table, number
+from subsampling._results.tables import Summary, SummaryTable, number
 from subsampling._run import Run
-from subsampling._sampling import own as own_methods
+from subsampling._sampling import user_methods as own_methods
 from subsampling._sampling.scoring import Method
 from subsampling._sampling.selection import EmptySampleError
 from subsampling._sampling.streams import Stream
@@ -73,7 +73,7 @@ class Study:
             notes.append(
                 "The other columns leave failed repeats out, which flatters a method that has many."
             )
-        return Summary([Table(rows, headers, "Monte Carlo Comparison")], notes)
+        return Summary([SummaryTable(rows, headers, "Monte Carlo Comparison")], notes)
 
     def plot(self, measure: str = "mse", *, ax: Any = None) -> Any:
         """Plot a column of the table against the size, and return the figure."""
@@ -145,7 +145,7 @@ def compare(
         raise TypeError(
             f"compare got the unknown argument {listed(unknown)}. Fits take {listed(valid, 12)}."
         )
-    loss = model._loss(
+    objective = model._objective(
         **{key: arguments.pop(key) for key in model._loss_options if key in arguments}
     )
     labelled = _labelled(methods)
@@ -157,11 +157,11 @@ def compare(
     with blas_for(model._design.width):
         for label, own in labelled.items():
             for size in [sizes] if np.ndim(sizes) == 0 else sizes:
-                arm = make_arm(model, loss, size, arguments, own, run)
+                arm = make_arm(model, objective, size, arguments, own, run)
                 arms[label, arm.request.size] = with_shared_scores(arm, shared_scores, run)
         if not arms:
             raise ValueError("compare needs at least one size and one method.")
-        reference = make_reference(model._design, loss, simulate, params, sigma, run)
+        reference = make_reference(objective, simulate, params, sigma, run)
         with run.bar("comparing", replications, "repeats") as advance:
             outcomes = _repeat(arms, reference, replications, Stream.from_seed(rng), quiet, advance)
         scored = {key: _score(arms[key], reference, found, run) for key, found in outcomes.items()}
@@ -206,7 +206,7 @@ def _repeat(
             for key, arm in arms.items():
                 start = time.perf_counter()
                 try:
-                    params, intervals = arm.fit(response, stream.child("repeat", repeat), run)
+                    params, intervals = arm.run_once(response, stream.child("repeat", repeat), run)
                 except EmptySampleError:
                     params = np.full(len(arm.columns), np.nan)
                     intervals = np.column_stack([params, params])

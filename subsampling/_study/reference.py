@@ -12,10 +12,12 @@ from subsampling._checks import number_in
 from subsampling._fitting.taylor import full_fit, full_scale
 from subsampling._linalg import row_squares
 from subsampling._losses.base import Loss
+from subsampling._objective import Objective
 from subsampling._run import Run
 from subsampling._sampling.request import as_theta
 from subsampling._solvers.full_factor import full_triangle
 from subsampling._solvers.identify import unidentified
+from subsampling._solvers.newton import SmoothSolver
 from subsampling._typing import Array
 
 
@@ -28,6 +30,8 @@ class Reference:
     theta: Array
     # Coefficients that even the full data cannot identify are left out of every score.
     known: Array
+    # Whether the loss at the mean response has the same excess as the loss has on average.
+    has_expected_loss: bool = True
     respond: Callable[[np.random.Generator], Array] | None = None
 
     def excess_loss(self, changes: Array, run: Run) -> Array:
@@ -35,10 +39,10 @@ class Reference:
 
         Under simulation it is the expected excess, where the loss allows that without a response.
         """
-        if self.loss.is_least_squares:
+        if self.loss.is_quadratic:
             return 0.5 * row_squares(changes @ full_triangle(self.design, None, run)[0].T)
         loss, theta, is_simulated = self.loss, self.theta, self.respond is not None
-        if is_simulated and not (loss.is_smooth and (loss.is_canonical or loss.predictors == 1)):
+        if is_simulated and not self.has_expected_loss:
             return np.full(len(changes), np.nan)
 
         def sums(block: Block) -> tuple[Any, ...]:
@@ -51,11 +55,12 @@ class Reference:
 
 
 def make_reference(
-    design: Design, loss: Loss, simulate: Any, params: Any, sigma: float | None, run: Run
+    objective: Objective, simulate: Any, params: Any, sigma: float | None, run: Run
 ) -> Reference:
-    completed = full_fit(design, loss, run)
-    theta = completed.estimate.theta
-    known = ~unidentified(design, completed.estimate, completed)[0]
+    design, loss, full = objective.design, objective.loss, full_fit(objective, run)
+    theta, known = full.theta, ~unidentified(design, full.estimate, full.identification)[0]
+    is_smooth = isinstance(objective.solver, SmoothSolver)
+    is_linear = is_smooth and (loss.is_canonical or loss.predictors == 1)
     if params is not None and not callable(simulate):
         raise ValueError("params are the true coefficients of a simulate function; none was given.")
     if sigma is not None and (simulate is None or simulate is False or callable(simulate)):
@@ -66,10 +71,15 @@ def make_reference(
         if params is None:
             raise ValueError("A simulate function needs params=, the true coefficients.")
         return Reference(
-            design, loss, as_theta("params", params, design), known, _checked(simulate, design, run)
+            design,
+            loss,
+            as_theta("params", params, design),
+            known,
+            is_linear,
+            _checked(simulate, design, run),
         )
     if sigma is None:
-        scale = full_scale(design, loss, completed, run) if loss.is_smooth else np.nan
+        scale = full_scale(full, run)
     else:
         scale = number_in("sigma", sigma, 0, 1e100, closed=True) ** 2
     truth = theta if simulate is True else as_theta("simulate", simulate, design)
@@ -82,7 +92,12 @@ def make_reference(
     several = design.stacking is not None
     eta = np.array(predictors) if several else predictors[0]
     return Reference(
-        design, loss, truth, known, lambda rng: loss.simulate(eta, spread, trials, rng)
+        design,
+        loss,
+        truth,
+        known,
+        is_linear,
+        lambda rng: objective.report.simulate(eta, spread, trials, rng),
     )
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import subsampling as ss
-from subsampling._solvers.absorb import system
+from subsampling._effects import system
 from subsampling.exceptions import AliasedWarning, ConvergenceWarning, SeparationWarning
 from tests.absorb.panels import FAMILIES, clustered, make_panel, model, with_singletons
 

@@ -23,7 +23,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import subsampling as ss
-from subsampling._limits import MAX_CSV_LINE_BYTES
+from subsampling._checks import MAX_CSV_LINE_BYTES
 from subsampling._run import Run
 from subsampling._sources.base import BLOCK_ROWS, Pass
 from subsampling._sources.csv import decoding, parsing, records, scan_csv

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import subsampling as ss
 from subsampling._blocks import design as design_module
-from subsampling._formula.order_statistics import exact_quantiles, value_range
 from subsampling._formula.parse import parse
+from subsampling._formula.transforms import exact_quantiles, value_range
 from subsampling._run import Run, merge_all
 
 FACTORS = [

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import subsampling as ss
-from benchmarks import accuracy, coverage
-from benchmarks.reference import REFERENCES
+from tests import accuracy, coverage
+from tests.reference import REFERENCES
 from tests.support import KINDS, build, make_frame
 
 

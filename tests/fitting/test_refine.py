@@ -10,8 +10,8 @@ from scipy import optimize
 from scipy.special import log_ndtr
 
 import subsampling as ss
-from benchmarks.reference import REFERENCES, load
 from subsampling.exceptions import ConvergenceWarning, SmallSampleWarning
+from tests.reference import REFERENCES, load
 from tests.support import BINOMIAL, POISSON, THREE_MODELS, build, make_frame
 
 LINKS = sm.families.links

@@ -11,9 +11,9 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 
 import subsampling as ss
-from benchmarks import accuracy, synthetic
-from benchmarks.reference import check_loss, linprog_quantile
 from subsampling.exceptions import AliasedWarning, SeparationWarning, SmallSampleWarning
+from tests import accuracy, synthetic
+from tests.reference import check_loss, linprog_quantile
 from tests.support import BINOMIAL, KINDS, POISSON, build, make_frame
 
 FAMILIES, LINKS = sm.families, sm.families.links

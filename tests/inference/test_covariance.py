@@ -9,10 +9,20 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import subsampling as ss
-from benchmarks import coverage
-from benchmarks.reference import REFERENCES
 from subsampling.exceptions import SmallSampleWarning
-from tests.support import BINOMIAL, POISSON, build, exactly, fit_all, leverage, make_frame
+from tests import coverage
+from tests.reference import REFERENCES
+from tests.support import (
+    BINOMIAL,
+    KINDS,
+    POISSON,
+    build,
+    exactly,
+    fit_all,
+    full_params,
+    leverage,
+    make_frame,
+)
 
 STATISTICS = [
     "ssr",
@@ -196,6 +206,16 @@ def test_count_weights_centre_on_the_weighted_fit(frame):
 @pytest.mark.parametrize("case", coverage.CASES)
 def test_population_intervals_cover(case):
     covered = np.array([hit for hit, _ in coverage.population(case, 12_000, 0.1, 80)])
+    assert stats.binomtest(int(covered.sum()), covered.size, 0.95).pvalue > 0.001
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_full_data_intervals_cover_on_generated_data(kind):
+    data = make_frame(20_000)
+    model, truth = build(kind, "x + z + g", data), full_params(kind, "x + z + g", data)
+    fits = (model.fit_subsample(1_000, rng=seed) for seed in range(80))
+    bounds = np.array([fit.conf_int(estimand="full_data") for fit in fits])
+    covered = (bounds[..., 0] < truth.to_numpy()) & (truth.to_numpy() < bounds[..., 1])
     assert stats.binomtest(int(covered.sum()), covered.size, 0.95).pvalue > 0.001
 
 

@@ -13,7 +13,7 @@ from scipy import stats
 
 import subsampling as ss
 from subsampling._inference import elemental, elemental_estimates
-from subsampling._inference.volume import volume_sample
+from subsampling._inference.elemental import volume_sample
 from subsampling._results import elemental as diagnostics
 from tests.support import KINDS, build, make_frame
 

@@ -25,7 +25,7 @@ COMPILED = [name for name in VARIANTS if name != "numpy"]
 LINKS = [
     Link(IDENTITY),
     Link(LOGIT),
-    Link(CHECK, 0.3, 0.01),
+    Link(CHECK, quantile=0.3, slack=0.01),
     *(Link(LOG, power) for power in (0, 1, 1.5, 2, 3)),
 ]
 TYPES = ["f8", "f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "?"]

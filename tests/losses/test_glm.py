@@ -90,7 +90,7 @@ def test_derivatives_agree_with_differences(frame, response, family):
     assert_allclose(
         loss.slope(y, eta), slope_of(lambda *a: loss.score(*a)[0]), rtol=1e-5, atol=1e-7
     )
-    assert_allclose(loss.bend(y, eta, 1.0), slope_of(loss.slope), rtol=1e-4, atol=1e-6)
+    assert_allclose(loss.second_slope(y, eta, 1.0), slope_of(loss.slope), rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("scale", ["X2", "dev", 2.5])

@@ -10,11 +10,11 @@ from scipy import stats
 from statsmodels.regression.quantile_regression import hall_sheather
 
 import subsampling as ss
-from benchmarks.reference import check_loss, linprog_quantile
 from subsampling._blocks.matrix import BlockMatrix
 from subsampling._solvers import interior_point
 from subsampling._solvers.interior_point import minimise_check_loss
 from subsampling.exceptions import SmallSampleWarning
+from tests.reference import check_loss, linprog_quantile
 from tests.support import fit_all, make_frame
 
 

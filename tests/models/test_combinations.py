@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import subsampling as ss
-from benchmarks.accuracy import by_rounds
+from tests.accuracy import by_rounds
 from tests.data.containers import hold
 from tests.support import leverage, make_frame
 

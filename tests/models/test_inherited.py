@@ -12,7 +12,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import subsampling as ss
-from subsampling._models.inherited import built_attributes
+from subsampling._models.lazy import built_attributes
 from tests.data.containers import CONTAINERS, hold
 from tests.support import POISSON, fit_all, make_frame
 
@@ -38,11 +38,18 @@ REQUIRED = {
     "data": DATA.x.to_numpy(),
     "constraints": "x = 0.3",
 }
+# What raises in statsmodels itself, given these arguments.
+UNIMPLEMENTED = {
+    "ols": {"information"},
+    "wls": {"information", "hessian", "score"},
+    "quantreg": {"information", "hessian", "score", "loglike"},
+    "glm": {"estimate_tweedie_power"},
+}
 OPTIONAL = {"score_test": {"k_constraints": 1}, "fit_regularized": {"alpha": 0.01}}
 
 
 def outcome(model, name):
-    """What a method or attribute gives, as numbers or text, or else the kind of its error."""
+    """What a method or attribute gives, as numbers or text, or else its error."""
     try:
         value = getattr(model, name)
         if inspect.ismethod(value):
@@ -50,7 +57,7 @@ def outcome(model, name):
             needed = [p.name for p in parameters if p.default is p.empty and p.kind == 1]
             value = value(*(REQUIRED.get(each) for each in needed), **OPTIONAL.get(name, {}))
     except Exception as error:
-        return type(error).__name__
+        return error
     value = value.mean() if hasattr(value, "rvs") else getattr(value, "params", value)
     try:
         return np.asarray(value, dtype=float)
@@ -66,12 +73,16 @@ def test_every_public_name_as_the_first_call(kind):
         return getattr(library, kind)("count ~ x", DATA, **copy.deepcopy(MODELS[kind]))
 
     names = {name for name in dir(new(smf)) if not name.startswith("_")}
+    failing = set()
     for name in names - {"from_formula", "data"}:
         found, expected = outcome(new(ss), name), outcome(new(smf), name)
         if isinstance(expected, np.ndarray):
             assert_allclose(found, expected, err_msg=name)
         else:
-            assert str(found) == str(expected), name
+            assert repr(found) == repr(expected), name
+        failing |= {name} if isinstance(expected, Exception) else set()
+    # Where both sides raise, nothing has been compared.
+    assert failing <= UNIMPLEMENTED[kind]
 
 
 @pytest.mark.parametrize("kind", [sm.MNLogit, sm.NegativeBinomial])

@@ -11,11 +11,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import subsampling as ss
-from benchmarks.reference import linprog_quantile
+from subsampling._blocks.design import sharing_passes
 from subsampling._blocks.memo import Memo
-from subsampling._blocks.sharing import side_by_side
 from subsampling._run import Run
 from subsampling.exceptions import DataError, SmallSampleWarning
+from tests.reference import linprog_quantile
 from tests.support import make_frame
 
 LEVELS = [0.8, 0.1, 0.5]
@@ -123,5 +123,5 @@ def test_a_failure_stops_every_fit(data):
             design.sum("counting", lambda block: (len(block),), run)
 
     with pytest.raises(ZeroDivisionError):
-        side_by_side([for_ever, lambda run: 1 / 0], Run())
+        sharing_passes([for_ever, lambda run: 1 / 0], Run())
     assert threading.active_count() <= threads

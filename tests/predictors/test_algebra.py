@@ -10,11 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from subsampling._blocks.matrix import BlockMatrix, Form
-from subsampling._blocks.stack import Stack
-from subsampling._blocks.stacking import Classes
-from subsampling._losses.count_terms import rising_sum
+from subsampling._blocks.stack import Classes, Stack
 from subsampling._losses.multinomial import MultinomialLoss
-from subsampling._losses.negative_binomial import NegativeBinomialLoss
+from subsampling._losses.negative_binomial import NegativeBinomialLoss, rising_sum
 
 
 @settings(max_examples=25)
@@ -82,4 +80,4 @@ def test_each_derivative_is_that_of_the_one_before(alpha):
     assert_allclose(loss.score(y, eta)[0], -derivative(loss.value), **close)
     assert_allclose(loss.slope(y, eta), derivative(lambda *at: loss.score(*at)[0]), **close)
     expected = np.einsum("cabn,bcn->an", derivative(loss.slope), along)
-    assert_allclose(loss.bend(y, eta, along), expected, **close)
+    assert_allclose(loss.second_slope(y, eta, along), expected, **close)

@@ -7,6 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 import subsampling as ss
 from subsampling.exceptions import AliasedWarning, DataError, SeparationWarning
@@ -160,7 +161,7 @@ def test_estimated_statistics_are_not_used_to_compare_models(frame):
         lambda: large.compare_f_test(fits[0]),
         lambda: large.compare_lr_test(fits[0]),
     ):
-        with pytest.raises(ValueError, match="too rough an estimate"):
+        with pytest.warns(InvalidTestWarning, match="too rough an estimate"):
             attempt()
     with pytest.raises(AttributeError, match="f_test or wald_test_terms"):
         fits[1].compare_f_test(fits[0])

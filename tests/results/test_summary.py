@@ -2,7 +2,6 @@
 
 import pickle
 import re
-from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,7 +14,7 @@ from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
 
 import subsampling as ss
-from subsampling._fitting.analysis import Analysis
+from subsampling._fitting.diagnostics import Diagnostics
 from tests.support import BINOMIAL, build, exactly, fit_all
 
 
@@ -52,15 +51,13 @@ def test_the_printed_seed_repeats_a_fit_that_was_given_none(frame):
 def test_an_exact_fit_has_no_sampling_lines_and_stores_no_rows(frame, monkeypatch):
     model = build("logit", "x", frame)
     everything = fit_all(model)
-    state = replace(everything._state, call="fit_exact", passes=2, reads=4)
-    exact = ss.SubsampleResults._of(model, state, everything._analysis)
-    refined = exactly(model)
+    exact, refined = model.fit_exact(), exactly(model)
     for name in ("bias", "whitened_rows", "precision", "bound_constants"):
-        monkeypatch.setattr(Analysis, name, None)
+        monkeypatch.setattr(Diagnostics, name, None)
     for results in (everything, exact, refined):
         assert not re.search("ampl|Seed|Elemental|Taylor", words(results).replace("_subsample", ""))
     saved = pickle.dumps(exact)
-    assert "fit_exact()" in words(exact) and "Passes over Data: 4" in words(exact)
+    assert "fit_exact()" in words(exact) and "Passes over Data: 1" in words(exact)
     assert len(saved) < 5_000 and words(pickle.loads(pickle.dumps(pickle.loads(saved)))) == words(
         exact
     )

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import subsampling as ss
-from benchmarks.reference import check_loss
 from subsampling._sampling.leverage import Leverage
+from tests.reference import check_loss
 from tests.support import THREE_MODELS, build, leverage
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subsampling._limits import MAX_LEVELS
+from subsampling._checks import MAX_LEVELS
 from subsampling._sources.columns import narrow_codes
 from subsampling._sources.csv.decoding import UNREADABLE
 from subsampling._sources.csv.notation import (

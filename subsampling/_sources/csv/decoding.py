@@ -14,8 +14,7 @@ from typing import Any
 
 import charset_normalizer
 
-from subsampling._checks import listed
-from subsampling._limits import MAX_CSV_LINE_BYTES
+from subsampling._checks import MAX_CSV_LINE_BYTES, listed
 from subsampling.exceptions import SourceError
 
 # A byte grows to at most three in UTF-8, so no chunk can hide a line that is past the limit.

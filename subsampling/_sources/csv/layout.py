@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from subsampling._checks import listed
-from subsampling._limits import MAX_CSV_LINE_BYTES
+from subsampling._checks import MAX_CSV_LINE_BYTES, listed
 from subsampling._sources.csv.decoding import read_text
 from subsampling._sources.csv.notation import Notation, detect_notations, looks_like_number
 from subsampling._sources.csv.options import Options
@@ -40,7 +39,7 @@ class _Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     """The shape of one file. Trailing separators make the two widths exceed `len(names)`."""
 
     file: Path
@@ -52,22 +51,22 @@ class Layout:
     row_width: int
 
 
-def detect_layout(file: Path, options: Options) -> Layout:
+def detect_layout(file: Path, options: Options) -> FileLayout:
     skip = options.skiprows or 0
     text = _head(file, options.encoding, skip)
     seps = options.sep or _SEPARATORS
     if hint := _HINT.match(text):
         text, skip = text[hint.end() :], skip + 1
         seps = options.sep or (hint[1] if hint[1].isascii() else seps)
-    readings = {
+    parsed_files = {
         sep: _first_rows(text, sep, skip + 1) for sep in seps if sep in text or sep == seps[-1]
     }
-    if not all(readings.values()):
+    if not all(parsed_files.values()):
         where = f" after skiprows={options.skiprows}" if options.skiprows else ""
         raise SourceError(f"{file} is empty{where}: it has no header.")
     detect = options.skiprows is None
-    sep = max(readings, key=lambda each: _score(readings[each], each == seps[-1], detect))
-    rows = readings[sep]
+    sep = max(parsed_files, key=lambda each: _score(parsed_files[each], each == seps[-1], detect))
+    rows = parsed_files[sep]
     at = _find_header(rows) if detect else 0
     header, body = rows[at], rows[at + 1 :]
     # A quote that is never closed can make a header of everything that follows it.
@@ -84,7 +83,7 @@ def detect_layout(file: Path, options: Options) -> Layout:
     width = _commonest(map(len, whole)) if whole else len(names)
     # Arrow pays for every column, however empty; past some number, mending the rows is cheaper.
     width = min(width, len(names) + _MAX_TRAILING)
-    return Layout(file, sep, names, notations, header.last_line, len(header.cells), width)
+    return FileLayout(file, sep, names, notations, header.last_line, len(header.cells), width)
 
 
 def _head(file: Path, encoding: str | None, skip: int) -> str:

@@ -13,9 +13,9 @@ import pyarrow.csv as arrow_csv
 
 from subsampling._sources.csv.cells import Cell, Tally, Values, from_numbers, from_text
 from subsampling._sources.csv.decoding import read_text
-from subsampling._sources.csv.layout import Layout
+from subsampling._sources.csv.layout import FileLayout
 from subsampling._sources.csv.options import Options
-from subsampling._sources.csv.records import Block, cut_blocks, split_rows
+from subsampling._sources.csv.records import RecordBlock, cut_blocks, split_rows
 from subsampling.exceptions import SourceError
 
 _SPACES = "".join(c for c in map(chr, range(0x3001)) if c.isspace() and c not in "\r\n").encode()
@@ -35,7 +35,7 @@ class FileParser:
 
     def __init__(
         self,
-        layout: Layout,
+        layout: FileLayout,
         names: Sequence[Hashable],
         options: Options,
         as_text: Collection[Hashable],
@@ -57,12 +57,14 @@ class FileParser:
             if n.decimal not in (None, self._decimal)
         }
 
-    def blocks(self) -> Generator[Block, None, None]:
+    def blocks(self) -> Generator[RecordBlock, None, None]:
         file, skip = self.layout.file, self.layout.header_line
         with closing(read_text(file, self._options.encoding, skip)) as chunks:
             yield from cut_blocks(file, chunks, self.layout.sep, skip + 1)
 
-    def parse(self, block: Block, number: int) -> tuple[int, dict[Hashable, tuple[Values, Tally]]]:
+    def parse(
+        self, block: RecordBlock, number: int
+    ) -> tuple[int, dict[Hashable, tuple[Values, Tally]]]:
         """The number of rows in a block, and each column's values."""
         try:
             n_rows, columns = self._convert(block.data, number, self.layout.row_width)
@@ -91,7 +93,7 @@ class FileParser:
         starts = [b"\n", b"\r"] if b"\r" in data else [b"\n"]
         return bool(re.match(row, data)) or any(re.search(start + row, data) for start in starts)
 
-    def _mended(self, block: Block) -> bytes:
+    def _mended(self, block: RecordBlock) -> bytes:
         """The block without empty rows and trailing separators. Any other misfit is an error."""
         layout, width = self.layout, len(self.layout.names)
         out = io.StringIO()

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from subsampling._blas import SharedSetting
-from subsampling._limits import MAX_CSV_LINE_BYTES
+from subsampling._checks import MAX_CSV_LINE_BYTES
 from subsampling._typing import Array
 from subsampling.exceptions import LimitError, SourceError
 
@@ -20,7 +20,7 @@ _QUOTE, _NEWLINE = b'"\n'
 
 
 @dataclass(frozen=True)
-class Block:
+class RecordBlock:
     """Whole rows, of which the first is on line `line` of the file."""
 
     data: bytes
@@ -59,7 +59,7 @@ def line_too_long(file: Path, line: int) -> LimitError:
     )
 
 
-def cut_blocks(file: Path, chunks: Iterable[bytes], sep: str, line: int) -> Iterator[Block]:
+def cut_blocks(file: Path, chunks: Iterable[bytes], sep: str, line: int) -> Iterator[RecordBlock]:
     """The chunks, which start on line `line`, cut anew at line ends that lie outside quotes."""
     parts: list[memoryview] = []
     rest, first_line = b"", line
@@ -74,10 +74,10 @@ def cut_blocks(file: Path, chunks: Iterable[bytes], sep: str, line: int) -> Iter
             line += int(np.count_nonzero(np.frombuffer(data, np.uint8, cut) == _NEWLINE))
         rest = data[cut:]
         if sum(map(len, parts)) >= BLOCK_BYTES:
-            yield Block(b"".join(parts), first_line)
+            yield RecordBlock(b"".join(parts), first_line)
             parts, first_line = [], line
     if parts:
-        yield Block(b"".join(parts), first_line)
+        yield RecordBlock(b"".join(parts), first_line)
     if rest:
         raise SourceError(f"{file}, line {line}: a quote is never closed. Is the file cut short?")
 

@@ -17,7 +17,7 @@ from subsampling.exceptions import SourceError
 
 
 @dataclass
-class Reading:
+class ParsedFile:
     """What the parse of one file has found."""
 
     parser: FileParser
@@ -38,7 +38,7 @@ class Findings:
 
 
 def settle(
-    name: Hashable, readings: Sequence[Reading], forced: type | None, findings: Findings
+    name: Hashable, files: Sequence[ParsedFile], forced: type | None, findings: Findings
 ) -> str | None:
     """One of "int64", "float64", "bool", "bool with gaps" and "text".
 
@@ -47,38 +47,38 @@ def settle(
     if forced is str:
         return "text"
     total = Tally()
-    for reading in readings:
-        total.add(reading.tallies[name])
+    for file in files:
+        total.add(file.tallies[name])
     if total.words:
         if forced is float or total.numbers + total.amounts >= total.words - total.amounts:
-            raise _stray_word(name, readings)
+            raise _stray_word(name, files)
         if total.converted:
             findings.as_text.add(name)
             return None
         # Many numbers beside one or two common words are a measurement and its markers.
         if len(total.some_numbers) > len(total.some_words):
-            raise _stray_word(name, readings)
+            raise _stray_word(name, files)
         if total.numbers or not total.some_words <= BOOLEANS.keys():
             return "text"
         return "bool with gaps" if total.has_missing else "bool"
     if len(total.signs) > 1:
-        raise _mixed_signs(name, readings, total)
+        raise _mixed_signs(name, files, total)
     # A list, so that every file's mark is found before the next parse.
-    if not all([_settle_decimal(name, reading, findings) for reading in readings]):  # noqa: C419
+    if not all([_settle_decimal(name, file, findings) for file in files]):  # noqa: C419
         return None
-    extents = (extent for r in readings for piece in r.pieces for extent in piece.columns[name])
+    extents = (extent for r in files for piece in r.pieces for extent in piece.columns[name])
     is_whole = not total.has_missing and all(extent.dtype.kind == "i" for extent in extents)
     return "int64" if is_whole and forced is not float else "float64"
 
 
-def _settle_decimal(name: Hashable, reading: Reading, findings: Findings) -> bool:
+def _settle_decimal(name: Hashable, file: ParsedFile, findings: Findings) -> bool:
     """Whether the file's numbers were read with the right decimal mark."""
-    examples = reading.tallies[name].examples
+    examples = file.tallies[name].examples
     proven = [mark for mark in MARKS if mark in examples]
     if len(proven) > 1:
         first, second = sorted(examples[mark] for mark in proven)
         raise SourceError(
-            f"{reading.place(second)}: column {name!r} holds {second.value!r}, but "
+            f"{file.place(second)}: column {name!r} holds {second.value!r}, but "
             f"{first.value!r} above it has another decimal mark. Correct one of them, or read the "
             f"column as text with scan_csv(..., dtype={{{name!r}: str}})."
         )
@@ -88,28 +88,28 @@ def _settle_decimal(name: Hashable, reading: Reading, findings: Findings) -> boo
         cell = examples["ambiguous"]
         mark = "," if "," in cell.value else "."
         raise SourceError(
-            f"{reading.place(cell)}: {cell.value!r} in column {name!r} is ambiguous. Use "
+            f"{file.place(cell)}: {cell.value!r} in column {name!r} is ambiguous. Use "
             f"scan_csv(..., thousands={mark!r}) if it means {cell.value.replace(mark, '')}, or "
             f"scan_csv(..., decimal={mark!r}) if it has three decimals."
         )
-    findings.decimals[reading.parser.layout.file][name] = proven[0]
+    findings.decimals[file.parser.layout.file][name] = proven[0]
     return False
 
 
-def _mixed_signs(name: Hashable, readings: Sequence[Reading], total: Tally) -> SourceError:
-    reading = next(each for each in readings if "amount" in each.tallies[name].examples)
-    cell = reading.tallies[name].examples["amount"]
+def _mixed_signs(name: Hashable, files: Sequence[ParsedFile], total: Tally) -> SourceError:
+    file = next(each for each in files if "amount" in each.tallies[name].examples)
+    cell = file.tallies[name].examples["amount"]
     signs = " and ".join(f"with {sign}" if sign else "with no sign" for sign in sorted(total.signs))
     return SourceError(
-        f"{reading.place(cell)}: column {name!r} holds amounts such as {cell.value!r}, {signs}. "
+        f"{file.place(cell)}: column {name!r} holds amounts such as {cell.value!r}, {signs}. "
         f"Give them one unit, or read them as labels with scan_csv(..., dtype={{{name!r}: str}})."
     )
 
 
-def warn_of_twins(name: Hashable, readings: Sequence[Reading]) -> None:
+def warn_of_twins(name: Hashable, files: Sequence[ParsedFile]) -> None:
     """Labels that a reader would take for one still make two levels."""
     first_spellings: dict[str, str] = {}
-    for label in sorted(set().union(*(each.tallies[name].labels for each in readings))):
+    for label in sorted(set().union(*(each.tallies[name].labels for each in files))):
         twin = first_spellings.setdefault(unicodedata.normalize("NFKC", label).casefold(), label)
         if twin != label:
             look_alike = len({unicodedata.normalize("NFKC", each) for each in (twin, label)}) == 1
@@ -122,9 +122,9 @@ def warn_of_twins(name: Hashable, readings: Sequence[Reading]) -> None:
             return
 
 
-def _stray_word(name: Hashable, readings: Sequence[Reading]) -> SourceError:
-    reading = next(each for each in readings if each.tallies[name].words)
-    cell = reading.tallies[name].examples["word"]
+def _stray_word(name: Hashable, files: Sequence[ParsedFile]) -> SourceError:
+    file = next(each for each in files if each.tallies[name].words)
+    cell = file.tallies[name].examples["word"]
     value = cell.value[:60]
     if looks_like_number(value):
         advice = (
@@ -134,7 +134,7 @@ def _stray_word(name: Hashable, readings: Sequence[Reading]) -> SourceError:
         advice = f"correct it, or mark it as missing with scan_csv(..., na_values=[{value!r}])"
     header = " If this line is the header, set skiprows." if cell[:2] == (0, 0) else ""
     return SourceError(
-        f"{reading.place(cell)}: column {name!r} holds {value!r}, which cannot be read as a "
+        f"{file.place(cell)}: column {name!r} holds {value!r}, which cannot be read as a "
         f"number. If the column holds numbers, {advice}; if it holds labels, set "
         f"dtype={{{name!r}: str}}.{header}"
     )

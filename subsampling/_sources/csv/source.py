@@ -14,12 +14,12 @@ from subsampling._run import Run
 from subsampling._sources.base import PartitionedTable, Source, Table
 from subsampling._sources.csv.cells import Tally
 from subsampling._sources.csv.decoding import UNREADABLE, require_readable
-from subsampling._sources.csv.layout import Layout, detect_layout
+from subsampling._sources.csv.layout import FileLayout, detect_layout
 from subsampling._sources.csv.options import Options
 from subsampling._sources.csv.parsing import FileParser
 from subsampling._sources.csv.pieces import Piece, partitions, store
-from subsampling._sources.csv.records import LONG_CELLS, Block
-from subsampling._sources.csv.settling import Findings, Reading, settle, warn_of_twins
+from subsampling._sources.csv.records import LONG_CELLS, RecordBlock
+from subsampling._sources.csv.settling import Findings, ParsedFile, settle, warn_of_twins
 from subsampling._sources.files import Paths, find_files
 from subsampling._sources.schema import BOOLEANS, TEXT, ColumnType
 from subsampling._sources.spool import Spool
@@ -27,7 +27,7 @@ from subsampling._sources.watch import FileWatch
 from subsampling._typing import Array
 from subsampling.exceptions import SourceError
 
-_Parsed: TypeAlias = tuple[Reading, Piece, dict[Hashable, Tally]]
+_Parsed: TypeAlias = tuple[ParsedFile, Piece, dict[Hashable, Tally]]
 _COLUMN_TYPES = {
     "int64": ColumnType.of_dtype(np.dtype(np.int64)),
     "float64": ColumnType.of_dtype(np.dtype(float)),
@@ -83,7 +83,7 @@ class CsvSource(Source):
 
 
 def _check_columns(
-    layouts: Sequence[Layout], needed: Sequence[Hashable], unique: Sequence[Hashable]
+    layouts: Sequence[FileLayout], needed: Sequence[Hashable], unique: Sequence[Hashable]
 ) -> None:
     first = layouts[0]
     for name in needed:
@@ -103,13 +103,17 @@ def _check_columns(
 
 
 def _load(
-    layouts: Sequence[Layout], names: Sequence[Hashable], options: Options, run: Run, strict: bool
+    layouts: Sequence[FileLayout],
+    names: Sequence[Hashable],
+    options: Options,
+    run: Run,
+    strict: bool,
 ) -> tuple[Spool, list[Piece], dict[Hashable, str]]:
     """Parse the files; and again in the rare case that late rows change how early ones read."""
     findings = Findings({name for name, kind in options.dtype.items() if kind is str})
     while True:
-        readings = [
-            Reading(
+        files = [
+            ParsedFile(
                 FileParser(each, names, options, findings.as_text, findings.decimals[each.file])
             )
             for each in layouts
@@ -117,12 +121,12 @@ def _load(
         spool = Spool()
         types = {}
         try:
-            _parse(readings, spool, run)
+            _parse(files, spool, run)
             if strict:
-                _check_encodings(readings, names, options)
+                _check_encodings(files, names, options)
             for name in names:
                 try:
-                    if kind := settle(name, readings, options.dtype.get(name), findings):
+                    if kind := settle(name, files, options.dtype.get(name), findings):
                         types[name] = kind
                 except SourceError:
                     if strict:
@@ -137,37 +141,37 @@ def _load(
             break
         spool.close()
     for name in names if strict else []:
-        warn_of_twins(name, readings)
-    return spool, [piece for reading in readings for piece in reading.pieces], types
+        warn_of_twins(name, files)
+    return spool, [piece for file in files for piece in file.pieces], types
 
 
 def _check_encodings(
-    readings: Sequence[Reading], names: Sequence[Hashable], options: Options
+    files: Sequence[ParsedFile], names: Sequence[Hashable], options: Options
 ) -> None:
-    for reading in readings:
-        if any(UNREADABLE in str(name) or reading.tallies[name].has_unreadable for name in names):
-            require_readable(reading.parser.layout.file, options.encoding)
+    for file in files:
+        if any(UNREADABLE in str(name) or file.tallies[name].has_unreadable for name in names):
+            require_readable(file.parser.layout.file, options.encoding)
 
 
-def _parse(readings: Sequence[Reading], spool: Spool, run: Run) -> None:
-    def blocks() -> Generator[tuple[Reading, int, Block], None, None]:
-        for reading in readings:
-            with closing(reading.parser.blocks()) as cut:
-                yield from ((reading, number, block) for number, block in enumerate(cut))
+def _parse(files: Sequence[ParsedFile], spool: Spool, run: Run) -> None:
+    def blocks() -> Generator[tuple[ParsedFile, int, RecordBlock], None, None]:
+        for file in files:
+            with closing(file.parser.blocks()) as cut:
+                yield from ((file, number, block) for number, block in enumerate(cut))
 
-    def parse(item: tuple[Reading, int, Block]) -> list[_Parsed]:
-        reading, number, block = item
-        n_rows, columns = reading.parser.parse(block, number)
+    def parse(item: tuple[ParsedFile, int, RecordBlock]) -> list[_Parsed]:
+        file, number, block = item
+        n_rows, columns = file.parser.parse(block, number)
         piece = store(spool, n_rows, {name: values for name, (values, _) in columns.items()})
         advance(n_rows)
-        return [(reading, piece, {name: tally for name, (_, tally) in columns.items()})]
+        return [(file, piece, {name: tally for name, (_, tally) in columns.items()})]
 
     def record(earlier: list[_Parsed], later: list[_Parsed]) -> list[_Parsed]:
         # Results arrive in the blocks' order, and are not kept, so that memory stays flat.
-        for reading, piece, tallies in earlier + later:
-            reading.pieces.append(piece)
+        for file, piece, tallies in earlier + later:
+            file.pieces.append(piece)
             for name, tally in tallies.items():
-                reading.tallies[name].add(tally)
+                file.tallies[name].add(tally)
         return []
 
     with run.next_pass("parsing CSV", None) as advance, closing(blocks()) as items:

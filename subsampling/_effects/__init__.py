@@ -1,0 +1,1 @@
+"""Absorbed fixed effects: fitted through look-up tables of their levels, and not listed."""

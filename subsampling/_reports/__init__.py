@@ -1,0 +1,1 @@
+"""How each kind of model is reported: its statistics, its predictions and its words."""

@@ -1,0 +1,241 @@
+"""Linear predictors with their variances, for new rows or the model's own, and their averages."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base._prediction_inference import PredictionResultsBase
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
+from subsampling._blocks.matrix import BlockMatrix
+from subsampling._blocks.new_data import NewData
+from subsampling._checks import warn
+from subsampling._fitting.state import FitState
+from subsampling._linalg import is_determined
+from subsampling._reports.base import Report
+from subsampling._results.hypotheses import is_lost, warn_of_lost
+from subsampling._run import Run, add_each
+from subsampling._typing import Array, PerRow
+from subsampling.exceptions import DataError
+
+# Marks a variance inside a pass, which cannot warn: it may run on another machine.
+_LOST = -1.0
+# The number of rows, the sums of their weights and predictions, and the last's derivative in theta.
+Sums = tuple[Any, ...]
+Summand = Callable[[BlockMatrix, Array, Array, PerRow], Sums]
+
+
+@dataclass(frozen=True)
+class Linear:
+    """`eta` has a value for each row, or one for each class but the first.
+
+    It is NaN in rows with a missing value, and in those that the fit cannot identify.
+    """
+
+    eta: Array
+    variance: Array | None
+    index: pd.Index | None
+    weights: PerRow = 1.0
+    y: Array | None = None
+    # Where the model's own rows lie in the data.
+    positions: Array | None = None
+
+    def label(self, values: Array) -> Any:
+        if self.index is None:
+            return values
+        return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, index=self.index)
+
+
+def evaluator(state: FitState, with_variance: bool = False) -> Callable[[BlockMatrix], Array]:
+    """For rows of the design's columns: each predictor without its offset, then the variance."""
+    theta, columns = state.column_theta, state.of_columns()
+    null, slack, covariance = (
+        columns.null,
+        columns.slack,
+        columns.cov_total if with_variance else None,
+    )
+
+    def evaluate(x: BlockMatrix) -> Array:
+        parts = [x @ theta]
+        if covariance is not None:
+            dense = x.dense()
+            variances = np.einsum("ij,ij->i", x @ covariance, dense)
+            parts.append(np.where(is_lost(dense, covariance, variances), _LOST, variances))
+        found = np.column_stack(parts)
+        if null.size:
+            found[~is_determined(x, null, slack)] = np.nan
+        return found
+
+    return evaluate
+
+
+def _predictors(state: FitState, found: Array, offset: PerRow) -> Array:
+    description = state.description
+    return found[:, : description.equations] if description.classes else found[:, 0] + offset
+
+
+def _reported(variances: Array) -> Array:
+    warn_of_lost(variances == _LOST)
+    return np.where(variances == _LOST, np.nan, variances)
+
+
+def on_new_data(
+    state: FitState, data: NewData, with_variance: bool, given: dict[str, Any]
+) -> Linear:
+    """`given` holds the caller's offset, exposure and weights."""
+    found = np.full((data.n_rows, state.description.equations + with_variance), np.nan)
+    with np.errstate(invalid="ignore"):
+        if state.fixed_effects is not None:
+            found[:, 0] = state.fixed_effects.predict(state.theta, data)
+        else:
+            evaluate = evaluator(state, with_variance)
+            for rows, x in data.blocks(state.of_columns().shift):
+                found[rows] = evaluate(x)
+    named = state.description.named_extras
+    offset, exposure = (data.extra(k, given[k], named.get(k)) for k in ("offset", "exposure"))
+    weights = data.extra("weights", given["weights"], None)
+    for name, value, neutral in (("offset", offset, 0), ("exposure", exposure, 1)):
+        if value is None and name in state.description.extras:
+            warn(
+                f"The model was fitted with an {name}, which these predictions leave out. Pass "
+                f"{name}= with the new rows' values, or {name}={neutral} if that is what you mean.",
+                SpecificationWarning,
+            )
+    eta = _predictors(state, found, _total_offset(offset, exposure))
+    variance = _reported(found[:, 1]) if with_variance else None
+    return Linear(eta, variance, data.index, 1.0 if weights is None else weights)
+
+
+def _total_offset(offset: PerRow | None, exposure: PerRow | None) -> PerRow:
+    if exposure is not None and np.any(exposure <= 0):
+        raise DataError("exposure must be positive.")
+    return (0 if offset is None else offset) + (0 if exposure is None else np.log(exposure))
+
+
+def for_each_row(argument: str, given: Any, n_rows: int) -> Array:
+    if isinstance(given, str):
+        raise DataError(f"{argument} must be a number or an array here; got the name {given!r}.")
+    values = np.asarray(given, dtype=float).squeeze()
+    if values.shape not in ((), (n_rows,)):
+        raise DataError(f"{argument} has {values.size:,} values for {n_rows:,} rows.")
+    return np.broadcast_to(values, n_rows)
+
+
+def on_own_data(
+    state: FitState, design: Design, with_variance: bool, given: dict[str, Any], run: Run
+) -> Linear:
+    """What is `given`, for each row of the result, takes the place of the fit's own."""
+    replaced = {name for name in ("offset", "exposure") if given.get(name) is not None}
+    keeps_offset = replaced.isdisjoint(design.maker.extras)
+    evaluate = evaluator(state, with_variance)
+
+    def values(block: Block) -> Array:
+        found = evaluate(block.x)
+        found[:, 0] += block.offset if keeps_offset else 0
+        return np.column_stack([found, block.full(block.weight), block.y])
+
+    positions, found = design.per_row("predicting", values, run)
+    if not keeps_offset:
+        found[:, 0] += _offset_without(replaced, design, positions, run)
+    positions, found, index = _in_own_order(state, design, positions, found)
+    own = {k: for_each_row(k, v, len(found)) for k, v in given.items() if v is not None}
+    return Linear(
+        eta=_predictors(state, found, _total_offset(own.get("offset"), own.get("exposure"))),
+        variance=_reported(found[:, 1]) if with_variance else None,
+        index=index,
+        weights=own.get("weights", found[:, -2]),
+        y=found[:, -1],
+        positions=positions,
+    )
+
+
+def _in_own_order(
+    state: FitState, design: Design, positions: Array, found: Array
+) -> tuple[Array, Array, pd.Index | None]:
+    """A pass's positions and values in the order of `subset`, and their labels."""
+    if design.view.subset is not None:
+        ordered = design.view.in_subset_order(positions)
+        positions, found = ordered, found[np.searchsorted(positions, ordered)]
+    if not state.description.labelled:
+        return positions, found, None
+    index = design.source._index()
+    return positions, found, pd.Index(positions) if index is None else index[positions]
+
+
+def _offset_without(replaced: set[str], design: Design, positions: Array, run: Run) -> PerRow:
+    """A block holds offset and log exposure as one sum, so the one that stays is read again."""
+    extras = {role: each for role, each in design.maker.extras.items() if role not in replaced}
+    if {"offset", "exposure"}.isdisjoint(extras) and design.reduction is None:
+        return 0.0
+    reduced = design.changed(maker=replace(design.maker, extras=extras))
+    usable, offsets = reduced.per_row("reading offsets", lambda b: b.full(b.offset), run)
+    return offsets[np.searchsorted(usable, positions)]
+
+
+def summand(state: FitState, report: Report | None) -> Summand:
+    """Without `report`, of the linear predictor. A row counts `count` times, at weight `weight`."""
+    null, slack = state.null, state.slack
+
+    def sums(x: BlockMatrix, eta: Array, count: Array, weight: PerRow) -> Sums:
+        mean, slope = (eta, 1.0) if report is None else (report.mean(eta), report.mean_slope(eta))
+        if null.size:
+            mean = np.where(is_determined(x, null, slack), mean, np.nan)
+        gradient = x.transpose_dot(np.nan_to_num(count * weight * slope))
+        return count.sum(), np.sum(count * weight), (count * weight) @ mean, gradient
+
+    return sums
+
+
+def over_new_rows(
+    sums: Summand, state: FitState, data: NewData, eta: Array, agg_weights: Any
+) -> Sums:
+    """As in statsmodels, rows with a missing predictor are left out."""
+    weights = for_each_row("agg_weights", 1.0 if agg_weights is None else agg_weights, data.n_rows)
+    total = None
+    for rows, x in data.blocks(state.shift):
+        part = sums(x, eta[rows], np.ones(len(rows)), weights[rows])
+        total = part if total is None else add_each(total, part)
+    if total is None:
+        raise DataError("exog has no row without a missing value, so there is nothing to average.")
+    return total
+
+
+def over_own_rows(sums: Summand, design: Design, theta: Array, run: Run) -> Sums:
+    def of_block(block: Block) -> Sums:
+        return sums(block.x, block.linear_predictor(theta), block.full(block.frequency), 1.0)
+
+    return design.sum("averaging predictions", of_block, run)
+
+
+def over_adjusted_rows(
+    sums: Summand, design: Design, linear: Linear, agg_weights: Any, run: Run
+) -> Sums:
+    """The model's own rows, where the caller has given a value for each of them."""
+    assert linear.positions is not None
+    order = np.argsort(linear.positions)
+    weights = for_each_row("agg_weights", 1.0 if agg_weights is None else agg_weights, len(order))
+    positions, eta, weights = linear.positions[order], linear.eta[order], weights[order]
+
+    def of_block(block: Block) -> Sums:
+        rows = np.searchsorted(positions, block.positions)
+        return sums(block.x, eta[rows], block.full(block.frequency), weights[rows])
+
+    return design.sum("averaging predictions", of_block, run)
+
+
+def averaged(state: FitState, total: Sums, **options: Any) -> PredictionResultsBase:
+    count, weight, value, gradient = total
+    # Weights with a mean of 0 are a contrast of two groups.
+    if round(weight / count, 3) not in (0, 1):
+        warn(
+            f"agg_weights have a mean of {weight / count:.6g} in the rows used. As in statsmodels "
+            "they are not rescaled, so the result is that many times the weighted average. Divide "
+            "them by their mean.",
+            SpecificationWarning,
+        )
+    variance = gradient @ state.cov_total @ gradient / count**2 + 0 * value
+    return PredictionResultsBase(np.array([value / count]), np.array([variance]), **options)
