@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType, ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 from subsampling.exceptions import LimitError
 
@@ -35,7 +35,7 @@ def choose(argument: str, value: Any, options: Iterable[Any]) -> None:
         raise ValueError(f"{argument} must be one of {valid}; got {value!r}.")
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from subsampling._blas import single_threaded_blas
+from subsampling._run import single_threaded_blas
 from subsampling._typing import Array
 
 EPS = float(np.finfo(float).eps)

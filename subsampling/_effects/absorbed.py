@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from subsampling._blas import single_threaded_blas
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.groups import each_way, paired
@@ -25,7 +24,7 @@ from subsampling._effects.regression import (
 )
 from subsampling._effects.tables import Tables
 from subsampling._losses.weighted import Counts, Weighted
-from subsampling._run import Run
+from subsampling._run import Run, single_threaded_blas
 from subsampling._solvers.glm import GlmSolver
 from subsampling._solvers.loop import minimise
 from subsampling._solvers.solver import Solver

@@ -14,14 +14,14 @@ import numpy as np
 from subsampling._blocks.block import Block
 from subsampling._blocks.deferred import CrossSums, LevelSums
 from subsampling._blocks.design import Design
-from subsampling._blocks.empty_levels import replace_empty_baselines
 from subsampling._effects.factors import factors_of
 from subsampling._effects.system import FULL, Effort, System
 from subsampling._effects.tables import NullSpace, Tables
 from subsampling._linalg import EPS, qr_triangle
-from subsampling._losses.predictors import scaled
+from subsampling._losses.base import scaled
 from subsampling._losses.weighted import FULL_DATA, LossSums, Weighted
 from subsampling._run import Run
+from subsampling._solvers.identify import replace_empty_baselines
 from subsampling._solvers.span import Span, span_of
 from subsampling._typing import Array, PerRow
 

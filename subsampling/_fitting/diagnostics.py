@@ -25,8 +25,7 @@ from subsampling._run import Run
 from subsampling._sampling.draw import Draw
 from subsampling._sampling.leverage import curvature_at
 from subsampling._sampling.sample import Sample
-from subsampling._solvers.full_factor import full_span
-from subsampling._solvers.span import root_of, span_of_rows
+from subsampling._solvers.span import full_span, root_of, span_of_rows
 from subsampling._typing import Array
 
 

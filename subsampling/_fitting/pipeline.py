@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-from subsampling._blas import blas_for
 from subsampling._fitting.conclude import Call, conclude
 from subsampling._fitting.diagnostics import Diagnostics
 from subsampling._fitting.infer import infer, infer_from_earlier, with_error_left
@@ -12,7 +11,7 @@ from subsampling._fitting.state import FitState
 from subsampling._fitting.stopping import Optimal, Stop
 from subsampling._inference.covariance import Covariance
 from subsampling._objective import Objective
-from subsampling._run import Run
+from subsampling._run import Run, blas_for
 from subsampling.exceptions import DataError
 
 

@@ -14,8 +14,8 @@ from subsampling._sampling.draw import Draw
 from subsampling._sampling.methods import length_metric
 from subsampling._sampling.request import Request, make_request, steering_terms
 from subsampling._solvers.estimate import fit_rows
-from subsampling._solvers.full_factor import full_span, full_triangle
-from subsampling._typing import Array
+from subsampling._solvers.span import full_span, full_triangle
+from subsampling._typing import Array, Terms
 from subsampling.exceptions import AliasedWarning
 
 
@@ -29,7 +29,12 @@ class Projection:
 
 
 def projection_request(
-    objective: Objective, run: Run, size: Any, method: Any, target: Any, terms: Any
+    objective: Objective,
+    run: Run,
+    size: float | None,
+    method: Any,
+    target: str | None,
+    terms: Terms,
 ) -> Request:
     how = {"target": target, "terms": steering_terms(terms, method, objective.design)}
     request = make_request(objective, run, size, method, scheme="replacement", **how)

@@ -13,7 +13,7 @@ from subsampling._formula.encoder import Encoder
 from subsampling._formula.expression import Expression, TransformCall, Value
 from subsampling._formula.factors import Factor
 from subsampling._formula.levels import LevelsSeen, may_be_categorical
-from subsampling._formula.r_syntax import warn_of_habits
+from subsampling._formula.parse import warn_of_habits
 from subsampling._formula.rowwise import require_rowwise
 from subsampling._formula.transforms import learn
 from subsampling._run import Run

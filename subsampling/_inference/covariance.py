@@ -18,8 +18,7 @@ from subsampling._inference.clusters import Clusters, count_clusters
 from subsampling._inference.information import Bread, Information, ObservedBread, gram_of
 from subsampling._inference.quantile import KernelBread
 from subsampling._linalg import inverse_root, positive_part
-from subsampling._losses.base import Loss
-from subsampling._losses.predictors import outer
+from subsampling._losses.base import Loss, outer
 from subsampling._losses.quantile import CheckLoss
 from subsampling._losses.weighted import Counts, Weighted
 from subsampling._objective import Objective

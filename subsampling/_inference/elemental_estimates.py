@@ -15,7 +15,7 @@ from subsampling._blocks.design import Design
 from subsampling._blocks.stack import row_roots
 from subsampling._inference.elemental import Subsets
 from subsampling._linalg import EPS, row_squares
-from subsampling._losses.predictors import inner, outer, squared_length, trace
+from subsampling._losses.base import inner, outer, squared_length, trace
 from subsampling._run import Run
 from subsampling._sampling.streams import Stream
 from subsampling._solvers.solver import Solver

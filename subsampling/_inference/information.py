@@ -9,8 +9,7 @@ from subsampling._blocks.basis import Basis
 from subsampling._blocks.matrix import Form, Gram
 from subsampling._blocks.memo import once
 from subsampling._linalg import SAFE_CONDITION, inverse_of
-from subsampling._losses.base import Loss
-from subsampling._losses.predictors import inner
+from subsampling._losses.base import Loss, inner
 from subsampling._losses.weighted import FitStatistics, LossSums, Total, Weighted
 from subsampling._solvers.span import Axes
 from subsampling._typing import Array, PerRow

@@ -10,10 +10,10 @@ from subsampling._blocks.basis import Basis
 from subsampling._blocks.matrix import BlockMatrix, slices
 from subsampling._checks import listed
 from subsampling._inference.information import Information
-from subsampling._losses.predictors import trace
+from subsampling._losses.base import trace
 from subsampling._losses.weighted import Weighted
 from subsampling._sampling.sample import Origin
-from subsampling._sampling.weighting import Weighting
+from subsampling._sampling.schemes import Weighting
 from subsampling._solvers.span import Axes
 from subsampling._typing import Array
 

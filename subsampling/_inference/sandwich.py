@@ -14,7 +14,7 @@ import numpy as np
 from subsampling._blocks.matrix import Form, Gram
 from subsampling._inference.covariance import Covariance, FullData, ScoreRows
 from subsampling._inference.information import Information, Leverages
-from subsampling._losses.predictors import applied
+from subsampling._losses.base import applied
 from subsampling._losses.weighted import AllRows, Counts, StatisticSums, Total, Weighted
 from subsampling._objective import Objective
 from subsampling._solvers.span import Axes

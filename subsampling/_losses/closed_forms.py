@@ -96,7 +96,7 @@ class _LogLink(_ClosedForm):
 class _PowerVariance(_LogLink):
     """A log link with V = μᵖ, for which u = y·μ^(1 − p) − μ^(2 − p)."""
 
-    def __init__(self, family: Any, scale: float | str | None) -> None:
+    def __init__(self, family: families.Family, scale: float | str | None) -> None:
         super().__init__(family, scale)
         self._power = getattr(family.variance, "power", 0)
         self.is_canonical = self._power == 1
@@ -151,7 +151,7 @@ _FORMS: dict[tuple[type, str], type[GlmLoss]] = {
 }
 
 
-def glm_loss(family: Any, scale: Any = None) -> GlmLoss:
+def glm_loss(family: families.Family, scale: Any = None) -> GlmLoss:
     """`scale` is as in `GLM.fit`."""
     if not isinstance(family, families.Family):
         raise TypeError(f"family must be an instance such as families.Binomial(); got {family!r}.")

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families
@@ -23,7 +22,7 @@ class GlmLoss(Loss):
     has_varying_curvature = True
     is_canonical = False
 
-    def __init__(self, family: Any, scale: float | str | None) -> None:
+    def __init__(self, family: families.Family, scale: float | str | None) -> None:
         # statsmodels keeps the binomial trials of its last fit on the family.
         self.family = copy.copy(family)
         self._is_binomial = isinstance(family, families.Binomial)
@@ -145,7 +144,7 @@ class GlmLoss(Loss):
             return self.family.loglike_obs(y, self._valid_mean(eta), weight, np.float64(scale))
 
 
-def has_own_variance(family: Any) -> bool:
+def has_own_variance(family: families.Family) -> bool:
     """Whether the variance function is not the one that the family's deviance goes with."""
     variance, kinds = family.variance, families.varfuncs
     powers = {

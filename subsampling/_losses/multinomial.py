@@ -3,8 +3,7 @@
 import numpy as np
 
 from subsampling._blocks.stack import Classes
-from subsampling._losses.base import Loss
-from subsampling._losses.predictors import applied
+from subsampling._losses.base import Loss, applied
 from subsampling._typing import Array, PerRow
 
 

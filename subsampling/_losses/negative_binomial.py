@@ -12,8 +12,7 @@ from numpy.polynomial import polynomial
 from scipy import special
 
 from subsampling._kernel.twin import clipped_exp
-from subsampling._losses.base import Loss
-from subsampling._losses.predictors import applied
+from subsampling._losses.base import Loss, applied
 from subsampling._typing import Array, PerRow
 
 # A smaller α is what rounding leaves of a step that stopped at 0.

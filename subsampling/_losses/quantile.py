@@ -22,7 +22,7 @@ _TIE_OF_SPREAD, _ROUNDING = 1e-6, 1e-14
 _WINDOW_ROWS = 50
 
 
-def _tie_for(size: Any, y: Array) -> Any:
+def _tie_for(size: PerRow, y: Array) -> Any:
     spread = (y - y[:1]).std() or np.inf
     return np.clip(_TIE_OF_SPREAD * spread, _ROUNDING * size, _TIE * size)
 

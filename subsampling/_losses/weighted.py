@@ -12,8 +12,7 @@ from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.matrix import Gram, Metric
 from subsampling._blocks.memo import once
-from subsampling._losses.base import Loss
-from subsampling._losses.predictors import scaled, squared_length, trace
+from subsampling._losses.base import Loss, scaled, squared_length, trace
 from subsampling._passes import side_by_side
 from subsampling._run import Run, add_each
 from subsampling._typing import Array, PerRow

@@ -2,17 +2,16 @@
 
 from typing import Any
 
-from subsampling._blas import blas_for
 from subsampling._blocks.build import Requirements, from_formula
 from subsampling._losses.squared import SquaredLoss
 from subsampling._models.recipe import caller_scope
 from subsampling._objective import Objective
-from subsampling._run import Run
+from subsampling._run import Run, blas_for
 from subsampling._sampling.draw import Draw
 from subsampling._sampling.request import make_request
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.streams import Stream
-from subsampling._typing import Progress, Seed
+from subsampling._typing import Progress, Seed, Terms
 
 
 def draw(
@@ -22,7 +21,7 @@ def draw(
     method: Any = "root_leverage",
     *,
     target: str | None = None,
-    terms: Any = None,
+    terms: Terms = None,
     scheme: str = "poisson",
     subset: Any = None,
     rng: Seed = None,

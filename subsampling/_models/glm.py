@@ -117,7 +117,9 @@ class DiscreteGLM(GLM):
 DiscreteGLM.__name__ = "GLM"
 
 
-def _model(family: Any, formula: Any, data: Any, args: tuple[Any, ...], kwargs: Any) -> GLM:
+def _model(
+    family: families.Family, formula: Any, data: Any, args: tuple[Any, ...], kwargs: Any
+) -> GLM:
     if "family" in kwargs or len(args) > 2:
         raise TypeError(
             "logit, probit and poisson set the family, and take offsets and weights by name. For "

@@ -4,19 +4,18 @@ from typing import Any
 
 from statsmodels.regression import linear_model
 
-from subsampling._blas import blas_for
 from subsampling._fitting.projection import project, projection_request
 from subsampling._losses.base import Loss
 from subsampling._losses.squared import SquaredLoss
 from subsampling._models.recipe import Recipe
 from subsampling._models.subsampled import SubsampledModel, refuse_beside_sample
 from subsampling._results.projection import ProjectionResults
-from subsampling._run import Run
+from subsampling._run import Run, blas_for
 from subsampling._sampling.draw import Draw
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.streams import Stream
 from subsampling._sampling.targets import chosen_columns
-from subsampling._typing import Progress, Seed
+from subsampling._typing import Progress, Seed, Terms
 
 
 class WLS(SubsampledModel, linear_model.WLS):
@@ -86,7 +85,7 @@ class OLS(SubsampledModel, linear_model.OLS):
         method: Any = "noise_optimal",
         *,
         target: str | None = None,
-        terms: Any = None,
+        terms: Terms = None,
         sample: Sample | None = None,
         rng: Seed = None,
         n_jobs: int | None = None,

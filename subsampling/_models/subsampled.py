@@ -7,7 +7,6 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from subsampling._blas import blas_for
 from subsampling._checks import choose, is_number, listed, number_in, warn
 from subsampling._fitting.conclude import Call
 from subsampling._fitting.pipeline import fit
@@ -19,13 +18,13 @@ from subsampling._objective import Objective
 from subsampling._results.detached import outcome_first
 from subsampling._results.results import SubsampleResults
 from subsampling._results.taylor import TaylorResults, taylor_results
-from subsampling._run import Run
+from subsampling._run import Run, blas_for
 from subsampling._sampling.draw import Draw, check_weighting_of
 from subsampling._sampling.request import make_request
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.stages import all_probabilities
 from subsampling._sampling.streams import Stream
-from subsampling._typing import Array, Progress, Seed
+from subsampling._typing import Array, Progress, Seed, Terms
 
 # What other packages call our arguments.
 _ELSEWHERE = {"random_state": "rng", "seed": "rng", "tau": "q", "quantile": "q"}
@@ -39,7 +38,7 @@ _SEED_BITS = 48
 StopFor: TypeAlias = Callable[[Objective, Covariance, Run], Stop]
 
 
-def _warn_if_meant_as_quantile(size: Any) -> None:
+def _warn_if_meant_as_quantile(size: float | None) -> None:
     """statsmodels' `fit` takes the quantile first, where `fit_subsample` takes the size."""
     if is_number(size) and _LEAST_LIKELY_QUANTILE <= size < 1:
         warn(
@@ -231,7 +230,7 @@ class SubsampledModel(LazyModel):
         method: Any = "influence",
         *,
         target: str | None = None,
-        terms: Any = None,
+        terms: Terms = None,
         scheme: str = "poisson",
         weighting: str | float = "inverse",
         pilot: Any = None,
@@ -321,7 +320,7 @@ class SubsampledModel(LazyModel):
         method: Any = "influence",
         *,
         target: str | None = None,
-        terms: Any = None,
+        terms: Terms = None,
         scheme: str = "poisson",
         pilot: Any = None,
         rng: Seed = None,
@@ -357,7 +356,7 @@ class SubsampledModel(LazyModel):
         method: Any = "influence",
         *,
         target: str | None = None,
-        terms: Any = None,
+        terms: Terms = None,
         scheme: str = "poisson",
         weighting: str | float = "inverse",
         pilot: Any = None,

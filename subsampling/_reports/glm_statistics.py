@@ -147,7 +147,7 @@ def _null_by_newton(loss: GlmLoss, level: float, total: Total) -> tuple[float, f
     return np.nan, np.nan
 
 
-def _likelihood_follows_from_deviance(family: Any, weight: PerRow) -> bool:
+def _likelihood_follows_from_deviance(family: families.Family, weight: PerRow) -> bool:
     """Otherwise the scale enters each row's term, and the likelihood needs a pass of its own."""
     kinds = (
         families.Poisson,
@@ -159,7 +159,7 @@ def _likelihood_follows_from_deviance(family: Any, weight: PerRow) -> bool:
     return isinstance(family, families.Binomial) or type(family) in kinds or is_plain_gamma
 
 
-def _likelihood_constant(family: Any, rows: Weighted, least_value: PerRow) -> float:
+def _likelihood_constant(family: families.Family, rows: Weighted, least_value: PerRow) -> float:
     """The sum of the terms in y and the weights alone. `least_value` is the loss at μ = y."""
     y = rows.y
     if isinstance(family, families.Binomial):
@@ -180,7 +180,9 @@ def _likelihood_constant(family: Any, rows: Weighted, least_value: PerRow) -> fl
     return 0.5 * rows.sum(np.log(rows.weight) - powers - _LOG_TWO_PI, rows.count)
 
 
-def _likelihood(family: Any, fixed: float, deviance: float, scale: float, nobs: float) -> float:
+def _likelihood(
+    family: families.Family, fixed: float, deviance: float, scale: float, nobs: float
+) -> float:
     """As statsmodels has it, whose Binomial family ignores the scale."""
     scale = np.float64(scale)
     if isinstance(family, families.Binomial):

@@ -12,7 +12,6 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
-from subsampling._blas import blas_for
 from subsampling._checks import choose, number_in, outside_caller, warn
 from subsampling._fitting.pipeline import Fit
 from subsampling._fitting.state import FitState
@@ -25,7 +24,7 @@ from subsampling._results.hypotheses import Hypotheses, overall_f, pairwise_test
 from subsampling._results.labels import as_coefficients
 from subsampling._results.nested import NestedTest, likelihood_ratio_test, nested_f_test, too_rough
 from subsampling._results.summary import df_model
-from subsampling._run import Run
+from subsampling._run import Run, blas_for
 from subsampling._typing import Array
 from subsampling.exceptions import DataUnavailableError
 

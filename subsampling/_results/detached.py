@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import pandas as pd
+
 from subsampling._fitting.state import Description
 from subsampling.exceptions import DataUnavailableError
 
@@ -32,7 +34,10 @@ class NamesOnly:
     """`model.data` without the data. Anything else is looked up on what `fallback` gives."""
 
     def __init__(
-        self, description: Description, frame: Any, fallback: Callable[[], Any] | None
+        self,
+        description: Description,
+        frame: pd.DataFrame | None,
+        fallback: Callable[[], Any] | None,
     ) -> None:
         self.xnames = self.param_names = self.cov_names = description.exog_names
         self.ynames, self.frame, self._fallback = description.response, frame, fallback

@@ -25,7 +25,7 @@ from subsampling._results.tables import Glossary, Summary, SummaryTable, number,
 from subsampling._run import Run
 from subsampling._sampling.streams import Stream
 from subsampling._solvers.identify import involved
-from subsampling._typing import Array, Seed
+from subsampling._typing import Array, PlotAxes, Seed, Terms
 
 DEFAULT_DRAWS = 2000
 # One draw under each law takes about this long, times p³, on one core.
@@ -130,7 +130,7 @@ class ElementalDiagnostics:
         """The verdict and what to do, each coefficient's distance, and Knight's numbers."""
         return _summary(self._laws.state, self._laws.report, vars(self))
 
-    def plot(self, ax: Any = None, *, terms: Any = None) -> Any:
+    def plot(self, ax: PlotAxes | None = None, *, terms: Terms = None) -> Any:
         """The elemental estimates of the data and of the sample, in a panel for each coefficient.
 
         Without `terms`, the three with the largest distances are shown; on a given `ax`, the one.

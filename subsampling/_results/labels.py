@@ -6,7 +6,7 @@ import pandas as pd
 
 from subsampling._fitting.state import Description
 from subsampling._sampling.targets import chosen_columns
-from subsampling._typing import Array
+from subsampling._typing import Array, Terms
 
 
 def labelled(values: Array, names: list[Any] | None, *, square: bool = False) -> Any:
@@ -32,6 +32,6 @@ def as_coefficients(description: Description, values: Array, *, square: bool = F
     return pd.DataFrame(values, index, index if square else ["lower", "upper"])
 
 
-def chosen(description: Description, terms: Any, argument: str = "terms") -> Array:
+def chosen(description: Description, terms: Terms, argument: str = "terms") -> Array:
     """The positions of the coefficients that `terms` names, or of all."""
     return chosen_columns(terms, description.names, description.terms, argument)

@@ -12,6 +12,7 @@ from subsampling._results.labels import chosen
 from subsampling._results.results import SubsampleResults
 from subsampling._results.summary import ABOUT_SURVEYS, coefficients, head_of_quantiles
 from subsampling._results.tables import Summary, SummaryTable, numbered
+from subsampling._typing import PlotAxes, Terms
 
 # np.arange(0.1, 1, 0.1) holds 0.30000000000000004, which its user means as 0.3.
 Q_DECIMALS = 12
@@ -68,7 +69,7 @@ class QuantileFits(Mapping[float, SubsampleResults]):
         """Their standard errors, subsampling included."""
         return self._frame("bse")
 
-    def summary(self, alpha: float = 0.05, *, terms: Any = None) -> Summary:
+    def summary(self, alpha: float = 0.05, *, terms: Terms = None) -> Summary:
         """A table of coefficients for each quantile. It reads no data.
 
         The arguments are those of `SubsampleResults.summary_frame`.
@@ -93,7 +94,7 @@ class QuantileFits(Mapping[float, SubsampleResults]):
             notes.append(ABOUT_SURVEYS)
         return Summary(parts, numbered(notes))
 
-    def plot(self, ax: Any = None, *, terms: Any = None, alpha: float = 0.05) -> Any:
+    def plot(self, ax: PlotAxes | None = None, *, terms: Terms = None, alpha: float = 0.05) -> Any:
         """Plot each coefficient against q, and return the figure.
 
         Parameters

@@ -1,5 +1,6 @@
 """The part of the results that reports them: tidy frames, summaries and the coefficients' plot."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from subsampling._results.prediction import Predicting
 from subsampling._results.summary import head
 from subsampling._results.tables import Summary, Summary2, SummaryTable, numbered
 from subsampling._sampling.sample import Sample
+from subsampling._typing import PlotAxes, Terms
 
 
 class Reporting(Predicting):
@@ -25,7 +27,7 @@ class Reporting(Predicting):
     _elemental: Any
 
     def summary_frame(
-        self, alpha: float = 0.05, *, exponentiate: bool = False, terms: Any = None
+        self, alpha: float = 0.05, *, exponentiate: bool = False, terms: Terms = None
     ) -> pd.DataFrame:
         """A tidy frame with a row for each coefficient.
 
@@ -88,7 +90,12 @@ class Reporting(Predicting):
         return statistics
 
     def _summary_parts(
-        self, yname: Any, xname: Any, title: str | None, alpha: float, **shown: Any
+        self,
+        yname: str | None,
+        xname: Sequence[str] | None,
+        title: str | None,
+        alpha: float,
+        **shown: Any,
     ) -> tuple[list[SummaryTable], list[str], pd.DataFrame]:
         """`shown` holds the keywords of `summary_frame`."""
         state, frame = self._state, self.summary_frame(alpha, **shown)
@@ -129,13 +136,13 @@ class Reporting(Predicting):
 
     def summary(
         self,
-        yname: Any = None,
-        xname: Any = None,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
         *,
         exponentiate: bool = False,
-        terms: Any = None,
+        terms: Terms = None,
     ) -> Summary:
         """The report, with `as_text`, `as_html`, `as_latex` and `as_csv`. It reads no data.
 
@@ -146,14 +153,14 @@ class Reporting(Predicting):
 
     def summary2(
         self,
-        yname: Any = None,
-        xname: Any = None,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str | None = None,
         *,
         exponentiate: bool = False,
-        terms: Any = None,
+        terms: Terms = None,
     ) -> Summary2:
         """The same report as statsmodels' second kind of summary, whose tables are frames."""
         shown = {"exponentiate": exponentiate, "terms": terms}
@@ -170,7 +177,12 @@ class Reporting(Predicting):
         return Summary2(parts, notes, numbers)
 
     def plot_coefficients(
-        self, ax: Any = None, *, terms: Any = None, alpha: float = 0.05, exponentiate: bool = False
+        self,
+        ax: PlotAxes | None = None,
+        *,
+        terms: Terms = None,
+        alpha: float = 0.05,
+        exponentiate: bool = False,
     ) -> Any:
         """Each coefficient but the intercept, or those in `terms`, with its intervals.
 

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from subsampling import _storage
-from subsampling._blas import blas_for
 from subsampling._checks import choose, number_in, whole_number
 from subsampling._effects.fitted import FixedEffects
 from subsampling._fitting.diagnostics import Diagnostics
@@ -27,9 +26,9 @@ from subsampling._results.elemental import DEFAULT_DRAWS, ElementalDiagnostics, 
 from subsampling._results.labels import chosen
 from subsampling._results.margins import Asked, class_margins, marginal_effects
 from subsampling._results.reporting import Reporting
-from subsampling._run import Run
+from subsampling._run import Run, blas_for
 from subsampling._sampling.sample import Sample
-from subsampling._typing import Array, Progress, Seed
+from subsampling._typing import Array, PlotAxes, Progress, Seed, Terms
 
 _CURVES_SHOWN = 6
 
@@ -292,11 +291,11 @@ class SubsampleResults(Reporting):
             return class_margins(state, state.of_columns(), design, run, asked)
         return marginal_effects(state.of_columns(), design, self._report, run, asked)
 
-    def plot_sample(self, ax: Any = None) -> Any:
+    def plot_sample(self, ax: PlotAxes | None = None) -> Any:
         """The drawn rows by leverage and residual, against a thinned background of all rows."""
         return plots.plot_sample(self._diagnostics("plot_sample()"), ax, Run())
 
-    def plot_precision(self, ax: Any = None, *, terms: Any = None) -> Any:
+    def plot_precision(self, ax: PlotAxes | None = None, *, terms: Terms = None) -> Any:
         """Standard errors against the size, as multiples of the full-data floor.
 
         Without `terms`, six coefficients are shown, from the nearest to that floor to the farthest.

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,7 +59,7 @@ def head(
     report: Report,
     drawn: tuple[Origin, int] | None,
     statistics: Mapping[str, float],
-    yname: Any,
+    yname: str | None,
     title: str | None,
 ) -> SummaryTable:
     """`drawn` is the origin and the size of the sample, if any of the numbers rest on one."""

@@ -16,11 +16,10 @@ from subsampling._sampling.assisted import Assisted
 from subsampling._sampling.methods import Uniform
 from subsampling._sampling.request import Request
 from subsampling._sampling.sample import Sample
-from subsampling._sampling.schemes import SCHEMES
+from subsampling._sampling.schemes import SCHEMES, Weighting, check_weighting
 from subsampling._sampling.selection import Plan, Selection
 from subsampling._sampling.stages import select_rows
 from subsampling._sampling.streams import Stream
-from subsampling._sampling.weighting import Weighting, check_weighting
 from subsampling._solvers.problem import Anchor
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
@@ -159,7 +158,7 @@ def _require_coverage(sample: Sample, design: Design, run: Run) -> None:
     )
 
 
-def check_weighting_of(sample: Sample, weighting: object, report: Report) -> None:
+def check_weighting_of(sample: Sample, weighting: str | float, report: Report) -> None:
     origin = sample._origin
     check_weighting(weighting, report, origin.uses_response, origin.method)
     if weighting == "conditional" and origin.uses_response:

@@ -9,7 +9,7 @@ from subsampling._blocks.block import Block
 from subsampling._blocks.matrix import Metric
 from subsampling._checks import choose, number_in, whole_number
 from subsampling._linalg import inverse_root
-from subsampling._losses.predictors import along, inner, outer, squared, squared_length, trace
+from subsampling._losses.base import along, inner, outer, squared, squared_length, trace
 from subsampling._losses.weighted import Weighted
 from subsampling._sampling.pilot import StackMetric
 from subsampling._sampling.scoring import (

@@ -10,12 +10,11 @@ import numpy as np
 from subsampling._blocks.block import Block
 from subsampling._blocks.matrix import Metric
 from subsampling._checks import choose, number_in, whole_number
-from subsampling._losses.base import Loss
-from subsampling._losses.predictors import inner
+from subsampling._losses.base import Loss, inner
 from subsampling._sampling.scoring import Context, Method, Scorer
 from subsampling._sampling.sketches import SKETCHES, sketched_whitener
-from subsampling._solvers.full_factor import CurvatureOf, full_span
 from subsampling._solvers.solver import Scores
+from subsampling._solvers.span import CurvatureOf, full_span
 from subsampling._typing import Array, PerRow
 
 

@@ -11,16 +11,15 @@ from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.matrix import Metric
 from subsampling._checks import choose, number_in
-from subsampling._losses.base import Loss
-from subsampling._losses.predictors import inner, length, outer
+from subsampling._losses.base import Loss, inner, length, outer
 from subsampling._sampling import user_methods as own
 from subsampling._sampling.assisted import Assisted
 from subsampling._sampling.influence import Influence
 from subsampling._sampling.leverage import Leverage, RootLeverage, Shrinkage
 from subsampling._sampling.scoring import Context, Method, Scorer
 from subsampling._sampling.targets import target_matrix
-from subsampling._solvers.full_factor import full_span, full_triangle
 from subsampling._solvers.solver import Scores
+from subsampling._solvers.span import full_span, full_triangle
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 

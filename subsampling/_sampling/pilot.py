@@ -9,8 +9,7 @@ from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.matrix import Metric
 from subsampling._linalg import inverse_root, invert_triangle
-from subsampling._losses.base import Loss
-from subsampling._losses.predictors import inner, outer, squared_length, trace
+from subsampling._losses.base import Loss, inner, outer, squared_length, trace
 from subsampling._losses.weighted import Weights
 from subsampling._objective import Objective
 from subsampling._run import Run

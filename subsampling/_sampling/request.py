@@ -12,11 +12,10 @@ from subsampling._losses.base import Loss
 from subsampling._objective import Objective
 from subsampling._run import Run
 from subsampling._sampling.methods import resolve_method
-from subsampling._sampling.schemes import SCHEMES, Scheme
+from subsampling._sampling.schemes import SCHEMES, Scheme, check_weighting
 from subsampling._sampling.scoring import Method
 from subsampling._sampling.targets import TARGETS, resolve_terms
-from subsampling._sampling.weighting import check_weighting
-from subsampling._typing import Array
+from subsampling._typing import Array, Terms
 
 
 def default_size(width: int) -> int:
@@ -52,7 +51,7 @@ class Request:
             parts.append(f"for {listed((self.design.names[j] for j in self.terms), 3)}")
         return ", ".join(parts)
 
-    def check_weighting(self, weighting: object) -> None:
+    def check_weighting(self, weighting: str | float) -> None:
         method = self.method
         check_weighting(weighting, self.objective.report, method._uses_response, method._name)
 
@@ -60,12 +59,12 @@ class Request:
 def make_request(
     objective: Objective,
     run: Run,
-    size: Any,
+    size: float | None,
     method: Any,
     *,
-    target: Any = None,
-    terms: Any = None,
-    scheme: Any = "poisson",
+    target: str | None = None,
+    terms: Terms = None,
+    scheme: str = "poisson",
     pilot: Any = None,
 ) -> Request:
     objective.effects.check_sample()
@@ -98,12 +97,12 @@ def make_request(
     )
 
 
-def steering_terms(terms: Any, method: Any, design: Design) -> Any:
+def steering_terms(terms: Terms, method: Any, design: Design) -> Any:
     """Where `terms` says what to report, it also steers the methods that can aim at it."""
     return None if resolve_method(method, design)[0]._default_target is None else terms
 
 
-def _resolve_size(argument: str, size: Any, design: Design, run: Run) -> int:
+def _resolve_size(argument: str, size: float | None, design: Design, run: Run) -> int:
     if is_number(size) and 0 < size < 1:
         rows = round(size * design.census(run).n_usable)
     elif is_number(size) and size >= 1:

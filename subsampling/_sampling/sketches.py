@@ -16,7 +16,7 @@ from subsampling._blocks.design import Design
 from subsampling._run import Run
 from subsampling._sampling.pilot import ridged_inverse_root
 from subsampling._sampling.streams import Stream
-from subsampling._solvers.full_factor import CurvatureOf
+from subsampling._solvers.span import CurvatureOf
 from subsampling._typing import Array
 
 _DENSE_SEGMENT = 1024

@@ -9,7 +9,7 @@ from subsampling._blocks.design import Design
 from subsampling._blocks.matrix import BlockMatrix
 from subsampling._checks import suggestion
 from subsampling._linalg import qr_triangle
-from subsampling._typing import Array
+from subsampling._typing import Array, Terms
 
 TARGETS = ("loss", "prediction", "params")
 # A sketch of so many columns adds about 5% to the variance. The kernel takes four at a time.
@@ -18,7 +18,10 @@ _VALUES_WORTH_SKETCHING = 20_000_000
 
 
 def resolve_terms(
-    terms: Any, names: Sequence[Any], spans: Mapping[str, tuple[int, ...]], argument: str = "terms"
+    terms: Terms,
+    names: Sequence[Any],
+    spans: Mapping[str, tuple[int, ...]],
+    argument: str = "terms",
 ) -> Array | None:
     """The columns that `terms` names: coefficients, formula terms or positions."""
     if terms is None:
@@ -44,7 +47,10 @@ def resolve_terms(
 
 
 def chosen_columns(
-    terms: Any, names: Sequence[Any], spans: Mapping[str, tuple[int, ...]], argument: str = "terms"
+    terms: Terms,
+    names: Sequence[Any],
+    spans: Mapping[str, tuple[int, ...]],
+    argument: str = "terms",
 ) -> Array:
     """As `resolve_terms`, where no terms mean all columns."""
     columns = resolve_terms(terms, names, spans, argument)

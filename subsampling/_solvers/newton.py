@@ -9,7 +9,7 @@ import numpy as np
 from subsampling._blocks.basis import Basis
 from subsampling._blocks.block import Block
 from subsampling._linalg import SAFE_CONDITION, factor, solve_factored
-from subsampling._losses.predictors import along, inner, outer, squared_length, trace
+from subsampling._losses.base import along, inner, outer, squared_length, trace
 from subsampling._losses.weighted import LossSums, Weighted, Weights
 from subsampling._solvers.problem import (
     Accuracy,

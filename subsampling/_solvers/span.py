@@ -1,11 +1,15 @@
 """What some rows identify, and the coordinates in which to work on them."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from subsampling._blocks.basis import Basis
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
 from subsampling._blocks.matrix import BlockMatrix, slices
 from subsampling._linalg import (
     EPS,
@@ -16,12 +20,15 @@ from subsampling._linalg import (
     safe_cholesky,
     solve_factored,
 )
-from subsampling._losses.predictors import applied
+from subsampling._losses.base import applied
+from subsampling._run import Run
 from subsampling._typing import Array, PerRow
 
 # With this ridge a dependent column's pivot is small but positive, so Cholesky can go on past it.
 _RIDGE = 1e-12
 _TILE_VALUES = 2**22
+# Gives each row's h.
+CurvatureOf = Callable[[Block], PerRow]
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,3 +243,41 @@ def _column_by_column(
         else:
             null[column] = combination
     return np.array(kept, dtype=int), null
+
+
+def full_triangle(design: Design, curvature: CurvatureOf | None, run: Run) -> tuple[Array, float]:
+    """R with RᵀR = Σ mass·curvature·xxᵀ, and the sum of those weights.
+
+    One pass sums the Gram matrix. If that proves ill-conditioned, a second merges QR factors.
+    Without a curvature the answer depends on the design alone, and is kept.
+    """
+    if curvature is None and design.known.triangle is not None:
+        return design.known.triangle
+
+    def weights(block: Block) -> PerRow:
+        return block.mass * (1.0 if curvature is None else curvature(block))
+
+    def gram(block: Block) -> tuple[Any, ...]:
+        own = weights(block)
+        return block.x.gram(own), block.x.total_weight(own)
+
+    total, mass = design.sum("factoring the design", gram, run)
+    triangle = safe_cholesky(total.matrix())
+    if triangle is None:
+        triangle = design.reduce(
+            "factoring the design by QR",
+            lambda block: qr_triangle(block.x.rooted(weights(block))),
+            lambda left, right: qr_triangle(np.vstack([left, right])),
+            run,
+        )
+    if curvature is None:
+        design.known.triangle = triangle, mass
+    return triangle, mass
+
+
+def full_span(
+    design: Design, curvature: CurvatureOf | None, run: Run, order: Array | None = None
+) -> Span:
+    triangle, mass = full_triangle(design, curvature, run)
+    order = design.basis.priority if order is None else order
+    return span_of(triangle, order, mass, design.basis.shift)

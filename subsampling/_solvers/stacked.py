@@ -11,6 +11,7 @@ from subsampling._blocks.block import Block
 from subsampling._blocks.stack import Stack
 from subsampling._kernel.twin import clipped_exp
 from subsampling._linalg import factor
+from subsampling._losses.base import trace
 from subsampling._losses.multinomial import (
     MultinomialLoss,
     class_covariance,
@@ -24,7 +25,6 @@ from subsampling._losses.negative_binomial import (
     alpha_of,
     moment_estimates,
 )
-from subsampling._losses.predictors import trace
 from subsampling._losses.weighted import Weighted
 from subsampling._solvers.newton import SmoothSolver
 from subsampling._solvers.problem import FINE, Estimate, Problem

@@ -14,8 +14,7 @@ import dask
 import numpy as np
 import pandas as pd
 
-from subsampling._blas import single_threaded_blas
-from subsampling._run import Run, merge_all
+from subsampling._run import Run, merge_all, single_threaded_blas
 from subsampling._sources.base import (
     Pass,
     Source,

@@ -69,7 +69,7 @@ class Arm:
 def make_arm(
     model: SubsampledModel,
     objective: Objective,
-    size: Any,
+    size: float | None,
     shared: Mapping[str, Any],
     own: Mapping[str, Any],
     run: Run,

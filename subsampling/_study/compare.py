@@ -9,19 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsampling._blas import blas_for
 from subsampling._checks import choose, listed, whole_number
 from subsampling._models.subsampled import SubsampledModel
 from subsampling._results.plots import plot_study
 from subsampling._results.tables import Summary, SummaryTable, number
-from subsampling._run import Run
+from subsampling._run import Run, blas_for
 from subsampling._sampling import user_methods as own_methods
 from subsampling._sampling.scoring import Method
 from subsampling._sampling.selection import EmptySampleError
 from subsampling._sampling.streams import Stream
 from subsampling._study.arms import FIT_KEYS, PROJECTION_KEYS, Arm, make_arm, with_shared_scores
 from subsampling._study.reference import Reference, make_reference
-from subsampling._typing import Array, Progress, Seed
+from subsampling._typing import Array, PlotAxes, Progress, Seed
 from subsampling.exceptions import (
     AliasedWarning,
     ConvergenceWarning,
@@ -75,7 +74,7 @@ class Study:
             )
         return Summary([SummaryTable(rows, headers, "Monte Carlo Comparison")], notes)
 
-    def plot(self, measure: str = "mse", *, ax: Any = None) -> Any:
+    def plot(self, measure: str = "mse", *, ax: PlotAxes | None = None) -> Any:
         """Plot a column of the table against the size, and return the figure."""
         choose("measure", measure, _MEASURES)
         return plot_study(self.table, measure, ax)

@@ -15,9 +15,9 @@ from subsampling._losses.base import Loss
 from subsampling._objective import Objective
 from subsampling._run import Run
 from subsampling._sampling.request import as_theta
-from subsampling._solvers.full_factor import full_triangle
 from subsampling._solvers.identify import unidentified
 from subsampling._solvers.newton import SmoothSolver
+from subsampling._solvers.span import full_triangle
 from subsampling._typing import Array
 
 

@@ -12,7 +12,7 @@ import threadpoolctl
 from dask.callbacks import Callback
 
 import subsampling as ss
-from subsampling._blas import single_threaded_blas
+from subsampling._run import single_threaded_blas
 from tests.data.containers import hold
 
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from subsampling._blas import SharedSetting
 from subsampling._checks import MAX_CSV_LINE_BYTES
+from subsampling._run import SharedSetting
 from subsampling._typing import Array
 from subsampling.exceptions import LimitError, SourceError
 
