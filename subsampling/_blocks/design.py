@@ -179,15 +179,22 @@ class Design:
             self.reduce("finding rows", lambda b: [b.positions], operator.add, run)
         )
 
-    def _run(self, label: str, function: Any, merge: Any, rows: Array | None, run: Run) -> Any:
-        reduction, stacking, adjust = self.reduction, self.stacking, self.adjust
+    @property
+    def transform(self) -> Callable[[Block], Block]:
+        """From a block as it is encoded to the block that a pass sees."""
+        steps = [each for each in (self.reduction, self.stacking, self.adjust) if each is not None]
+        return lambda block: functools.reduce(lambda done, step: step(done), steps, block)
 
-        def on_block(block: Block) -> Any:
-            block = reduction(block) if reduction else block
-            block = stacking(block) if stacking else block
-            return function(adjust(block) if adjust else block)
-
-        work = Work(label, on_block, merge, rows)
+    def _run(
+        self,
+        label: str,
+        function: Callable[[Block], T],
+        merge: Callable[[T, T], T],
+        rows: Array | None,
+        run: Run,
+    ) -> T | None:
+        transform = self.transform
+        work = Work(label, lambda block: function(transform(block)), merge, rows)
         return run.shared_pass((self, work)) if run.shared_pass else self.serve(work, run)
 
     def serve(self, work: Work, run: Run) -> Any:

@@ -269,7 +269,7 @@ class BlockMatrix:
             values.append(np.ones(count) if times is None else times)
             slots.append(codes + np.full(count, start))
         rows = np.arange(count + 1) * len(values)
-        entries = np.column_stack(values).ravel(), np.column_stack(slots).ravel(), rows
+        entries = np.stack(values, 1, dtype=float).ravel(), np.column_stack(slots).ravel(), rows
         return sparse.csr_array(entries, (count, self.layout.n_slots))
 
     def dense(self, row_scale: Array | None = None) -> Array:

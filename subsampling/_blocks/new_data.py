@@ -13,6 +13,7 @@ from subsampling._blocks.matrix import BlockMatrix
 from subsampling._checks import suggestion
 from subsampling._formula.encoder import Encoder
 from subsampling._formula.factors import Factor
+from subsampling._formula.rowwise import looks_across_rows
 from subsampling._run import Run
 from subsampling._sources import as_source, has_named_columns
 from subsampling._sources.align import Aligner
@@ -84,6 +85,18 @@ class NewData:
     def columns(self, names: list[Any]) -> Chunk:
         assert self.source is not None
         return _read(self.source, names)
+
+    def depending_on_other_rows(self) -> Iterator[tuple[Factor, Array]]:
+        """The factors whose value in a row changes with the rest of the batch, and their values."""
+        for factor, values in zip(self.encoder.factors, self.values, strict=False):
+            code = factor.expression
+            if (
+                code
+                and code.columns
+                and not code.rowwise
+                and looks_across_rows(code, self.columns(code.inputs))
+            ):
+                yield factor, values
 
     def extra(self, argument: str, given: Any, column: str | None) -> PerRow | None:
         """An offset or weight: as given, or else from the column that the model named."""

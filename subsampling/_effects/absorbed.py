@@ -1,8 +1,7 @@
 """The effects of a model that has some: taken out once for least squares, or profiled for a GLM."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -10,11 +9,11 @@ from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.groups import each_way, paired
 from subsampling._blocks.levels import Distinct
-from subsampling._checks import Note, listed, warn
+from subsampling._checks import Note, warn
 from subsampling._effects.base import Effects, Slopes, SmallSampleRule
 from subsampling._effects.factors import AbsorbedFactors, factors_of
 from subsampling._effects.fitted import FixedEffects
-from subsampling._effects.newton import Profile, ProfiledNewton, first_step
+from subsampling._effects.newton import Profile, ProfiledNewton, finite_rows, first_step
 from subsampling._effects.prune import Pruned, prune
 from subsampling._effects.regression import (
     FirstRegression,
@@ -28,6 +27,7 @@ from subsampling._run import Run, single_threaded_blas
 from subsampling._solvers.glm import GlmSolver
 from subsampling._solvers.loop import minimise
 from subsampling._solvers.solver import Solver
+from subsampling._solvers.span import Span, span_of
 from subsampling._sources.view import Key
 from subsampling._typing import Array, PerRow
 from subsampling.exceptions import ConvergenceWarning, SeparationWarning
@@ -44,8 +44,11 @@ def absorb(design: Design, solver: Solver, run: Run) -> tuple[Design, Effects]:
     """The one place that chooses the effects' route."""
     with single_threaded_blas():
         design, pruned = prune(design, solver.bounds, run)
-        if not solver.loss.is_quadratic:
-            return design, ProfiledEffects(factors_of(design), pruned)
+        if isinstance(solver, GlmSolver):
+            first = first_step(design, solver, pruned, run)
+            return design, ProfiledEffects(
+                factors_of(design), pruned, first, first.step, first.step.tables
+            )
         first = first_regression(design, pruned.mean, _residuals, run)
     tables = replace(first.step.taken(), is_offset=False)
     effects = ReducedEffects(factors_of(design), pruned, first, first.step, tables)
@@ -83,14 +86,23 @@ class FixestRule(SmallSampleRule):
 class _Absorbed(Effects):
     factors: AbsorbedFactors
     pruned: Pruned
-    # The first and last regressions on the levels, and the tables, which a GLM's fit gives.
-    first: FirstRegression | None = None
-    last: Regression | None = None
-    tables: Tables | None = None
+    # The first and the latest regression on the levels, and the latest tables.
+    first: FirstRegression
+    last: Regression
+    tables: Tables
+
+    def _rank(self, among: Collection[int]) -> int:
+        """Of some factors' dummies. Each connected set of a pair makes a level redundant."""
+        left, done, rank = sorted(among), list[int](), 0
+        while left:
+            redundant = self.first.components[np.ix_(left, done)].max(axis=1, initial=0)
+            done.append(left.pop(int(redundant.argmax())))
+            rank += len(self.factors.factors[done[-1]]) - int(redundant.max())
+        return rank
 
     @property
     def n_free(self) -> int:  # type: ignore[override]
-        return self.factors.n_free
+        return self._rank(range(len(self.factors.factors)))
 
     @property
     def n_dropped(self) -> int:  # type: ignore[override]
@@ -98,7 +110,7 @@ class _Absorbed(Effects):
 
     @property
     def converged(self) -> bool:  # type: ignore[override]
-        return self.last is None or self.last.converged
+        return self.last.converged
 
     def check_sample(self, lacks_responses: bool = False) -> None:
         if lacks_responses:
@@ -116,19 +128,20 @@ class _Absorbed(Effects):
         ways, spans = design.maker.groups, self.factors.spans
         slots = tuple(spans[way] if isinstance(way, int) else None for way in ways)
         return FixestRule(
-            knows_leverage=len(spans) == 1, nested=_nested(design, run), cluster_slots=slots
+            knows_leverage=len(spans) == 1,
+            nested=max(self._rank(_nested(design, run)) - 1, 0),
+            cluster_slots=slots,
         )
 
     @property
     def leverage(self) -> Callable[[Weighted], PerRow]:
         """Only a single factor's is known: a row's weight over its level's total."""
-        if len(self.factors.factors) > 1 or self.last is None:
+        if len(self.factors.factors) > 1:
             return super().leverage
         totals = self.last.totals
         return lambda rows: rows.weight * rows.h / totals.take(rows.block.slots[:, 0])
 
-    def notes(self, names: Sequence[Any]) -> list[Note]:
-        assert self.first is not None
+    def notes(self) -> list[Note]:
         notes: list[Note] = [] if self.converged else [(_NOT_CONVERGED, ConvergenceWarning)]
         disconnected = (
             "The absorbed levels are not all connected, so effects can be compared only within "
@@ -137,7 +150,6 @@ class _Absorbed(Effects):
         return notes + [(disconnected, None)] * self.first.null_space.has_disconnected_levels
 
     def fitted(self, theta: Array, null: Array, slack: Array) -> FixedEffects:
-        assert self.first is not None and self.tables is not None
         # An aliased column is zero in the fit. What it really leaves open is already known.
         is_new = ~null[self.tables.aliased].any(axis=0)
         space = self.first.null_space.joined(self.tables.null_space(null[:, is_new], slack[is_new]))
@@ -158,9 +170,6 @@ class _Absorbed(Effects):
 
 class ReducedEffects(_Absorbed):
     """Least squares becomes an ordinary design for the slopes (Frisch, Waugh and Lovell)."""
-
-    first: FirstRegression
-    tables: Tables
 
     def known_slopes(self, design: Design) -> Slopes | None:
         # Unless the design is too nearly aliased for them to be accurate.
@@ -199,7 +208,7 @@ class ProfiledEffects(_Absorbed):
 
     # Where the fit ended, and a refinement goes on.
     profile: Profile | None = None
-    diverging: PerRow = False
+    n_separated_rows: int = 0
 
     def check_sample(self, lacks_responses: bool = False) -> None:
         super().check_sample(lacks_responses)
@@ -213,8 +222,7 @@ class ProfiledEffects(_Absorbed):
     ) -> Slopes:
         assert isinstance(solver, GlmSolver)
         design = replace(design, reduction=None, known=replace(design.known))
-        first = self.first or first_step(design, solver, self.pruned, run)
-        start = self.profile or Profile.starting(first.step, design, run)
+        start = self.profile or Profile.starting(self.first.step, design, run)
         newton = ProfiledNewton(design, solver, tol)
         end = minimise(replace(start, passes=0, converged=False), lambda _: newton, run, cap)
         if end.best is None:
@@ -222,15 +230,35 @@ class ProfiledEffects(_Absorbed):
         # A last step that has not been checked is taken only if it is small.
         reached = replace(end, length=float(end.converged))
         tables = end.step.taken(reached.length)
-        diverging = newton.moving_slopes(end) & end.converged
-        effects = replace(
-            self, first=first, last=end.step, tables=tables, profile=end, diverging=diverging
-        )
+        effects, finite = replace(self, last=end.step, tables=tables, profile=end), None
+        if end.converged and end.drift is not None:
+            effects, finite = effects._without_separated_rows(
+                design, finite_rows(end.drift, solver), run
+            )
         design = replace(design, reduction=tables)
-        return Slopes(design, effects, reached.theta, end.converged, end.passes)
+        return Slopes(design, effects, reached.theta, end.converged, end.passes, finite)
+
+    def _without_separated_rows(
+        self, design: Design, is_finite: Callable[[Block], Array], run: Run
+    ) -> tuple["ProfiledEffects", Span | None]:
+        """As with dummies, the rank is that of the rows which are not fitted in the limit."""
+        (count,) = design.sum("finding separated rows", lambda b: (np.sum(~is_finite(b)),), run)
+        effects = replace(self, n_separated_rows=int(count))
+        order = np.setdiff1d(np.arange(design.width), self.tables.aliased)
+        if not count:
+            return effects, None
+        if count == design.census(run).n_usable:
+            return effects, span_of(
+                np.zeros((design.width,) * 2), order, 1.0, np.zeros(design.width)
+            )
+        rest = design.changed(
+            reduction=lambda block: replace(block, weight=block.weight * is_finite(block))
+        )
+        found = first_regression(rest, 0.0, _residuals, run, order)
+        return effects, found.span if found.span and len(found.span.dropped) else None
 
     def null_gain(self, design: Design, solver: Solver, run: Run) -> float:
-        assert self.first is not None and self.profile is not None
+        assert self.profile is not None
         step = self.first.step.without(np.arange(design.width))
         alone = replace(self, profile=Profile.starting(step, design, run))
         null = alone.minimise(design, solver, 1e-3, None, run).effects
@@ -238,26 +266,16 @@ class ProfiledEffects(_Absorbed):
         gain = max(null.profile.least_loss - self.profile.least_loss, 0.0)
         return gain if null.profile.converged else np.nan
 
-    def notes(self, names: Sequence[Any]) -> list[Note]:
-        assert self.profile is not None
-        if np.any(self.diverging):
-            note = (
-                "The full data is separated: no finite estimate exists for "
-                f"{listed(names[j] for j in np.flatnonzero(self.diverging).tolist())}, which are "
-                "NaN. Merge or drop the levels or terms concerned."
-            )
-        elif self.profile.has_drifting_effects:
-            note = (
-                "Some rows are separated by a combination of absorbed levels, whose effects have "
-                "no finite estimate. The slopes are those of the other rows."
-            )
-        else:
-            return super().notes(names)
-        return [(note, SeparationWarning), *super().notes(names)]
+    def notes(self) -> list[Note]:
+        note = (
+            f"{self.n_separated_rows:,} rows are separated, by a slope or by a combination of "
+            "absorbed levels, and are fitted only in the limit. The slopes are those of the others."
+        )
+        return [*[(note, SeparationWarning)] * bool(self.n_separated_rows), *super().notes()]
 
 
-def _nested(design: Design, run: Run) -> int:
-    """The degrees of freedom of the factors each of whose levels lies within one cluster."""
+def _nested(design: Design, run: Run) -> set[int]:
+    """The factors each of whose levels lies within one cluster."""
     factors, ways = factors_of(design).factors, design.maker.groups
     design, nested = replace(design, reduction=None), {w for w in ways if isinstance(w, int)}
     doubtful = [
@@ -275,4 +293,4 @@ def _nested(design: Design, run: Run) -> int:
     if doubtful:
         found = zip(doubtful, design.sum("finding nested effects", pairs, run), strict=True)
         nested |= {k for (k, _), seen in found if len(seen.total) == len(factors[k])}
-    return sum(len(factors[k]) - 1 for k in nested)
+    return nested

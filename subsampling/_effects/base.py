@@ -1,8 +1,7 @@
 """What the pipeline asks of a model's absorbed effects. These are the answers if it has none."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from subsampling._blocks.design import Design
 from subsampling._checks import Note
@@ -10,6 +9,7 @@ from subsampling._effects.fitted import FixedEffects
 from subsampling._losses.weighted import Counts, Weighted
 from subsampling._run import Run
 from subsampling._solvers.solver import Solver
+from subsampling._solvers.span import Span
 from subsampling._typing import Array, PerRow
 
 
@@ -43,6 +43,8 @@ class Slopes:
     theta: Array
     converged: bool
     passes: int
+    # What the rows that are not separated identify, if some are.
+    finite: Span | None = None
 
 
 class Effects:
@@ -85,12 +87,7 @@ class Effects:
         """What the slopes take off the loss of the effects alone."""
         raise NotImplementedError
 
-    @property
-    def diverging(self) -> PerRow:
-        """Which slopes their own route has found to have no finite estimate."""
-        return False
-
-    def notes(self, names: Sequence[Any]) -> list[Note]:
+    def notes(self) -> list[Note]:
         return []
 
     def fitted(self, theta: Array, null: Array, slack: Array) -> FixedEffects | None:

@@ -100,11 +100,6 @@ class AbsorbedFactors:
     def n_slots(self) -> int:
         return self.spans[-1].stop
 
-    @property
-    def n_free(self) -> int:
-        """The effects' degrees of freedom as fixest counts them, the constant included."""
-        return self.n_slots - len(self.factors) + 1
-
     def slots(self, chunk: Chunk) -> Any:
         """A column for each factor. A level that is left out of the fit is `UNKNOWN`."""
         if self.is_stored:

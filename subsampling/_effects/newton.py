@@ -1,6 +1,7 @@
 """Newton's method for a GLM, with the effects profiled out. Each step is one pass."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,6 +35,9 @@ _SPENT = 1e-10
 _MOVING = 0.3
 # An effect that moves so far for this little gain in χ² has rows with all but no weight.
 _LITTLE = 1e-2
+
+_FURTHER_STEPS = 1_000
+
 # Each step refines the tables of the one before, so a rough solve will do. A precise one would be
 # very slow where separated rows leave the levels all but disconnected.
 _EFFORT = Effort(1e-7, 1e-3, 300)
@@ -48,7 +52,8 @@ class Profile(Iterate):
     units: Array
     length: float = 1.0
     first_spread: float = 0.0
-    has_drifting_effects: bool = False
+    # The latest step, if a slope or an effect has gone on moving in it as under separation.
+    drift: Regression | None = None
 
     @classmethod
     def starting(cls, step: Regression, design: Design, run: Run) -> "Profile":
@@ -85,8 +90,8 @@ class ProfiledNewton(Step[Profile, tuple[Tables, NormalEquations]]):
         return replace(iterate, length=iterate.length / 2)
 
     def advance(self, iterate: Profile, found: tuple[Tables, NormalEquations], run: Run) -> Profile:
-        tables, normal = found
-        system = normal.system(factors_of(self.design).spans, iterate.step.is_weak)
+        (tables, normal), before = found, iterate.step
+        system = normal.system(factors_of(self.design).spans, before.is_weak)
         step = Regression.of(normal, iterate.theta, tables, system, _EFFORT)
         # How large the scores really are. In a perfect fit, the loss's rounding takes its place.
         spread = max(normal.sums.spread, 1e-14 * normal.sums.size)
@@ -94,17 +99,16 @@ class ProfiledNewton(Step[Profile, tuple[Tables, NormalEquations]]):
             iterate, step=step, length=1.0, first_spread=iterate.first_spread or spread
         )
         goal = min(self.tol**2, _STEADY * self.design.census(run).n_usable) * spread
-        if self.moving_slopes(iterate).any():
+        if is_moving := self._moving_slopes(iterate).any():
             goal = _SPENT * iterate.first_spread
-        is_drifting = step.total_gain < _LITTLE * spread and np.abs(step.change).max() > 2 * _MOVING
-        return replace(
-            iterate,
-            converged=bool(step.total_gain <= goal),
-            has_drifting_effects=iterate.has_drifting_effects
-            or bool(is_drifting and self.solver.bounds),
-        )
+        converged, move = bool(step.total_gain <= goal), np.abs(step.change).max()
+        is_steady = is_moving or move > max(_MOVING, 0.8 * np.abs(before.change).max())
+        is_drifting = is_steady and step.total_gain < _LITTLE * spread and self.solver.bounds
+        # The last step may show nothing, as its rough solve can no longer see such rows.
+        drift = step if is_drifting else iterate.drift if converged else None
+        return replace(iterate, converged=converged, drift=drift)
 
-    def moving_slopes(self, iterate: Profile) -> Array:
+    def _moving_slopes(self, iterate: Profile) -> Array:
         """Those that still change as they do under separation."""
         return (np.abs(iterate.step.direction) > _MOVING * iterate.units) & bool(self.solver.bounds)
 
@@ -127,3 +131,24 @@ def _near_data(loss: GlmLoss, level_means: Array, block: Block) -> Weighted:
         eta = np.where(is_valid, eta, present)
         u, h = loss.score(y, eta)
     return working_rows(block, u + h * (eta - present), h)
+
+
+def finite_rows(last: Regression, solver: GlmSolver) -> Callable[[Block], Array]:
+    """The rows that are neither saturated nor, after a step that gained nothing, on their way."""
+    tables, theta, direction, change = (
+        last.taken(),
+        last.theta + last.direction,
+        last.direction,
+        last.change,
+    )
+
+    def is_finite(block: Block) -> Array:
+        block = tables(block)
+        move = block.x @ direction + change.take(block.slots).sum(axis=1)
+        # Such a row would be saturated after some more steps like this one.
+        later = block.linear_predictor(theta) + _FURTHER_STEPS * move * (
+            np.abs(move) > _MOVING / 10
+        )
+        return ~solver.saturated(block.y, later)
+
+    return is_finite

@@ -5,11 +5,14 @@ that the previous tables have already reduced, so that little cancels when the r
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.deferred import CrossSums, LevelSums
@@ -158,10 +161,16 @@ class FirstRegression:
     total_squares: float
     # Whether every column stands well clear of the effects and of the others.
     is_clear: bool
+    # What the reduced columns identify, unless they are clear.
+    span: Span | None
+    # For each two factors, how many connected sets their levels form.
+    components: Array
 
 
-def first_regression(design: Design, mean: float, working: Working, run: Run) -> FirstRegression:
-    """The step from slopes of zero and the linear predictor `mean`."""
+def first_regression(
+    design: Design, mean: float, working: Working, run: Run, order: Array | None = None
+) -> FirstRegression:
+    """The step from slopes of zero and the linear predictor `mean`, for the columns in `order`."""
     theta, spans = np.zeros(design.width), factors_of(design).spans
     values = np.zeros((factors_of(design).n_slots, design.width + 1))
     values[spans[0], -1] = mean
@@ -174,26 +183,36 @@ def first_regression(design: Design, mean: float, working: Working, run: Run) ->
         lengths.all()
         and np.linalg.eigvalsh(step.information / np.outer(lengths, lengths))[0] > _LITTLE_LEFT
     )
+    span = None
     if not is_clear:
         step = Regression.of(
             NormalEquations.of(design, step.tables, working, run), theta, step.tables, system
         )
-        span = _span(design, step, lengths, working, run)
+        span = _span(design, step, lengths, working, run, order)
         step, null, slack = step.without(span.dropped), span.null, span.slack
     null_space = step.tables.null_space(null, slack)
     free = system.null_space()
-    if max(np.ptp(free[span]) for span in spans) > _APART:
+    components = np.ones((len(spans), len(spans)), dtype=int)
+    if max(np.ptp(free[each]) for each in spans) > _APART:
+        components = _components(first.cross.total, spans)
         null_space = null_space.joined(NullSpace(theta[:, None], free[:, None], np.array([_APART])))
-    return FirstRegression(step, null_space, first.pearson, is_clear)
+    return FirstRegression(step, null_space, first.pearson, is_clear, span, components)
 
 
-def _span(design: Design, step: Regression, lengths: Array, working: Working, run: Run) -> Span:
+def _span(
+    design: Design,
+    step: Regression,
+    lengths: Array,
+    working: Working,
+    run: Run,
+    order: Array | None,
+) -> Span:
     """What the reduced columns identify. Their rounding error follows their original `lengths`."""
     mass = step.totals[factors_of(design).spans[0]].sum()
     noise = _NOTHING_LEFT * lengths / np.sqrt(mass) + 4 * EPS * np.abs(step.tables.shift)
     triangle = _triangle(design, step.tables, working, run)
-    span = span_of(triangle, np.arange(design.width), mass, noise / EPS)
-    if not len(span.dropped):
+    span = span_of(triangle, np.arange(design.width) if order is None else order, mass, noise / EPS)
+    if order is not None or not len(span.dropped):
         return span
     # A level that takes an empty baseline's place must be the one that is left out.
     order = np.argsort(replace_empty_baselines(design, run)[0], kind="stable")
@@ -216,3 +235,12 @@ def _triangle(design: Design, tables: Tables, working: Working, run: Run) -> Arr
     return design.reduce(
         "checking the rank", factor, lambda left, right: qr_triangle(np.vstack([left, right])), run
     )
+
+
+def _components(cross: sparse.csr_array, spans: Sequence[slice]) -> Array:
+    counts = np.ones((len(spans), len(spans)), dtype=int)
+    for a, b in itertools.combinations(range(len(spans)), 2):
+        slots = np.r_[spans[a], spans[b]]
+        links = sparse.csr_matrix(cross[slots][:, slots])
+        counts[a, b] = counts[b, a] = csgraph.connected_components(links, directed=False)[0]
+    return counts

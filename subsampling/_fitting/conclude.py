@@ -57,8 +57,7 @@ def conclude(solution: Solution, inference: Inference, call: Call, run: Run) -> 
     objective, found, draw = solution.objective, solution.identification, solution.draw
     design, effects, counts = objective.design, objective.effects, solution.counts(run)
     basis, census, covariance = design.basis, design.census(run), inference.covariance
-    unknown, notes = unidentified(design, solution.estimate, found)
-    unknown = unknown | effects.diverging
+    unknown, notes = unidentified(design, solution.estimate, found, run)
     theta, converged = solution.theta, solution.estimate.converged and effects.converged
     notes += inference.notes
     if bound := objective.solver.on_bound(theta):
@@ -67,7 +66,7 @@ def conclude(solution: Solution, inference: Inference, call: Call, run: Run) -> 
     notes += [
         (text, SmallSampleWarning) for text in _doubts(solution, inference, call, unknown, run)
     ]
-    notes += effects.notes(call.description.names)
+    notes += effects.notes()
     if covariance.caveat:
         # Elsewhere the type may be the default, which nobody asked for.
         is_asked = call.name in ("fit_exact", "fit_fast")
@@ -93,6 +92,7 @@ def conclude(solution: Solution, inference: Inference, call: Call, run: Run) -> 
         cov_full_data=inference.full_data,
         cov_total=inference.total,
         unidentified=unknown,
+        unsupported=np.broadcast_to(inference.unsupported, len(theta)),
         null=null,
         slack=slack,
         free_directions=basis.params(np.hstack([each.finite.null for each in estimates])),
@@ -152,8 +152,8 @@ def _about_convergence(solution: Solution, call: Call) -> list[Note]:
     if solution.draw is not None:
         return [(_NOT_CONVERGED, ConvergenceWarning)]
     text = (
-        f"{call.name}() did not converge in {solution.passes} passes. The optimum may lie on the "
-        "edge of the link's range, or tol may be below the rounding error."
+        f"{call.name}() did not converge in {solution.passes} passes, and gives its best point. "
+        + solution.objective.solver.why_unconverged
     )
     return [(text, ConvergenceWarning)]
 
@@ -169,8 +169,9 @@ def _doubts(
         yield _DISCRETE + " refine() or fit_exact() gives the full-data fit." * (not is_exact)
     # As in statsmodels, classical errors from all rows are taken at the model's word.
     is_plainly_exact = draw is None and call.earlier is None
-    if inference.covariance.has_residuals or not is_plainly_exact:
-        support, source = inference.support(), draw or call.start
+    is_modelled = isinstance(solution.objective.solver, SmoothSolver)
+    if inference.covariance.has_residuals or not (is_plainly_exact and is_modelled):
+        support, source = inference.shares.support, draw or call.start
         own = support.full_data if is_exact else support.subsample
         support = support._replace(subsample=np.where(unknown, np.inf, own))
         origin = None if is_exact or source is None else source.sample._origin

@@ -1,26 +1,51 @@
 """From a solution to its covariance and statistics, on a subsample or on all rows."""
 
-import functools
 from dataclasses import replace
 
 import numpy as np
 
+from subsampling._checks import listed
 from subsampling._fitting.solution import Inference, Solution
 from subsampling._inference.covariance import Classical, Covariance, resolve_covariance
-from subsampling._inference.precision import effective_rows
+from subsampling._inference.precision import RowShares
 from subsampling._inference.sandwich import KnownSums, Sandwich, first_sums, sandwich
 from subsampling._losses.weighted import AllRows, Weighted
 from subsampling._run import Run
+from subsampling._solvers.identify import unidentified_mask
+from subsampling._typing import Array
+from subsampling.exceptions import SmallSampleWarning
+
+# Shares of a plainer estimate's variance. Rounding leaves less than the first of a variance that is
+# zero. Pooled scores cancel only as far as the fit has converged, and leave less than the second.
+_ROUNDING, _SPENT = 1e-14, 1e-6
+# Pooling rows seldom halves a standard error, unless the pools are too few to show it.
+_SUSPECT = 0.25
+_NEGATIVE = (
+    "The covariance gives {} a negative variance, so their errors are NaN. Use one way of "
+    "clustering, or more clusters."
+)
+_ZERO = (
+    "The errors of {} are NaN, as their variance is zero by construction: each rests on rows or "
+    "clusters that the model fits exactly. Use more or finer clusters, or cov_type='nonrobust'."
+)
+_TOO_SMALL = (
+    "The errors of {} are under half of those that treat rows as independent. Too few clusters "
+    "or periods probably stand behind them, in which case their tests are not valid."
+)
 
 
 def infer(solution: Solution, covariance: Covariance, run: Run) -> Inference:
-    if solution.inference is not None:
-        return solution.inference
+    return _with_support(
+        solution.inference or estimate_covariance(solution, covariance, run), solution, run
+    )
+
+
+def estimate_covariance(solution: Solution, covariance: Covariance, run: Run) -> Inference:
     is_sampled = solution.rows.weights.is_sampled
     if solution.draw is None or not is_sampled:
         found = _sandwich(solution, covariance, _all_rows(solution, run), run)
         return _in_theta(solution, covariance, found, None)
-    if covariance.needs_all_rows and np.ndim(solution.rows.control):
+    if covariance.pools_rows and np.ndim(solution.rows.control):
         # A is summed anew too: its error would mix the large variances into the small ones.
         found = _sandwich(solution, Classical.of(solution.objective, run), solution.rows, run)
         exact = replace(solution, known=KnownSums())
@@ -32,8 +57,49 @@ def infer(solution: Solution, covariance: Covariance, run: Run) -> Inference:
     inference = _in_theta(solution, covariance, found, len(solution.rows.block))
     if solution.inverse_weighted is None:
         return inference
-    plain = infer(solution.inverse_weighted, covariance, run)
+    plain = estimate_covariance(solution.inverse_weighted, covariance, run)
     return replace(inference, full_data=plain.full_data, statistics=plain.statistics)
+
+
+def _with_support(inference: Inference, solution: Solution, run: Run) -> Inference:
+    """Find the variances that the data cannot show, by comparing them with a plainer estimate."""
+    covariance, found, objective = inference.covariance, inference.sandwich, solution.objective
+    if not covariance.has_residuals:
+        return inference
+    design, information = objective.design, found.information
+
+    def variances(matrix: Array) -> Array:
+        return design.basis.variances(information.axes.covariance(matrix))
+
+    own = design.basis.variances(inference.total)
+    plain = covariance.bread.unit_variance(information) * variances(information.inverse)
+    is_known = ~unidentified_mask(design, solution.estimate, solution.identification)
+    if covariance.pools_rows and (own < _SUSPECT * plain)[is_known].any():
+        # Uneven noise can explain that too, which the rows' own sandwich allows for.
+        hc0 = resolve_covariance("HC0", None, objective, run)[0]
+        anew = replace(solution, known=KnownSums(statistics=solution.known.statistics))
+        plain = np.maximum(
+            design.basis.variances(estimate_covariance(anew, hc0, run).total),
+            _ROUNDING * plain / _SPENT,
+        )
+    is_negative = np.zeros(len(own), dtype=bool)
+    if found.full_data.unrepaired is not None and inference.n_sampled is None:
+        is_negative = is_known & (variances(found.full_data.unrepaired) == 0)
+    is_zero = (
+        is_known & ~is_negative & (own < (_SPENT if covariance.pools_rows else _ROUNDING) * plain)
+    )
+    is_suspect = (
+        is_known & ~is_negative & ~is_zero & (own < _SUSPECT * plain) & covariance.pools_rows
+    )
+    notes = [
+        (
+            text.format(listed((design.names[j] for j in np.flatnonzero(mask)), 20)),
+            SmallSampleWarning,
+        )
+        for mask, text in ((is_negative, _NEGATIVE), (is_zero, _ZERO), (is_suspect, _TOO_SMALL))
+        if mask.any()
+    ]
+    return replace(inference, unsupported=is_negative | is_zero, notes=(*inference.notes, *notes))
 
 
 def infer_from_earlier(
@@ -52,7 +118,7 @@ def infer_from_earlier(
     inference = infer(moved, covariance, run)
     if found.has_witnesses or not is_same:
         return inference
-    kept = ("full_data", "statistics", "n_clusters", "n_sampled")
+    kept = ("full_data", "statistics", "n_clusters", "n_sampled", "unsupported", "notes")
     return replace(inference, **{name: getattr(earlier, name) for name in kept})
 
 
@@ -103,5 +169,5 @@ def _in_theta(
         n_sampled,
         found.full_data.notes,
         found,
-        functools.cache(functools.partial(effective_rows, *given)),
+        RowShares(*given),
     )

@@ -61,6 +61,8 @@ class Guided(Iterate):
     # Whether a Newton step has had to be refused, and whether only the optimum will now do.
     has_failed_newton: bool = False
     needs_optimum: bool = False
+    # Set once samples have failed, and damped Newton steps on all rows have taken over.
+    descent: Array | None = None
     # What the last pass summed for the covariance, or the whole solution if a rule has made it.
     known: KnownSums = field(default_factory=KnownSums)
     accepted: Solution | None = None

@@ -1,13 +1,12 @@
 """What solving gives."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from subsampling._checks import Note
 from subsampling._inference.covariance import Covariance
-from subsampling._inference.precision import Support
+from subsampling._inference.precision import RowShares
 from subsampling._inference.sandwich import KnownSums, Sandwich
 from subsampling._losses.weighted import Counts, Weighted, Weights
 from subsampling._objective import Objective
@@ -16,7 +15,7 @@ from subsampling._sampling.draw import Draw
 from subsampling._solvers.identify import Identification
 from subsampling._solvers.problem import Estimate
 from subsampling._solvers.span import Axes
-from subsampling._typing import Array
+from subsampling._typing import Array, PerRow
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +85,11 @@ class Inference:
     # The rows behind the covariance, or `None` if those are all the rows.
     n_sampled: int | None
     notes: tuple[Note, ...]
-    # That of the rows which the coefficients rest on, and how many of them stand behind each.
+    # That of the rows which the coefficients rest on, and each row's part in it.
     sandwich: Sandwich
-    support: Callable[[], Support]
+    shares: RowShares
+    # The user's coefficients whose variance is zero by construction, or negative before repair.
+    unsupported: PerRow = False
 
     def is_discrete(self, solution: Solution, run: Run) -> bool:
         counts = solution.counts(run)

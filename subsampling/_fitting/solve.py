@@ -21,7 +21,10 @@ from subsampling._sampling.selection import all_rows
 from subsampling._solvers.estimate import assist, fit_rows
 from subsampling._solvers.identify import identify
 from subsampling._solvers.loop import minimise
-from subsampling._solvers.problem import FINE, Anchor
+from subsampling._solvers.problem import FINE, Anchor, StepLength
+
+# Where the loop has failed, so many values (400 MB) are still solved in memory.
+_VALUES_AS_LAST_RESORT = 50_000_000
 
 
 def solve(objective: Objective, stop: Stop, run: Run) -> Solution:
@@ -43,6 +46,15 @@ def solve(objective: Objective, stop: Stop, run: Run) -> Solution:
         iterate = Guided.at(objective, start.identification, size, stop.stream)
         iterate = replace(iterate, weights=start.identifying_weights)
     iterate = minimise(iterate, next_step, run, stop.cap)
+    if not (iterate.converged or stop.cap) and iterate.best is not None:
+        if (
+            design.n_selected * design.terms <= _VALUES_AS_LAST_RESORT
+            and not iterate.has_nothing_to_estimate
+        ):
+            found = _in_memory(objective, start, run)
+            if found.estimate.converged:
+                return replace(found, passes=iterate.passes)
+        iterate = iterate.moved_to(iterate.best.theta, StepLength())
     solution = iterate.accepted or iterate.solution()
     # The first draw is not counted, and a refinement's was made earlier.
     return solution if start else replace(solution, passes=max(solution.passes - 1, 0))
@@ -72,7 +84,10 @@ def _of_slopes(objective: Objective, slopes: Slopes, run: Run) -> Solution:
     objective = replace(objective, design=design, effects=slopes.effects)
     pilot = quick_pilot(design, squares_pilot_size(design), FIXED_STREAM, run)
     found = identify(design, solver_for(SquaredLoss()), (pilot.rows, pilot.weights), None, run)[1]
-    estimate = replace(found.estimate, theta=slopes.theta, converged=slopes.converged)
+    finite = slopes.finite or found.estimate.finite
+    estimate = replace(
+        found.estimate, theta=slopes.theta, finite=finite, converged=slopes.converged
+    )
     rows = Weighted.at(objective.loss, found.rows, slopes.theta, Weights.inverse(found.weights))
     found = replace(found, estimate=estimate)
     return Solution(objective, estimate, found, rows, estimate.finite.axes, passes=slopes.passes)

@@ -6,8 +6,13 @@ from typing import Any, Literal
 import numpy as np
 
 from subsampling._blocks.basis import Basis, RepeatedBasis
+from subsampling._blocks.matrix import BlockMatrix
 from subsampling._effects.fitted import FixedEffects
-from subsampling._typing import Array
+from subsampling._linalg import is_determined
+from subsampling._typing import Array, PerRow
+
+# A sum that is below this share of its terms is zero but for rounding.
+_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)
@@ -110,6 +115,8 @@ class FitState:
     fixed_effects: FixedEffects | None = None
     # Their degrees of freedom.
     n_absorbed: int = 0
+    # The coefficients that have an estimate, but no standard error.
+    unsupported: PerRow = False
 
     @property
     def is_subsample(self) -> bool:
@@ -155,6 +162,7 @@ class FitState:
             theta=self.theta[own],
             cov_total=self.cov_total[own, own],
             unidentified=np.logical_or.reduce(unidentified),
+            unsupported=np.broadcast_to(self.unsupported, len(self.theta))[own],
             null=null,
             free_directions=None if self.free_directions is None else self.free_directions[own],
             slack=np.tile(self.slack, equations),
@@ -173,9 +181,36 @@ class FitState:
         return np.where(self.unidentified, np.nan, self.basis.params(values))
 
     def matrix(self, values: Array) -> Array:
-        unknown = self.unidentified[:, None] | self.unidentified
-        return np.where(unknown, np.nan, self.basis.covariance(values))
+        unknown = self.unidentified | self.unsupported
+        return np.where(unknown[:, None] | unknown, np.nan, self.basis.covariance(values))
 
     def variances(self, values: Array) -> Array:
         """The diagonal of `matrix(values)`."""
-        return np.where(self.unidentified, np.nan, self.basis.variances(values))
+        return np.where(self.unidentified | self.unsupported, np.nan, self.basis.variances(values))
+
+    # What the fit can say of any combination of its coefficients. Predictions, tests and
+    # margins all ask here.
+
+    def determines(self, x: BlockMatrix) -> PerRow:
+        """Which centred rows have a prediction, if only as a limit."""
+        return is_determined(x, self.null, self.slack) if self.null.size else True
+
+    def is_open(self, contrasts: Array) -> Array:
+        """Which combinations of `params` have no estimate. Some have, though their terms do not."""
+        free, involves = self.free_directions, contrasts[:, self.unidentified].any(axis=1)
+        if free is None:
+            return np.asarray(involves)
+        is_aliased = self.unidentified & ~free.any(axis=1)
+        return contrasts[:, is_aliased].any(axis=1) | (involves & self.diverges(contrasts))
+
+    def diverges(self, contrasts: Array) -> PerRow:
+        """Which of them change along a direction that the fit leaves free."""
+        if (free := self.free_directions) is None:
+            return False
+        return (np.abs(contrasts @ free) > _ROUNDING * (np.abs(contrasts) @ np.abs(free))).any(
+            axis=1
+        )
+
+    def lacks_variance(self, contrasts: Array) -> Array:
+        """Which of them need a coefficient that has no standard error."""
+        return (contrasts * self.unsupported).any(axis=1)

@@ -6,22 +6,24 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from subsampling._blocks.block import Block
-from subsampling._fitting.infer import infer
+from subsampling._fitting.infer import estimate_covariance
 from subsampling._fitting.rounds import Guided, Round
 from subsampling._fitting.sizes import exact_round_size, is_one_pass, is_small, one_round_size
-from subsampling._fitting.solution import Solution
+from subsampling._fitting.solution import Inference, Solution
 from subsampling._inference.covariance import Classical, Covariance
 from subsampling._inference.information import Information
 from subsampling._inference.sandwich import KnownSums, first_sums
+from subsampling._linalg import safe_cholesky
 from subsampling._losses.weighted import LossSums, Weighted
 from subsampling._objective import Objective
 from subsampling._run import Run
 from subsampling._sampling.draw import Draw
 from subsampling._sampling.streams import Stream
-from subsampling._solvers.identify import unidentified
+from subsampling._solvers.identify import unidentified_mask
 from subsampling._solvers.loop import Step
 from subsampling._solvers.newton import SmoothSolver
-from subsampling._solvers.problem import StepLength
+from subsampling._solvers.problem import AssistedFit, StepLength
+from subsampling._solvers.span import Span, full_span, span_of_rows
 from subsampling._typing import Array
 
 # The exact fit takes no seed. Its samples decide the route, but not the answer.
@@ -32,8 +34,15 @@ _MOST_FAST_ROUNDS = 3
 _EXACT_TOL = 0.01
 # Below this, no one round would do, and larger samples cost more than further rounds.
 _LEAST_ONE_ROUND_TOL = 0.1
-# A sound round draws about 20 rows of a rare level, and under this many once in a thousand times.
-_ROWS_FOR_ERRORS = 8
+
+# `fit_fast`'s errors must be within 15% of the full fit's, at 3.5 standard deviations. A variance
+# errs by twice as much, and this is the square of that.
+_ERROR_ALLOWED = 0.15
+_NOISE_ALLOWED = (2 * _ERROR_ALLOWED / 3.5) ** 2
+# After this many setbacks, samples do not help.
+_SETBACKS_BEFORE_NEWTON = 2
+
+_LONGEST_DRIFT = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +65,14 @@ class Optimal:
         return exact_round_size(objective)
 
     def next_step(self, iterate: Guided, run: Run) -> Step[Guided, Any] | None:
-        if iterate.is_stuck or iterate.has_nothing_to_estimate:
-            return None
         objective = iterate.objective
+        if iterate.has_nothing_to_estimate:
+            return None
+        is_set_back = iterate.setbacks >= _SETBACKS_BEFORE_NEWTON and self.cap is None
+        if isinstance(objective.solver, SmoothSolver) and is_set_back:
+            return _DampedNewton(objective.solver, self.tol, Classical.of(objective, run))
+        if iterate.is_stuck:
+            return None
         last: _GradientCheck | _NewtonStep | _LowerBoundCheck
         if not isinstance(objective.solver, SmoothSolver):
             last = _LowerBoundCheck(self.covariance)
@@ -125,21 +139,40 @@ class _JudgedRound(Round):
             draw=Draw.of_round(objective, step.after, selection, run),
             known=KnownSums(statistics=step.statistic_sums()),
         )
-        inference = infer(solution, self.covariance, run)
+        inference = estimate_covariance(solution, self.covariance, run)
         if inference.is_discrete(solution, run):
             return replace(iterate, needs_optimum=True)
         basis = objective.design.basis
-        known = ~unidentified(objective.design, solution.estimate, solution.identification)[0]
+        known = ~unidentified_mask(objective.design, solution.estimate, solution.identification)
         left, full_data = map(basis.variances, (inference.subsampling, inference.full_data))
         if not (left <= self.tol**2 * full_data)[known].all():
             return iterate
-        # An exact gradient can make a coefficient right on a few drawn rows, but not its error.
-        # Where the sample has a fair share of such rows, all rows would do little better.
-        support = inference.support()
-        enough = np.minimum(_ROWS_FOR_ERRORS * objective.report.row_worth, support.full_data / 4)
-        if (support.subsample < enough)[known].any():
+        # An exact gradient makes the coefficients right, but their errors rest on the sample.
+        if not _has_sound_errors(step, inference, known):
             return replace(iterate, needs_optimum=True)
         return replace(iterate, converged=True, accepted=replace(solution, inference=inference))
+
+
+def _has_sound_errors(step: AssistedFit, inference: Inference, known: Array) -> bool:
+    """Whether the sample's estimate of the full fit's errors can be trusted.
+
+    Its own variance says so, unless it has missed rows that matter. Then it also fails to
+    reproduce the sums of h and u² that the pass has made.
+    """
+    covariance, shares, bread = inference.covariance, inference.shares, inference.covariance.bread
+    if covariance.pools_rows:
+        return True
+    exact, seen = step.anchor.sums, step.before.loss_sums()
+    if not abs(seen.curvature / exact.curvature - 1) < _ERROR_ALLOWED:
+        return False
+    if not covariance.has_residuals:
+        return bool((bread.noise(shares, _NOISE_ALLOWED) <= _NOISE_ALLOWED)[known].all())
+    matrix = inference.sandwich.full_data.matrix
+    times = bread.in_sandwich + 4 / 3 * (shares.anisotropy(matrix) - 1)
+    noise = times * bread.noise(shares, _NOISE_ALLOWED / times[known].max(initial=1))
+    noise += shares.meat_noise(matrix, _NOISE_ALLOWED)
+    is_reproduced = abs(seen.squares / exact.squares - 1) < _ERROR_ALLOWED
+    return bool(is_reproduced and (noise <= _NOISE_ALLOWED)[known].all())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -286,3 +319,77 @@ class _NewtonStep(Step[Guided, tuple[Weighted, KnownSums, Information]]):
         if moved.converged or iterate.best is None or self.solver.loss.is_quadratic:
             return moved
         return replace(iterate.moved_to(iterate.best.theta, StepLength()), has_failed_newton=True)
+
+
+@dataclass(frozen=True)
+class _DampedNewton(Step[Guided, tuple[Span, Weighted, Information]]):
+    """Newton's method on all rows, in their own coordinates, halving each step until it descends.
+
+    It starts from the best point so far or from a flat fit, whichever has the lower loss.
+    """
+
+    solver: SmoothSolver
+    tol: float
+    covariance: Covariance
+
+    def evaluate(
+        self, iterate: Guided, run: Run
+    ) -> tuple[LossSums, tuple[Span, Weighted, Information]]:
+        span = iterate.estimate.finite
+        if iterate.descent is None:
+            span = full_span(iterate.counted.design.changed(), None, run, span.kept)
+            iterate = replace(iterate, estimate=replace(iterate.estimate, finite=span))
+        guide, _, information = _covariance_pass(iterate, self.covariance, False, run)
+        return information.sums, (span, guide, information)
+
+    def advance(
+        self, iterate: Guided, found: tuple[Span, Weighted, Information], run: Run
+    ) -> Guided:
+        (span, guide, information), solver = found, self.solver
+        if iterate.descent is None:
+            return self._from_flat(iterate, span)
+        axes, gradient = information.axes, information.sums.gradient
+        # The observed information may be indefinite far from the optimum, but not the expected.
+        inverse = (
+            information.bread
+            if safe_cholesky(information.bread) is not None
+            else information.inverse
+        )
+
+        def solved(vector: Array) -> Array:
+            return axes.to_theta(inverse @ axes.gradient(vector))
+
+        with np.errstate(all="ignore"):
+            step = solver.within_bounds(solved(gradient), guide, solved)
+            length = np.sqrt(abs(step @ gradient) / solver.unit_variance(information.sums, guide))
+            # A row without curvature sends a step far beyond any point that could be better.
+            drift = solver.largest_drift(guide, guide.block.x @ step)
+            step = step * min(1.0, _LONGEST_DRIFT / drift) if drift else step
+        converged = bool(length < self.tol / 10 and drift < self.tol)
+        return self._at(replace(iterate, descent=step, converged=converged), iterate.theta + step)
+
+    def retreat(
+        self, iterate: Guided, found: tuple[Span, Weighted, Information], run: Run
+    ) -> Guided:
+        if iterate.descent is None or iterate.best is None:
+            return self._from_flat(iterate, found[0])
+        step = iterate.descent / 2
+        return self._at(replace(iterate, descent=step), iterate.best.theta + step)
+
+    def _from_flat(self, iterate: Guided, span: Span) -> Guided:
+        """If that is no better, a descent of zero leads back to the best point."""
+        held = iterate.theta.copy()
+        held[span.kept] = 0
+        rows, basis = iterate.guide.rows, iterate.objective.design.basis
+        level = self.solver.starts(
+            rows.y, rows.offset, rows.full(iterate.weights.value * rows.mass)
+        )[0]
+        own = span_of_rows(rows.x, iterate.weights.value * rows.mass, basis, span.kept)
+        problem, axes = self.solver.pose(rows, iterate.weights.value, own)
+        flat = held + axes.to_theta(problem.nearest(level - rows.x @ held))
+        estimate = replace(iterate.estimate, finite=span)
+        return self._at(replace(iterate, estimate=estimate, descent=0 * flat, assisted=None), flat)
+
+    @staticmethod
+    def _at(iterate: Guided, theta: Array) -> Guided:
+        return replace(iterate, estimate=replace(iterate.estimate, theta=theta))

@@ -24,9 +24,12 @@ from subsampling._sampling.request import Request
 from subsampling._sampling.streams import Stream
 from subsampling._solvers.identify import unidentified
 from subsampling._typing import Array
-from subsampling.exceptions import ConvergenceWarning
+from subsampling.exceptions import ConvergenceWarning, SmallSampleWarning
 
 _TOLERANCE = 1e-6
+
+# Of one coefficient's information, the share that may lie on rows which are mostly missed.
+_MISSED_LEVERAGE = 0.25
 
 
 def full_fit(objective: Objective, run: Run) -> Solution:
@@ -76,6 +79,7 @@ def expand(
     hc0, axes = resolve_covariance("HC0", None, objective, run)[0], full.estimate.finite.axes
     known = first_sums(objective, hc0, rows, guide, axes)
     found = sandwich(objective, hc0, rows, guide, known, full.counts(run))
+    _warn_of_missed_rows(found.information, rows.total)
     has_model_variance = loss.is_quadratic and not design.is_survey
     if not conditional and has_model_variance and not request.method._uses_response:
         bias = np.zeros(design.width)
@@ -83,7 +87,7 @@ def expand(
     else:
         bias = centre - plain + taylor_bias(found.information, found.subsampling, rows.total)
         covariance = found.subsampling + (0 if conditional else found.full_data.matrix)
-    unknown, notes = unidentified(design, full.estimate, full.identification)
+    unknown, notes = unidentified(design, full.estimate, full.identification, run)
     for note in notes:
         warn(*note)
     blank, basis = np.where(unknown, np.nan, 0), design.basis
@@ -111,3 +115,19 @@ def _under_the_model(found: Information, total: Total) -> Array:
         return (x.gram(rows.weights.variance * rows.block.frequency**2 * rows.weight * residual),)
 
     return of_centre.matrix + found.wrap(total(sums)[0].matrix())
+
+
+def _warn_of_missed_rows(information: Information, total: Total) -> None:
+    """The expansion is in the change of the information, which one draw must not dominate."""
+    leverages = information.leverages
+
+    def summand(rows: Weighted) -> tuple[float]:
+        leverage, weights = leverages(rows) * rows.block.frequency, rows.weights
+        return (np.sum(weights.mean * leverage, where=leverage * weights.variance > weights.mean),)
+
+    if total(summand)[0] > _MISSED_LEVERAGE:
+        warn(
+            "Samples of this design often miss rows of high leverage, so the Taylor expansion "
+            "does not hold. ss.compare gives the bias and the variance by Monte Carlo.",
+            SmallSampleWarning,
+        )

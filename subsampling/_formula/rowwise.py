@@ -1,5 +1,7 @@
 """Refuse code that looks across rows, where the rows are never all in one place."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 
@@ -35,6 +37,23 @@ def require_rowwise(expression: Expression, view: View, run: Run) -> None:
         expression, _compare_with_parts(expression, _as_chunk(frame[names]), rows[:0]), values
     )
     _compare_among_twins(expression, frame[names], values)
+
+
+def looks_across_rows(expression: Expression, chunk: Chunk) -> bool:
+    """Whether some of these rows get other values when made-up rows come before them."""
+    frame = chunk.select(np.arange(0, len(chunk), len(chunk) // _PROBE_ROWS + 1)).to_frame()
+    alone, some = (
+        _comparable(expression.evaluate(_as_chunk(frame)).column),
+        frame[len(frame) // 2 :],
+    )
+    numbers = some.select_dtypes("number")
+    for before in (some, some.assign(**{k: 2 * v.abs() + 1 for k, v in numbers.items()})):
+        # The code need not accept values that the data does not have.
+        with contextlib.suppress(DataError):
+            found = expression.evaluate(_as_chunk(pd.concat([before, frame]))).column
+            if not _same(_comparable(found)[len(before) :], alone):
+                return True
+    return False
 
 
 def _as_chunk(frame: pd.DataFrame) -> Chunk:

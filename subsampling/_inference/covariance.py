@@ -14,8 +14,9 @@ from subsampling._blocks.groups import with_groups
 from subsampling._blocks.matrix import BlockMatrix
 from subsampling._checks import Note, choose, listed
 from subsampling._effects.base import SmallSampleRule
+from subsampling._inference.bread import Bread, ObservedBread
 from subsampling._inference.clusters import Clusters, count_clusters
-from subsampling._inference.information import Bread, Information, ObservedBread, gram_of
+from subsampling._inference.information import Information, gram_of
 from subsampling._inference.quantile import KernelBread
 from subsampling._linalg import inverse_root, positive_part
 from subsampling._losses.base import Loss, outer
@@ -32,6 +33,10 @@ _CLIPPED = (
     "The two-way covariance had negative eigenvalues, which were set to zero. That happens with "
     "few clusters, or with a term that is constant within them."
 )
+
+_FEW_CLUSTERS = 10
+_FEW = "There are only {} clusters, so the errors are rough, and tests reject too often."
+
 # The breads of the losses that have their own.
 _BREADS: dict[type[Loss], type[Bread]] = {CheckLoss: KernelBread}
 
@@ -72,6 +77,8 @@ class FullData(NamedTuple):
     matrix: Array
     n_clusters: tuple[int, ...] = ()
     notes: tuple[Note, ...] = ()
+    # As it was, if it had negative eigenvalues.
+    unrepaired: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +89,8 @@ class Covariance(ABC):
 
     # Whether a step of the coefficients outdates the meat.
     has_residuals: ClassVar[bool] = True
-    # Whether the meat from a round's sample is too noisy, so that all rows must give it.
-    needs_all_rows: ClassVar[bool] = False
+    # Whether it adds rows' scores before it squares them. A round's sample is too noisy for that.
+    pools_rows: ClassVar[bool] = False
 
     @classmethod
     def create(
@@ -224,7 +231,7 @@ class Clustered(Covariance):
     # The full data's count for each sum, where a sample may not hold every cluster.
     n_clusters: tuple[int, ...] = ()
 
-    needs_all_rows = True
+    pools_rows = True
 
     @classmethod
     def create(
@@ -265,13 +272,17 @@ class Clustered(Covariance):
         total = functools.reduce(operator.add, map(operator.mul, factors, meats))
         if drawing and np.isfinite(factors).all():
             within = factors.sum() * drawing[0].matrix()
-            total = _less_what_drawing_adds(total, within, information.inverse)
-        matrix = information.wrap(total)
-        if len(meats) > 1 and _is_indefinite(matrix):
-            return FullData(
-                positive_part(matrix), n_clusters[:2], ((_CLIPPED, SmallSampleWarning),)
-            )
-        return FullData(matrix, n_clusters[:2])
+            # The clusters' sandwich estimates the total. With few of them, the rest can be
+            # negative.
+            total = _positive_part(total - within, information.inverse)
+        matrix, n_clusters = information.wrap(total), n_clusters[:2]
+        notes: list[Note] = []
+        if min(n_clusters) < _FEW_CLUSTERS:
+            notes.append((_FEW.format(min(n_clusters)), SmallSampleWarning))
+        if len(meats) == 1 or not _is_indefinite(matrix):
+            return FullData(matrix, n_clusters, tuple(notes))
+        repaired = information.wrap(_positive_part(total, information.inverse))
+        return FullData(repaired, n_clusters, (*notes, (_CLIPPED, SmallSampleWarning)), matrix)
 
     def degrees_of_freedom(self, df_resid: float, n_clusters: tuple[int, ...]) -> float:
         return min(n_clusters) - 1 if self.df_correction else df_resid
@@ -285,11 +296,11 @@ def _is_indefinite(matrix: Array) -> bool:
     return bool(np.linalg.eigvalsh(matrix / scale / scale[:, None])[0] < -1e-8)
 
 
-def _less_what_drawing_adds(meat: Array, within: Array, inverse: Array) -> Array:
-    """The clusters' sandwich estimates the total. With few clusters, the rest can be negative."""
+def _positive_part(meat: Array, inverse: Array) -> Array:
+    """In the coordinates in which J is the identity, so that the columns' units do not matter."""
     undo = inverse_root(inverse)
     root = inverse @ undo
-    return undo @ positive_part(root.T @ (meat - within) @ root) @ undo.T
+    return undo @ positive_part(root.T @ meat @ root) @ undo.T
 
 
 COVARIANCES: dict[str, type[Covariance]] = {

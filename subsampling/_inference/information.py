@@ -1,16 +1,13 @@
 """The information matrices at a fit, from a subsample or from all rows."""
 
 import functools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
-import numpy as np
-
-from subsampling._blocks.basis import Basis
 from subsampling._blocks.matrix import Form, Gram
 from subsampling._blocks.memo import once
 from subsampling._linalg import SAFE_CONDITION, inverse_of
 from subsampling._losses.base import Loss, inner
-from subsampling._losses.weighted import FitStatistics, LossSums, Total, Weighted
+from subsampling._losses.weighted import LossSums, Weighted
 from subsampling._solvers.span import Axes
 from subsampling._typing import Array, PerRow
 
@@ -68,59 +65,3 @@ def gram_of(rows: Weighted, axes: Axes, weights: PerRow | None = None) -> Gram:
     if weights is None and rows.information is not None and axes.whitener is None:
         return rows.information.keep(axes.kept)
     return axes.rows(rows.block.x).gram(rows.mass * rows.h if weights is None else weights)
-
-
-class Bread:
-    """How A is found. This one takes J for it, which is exact under a canonical link."""
-
-    def first_pass(
-        self,
-        loss: Loss,
-        guide: Weighted,
-        axes: Axes,
-        statistics: FitStatistics | None,
-        total: Total,
-    ) -> Information:
-        """What one pass can give. `guide` is a sample of the rows, or all of them."""
-        sums, expected = total(lambda rows: (rows.loss_sums(statistics), gram_of(rows, axes)))
-        return Information.of(loss, axes, sums, expected)
-
-    def finished(self, information: Information, total: Total) -> Information:
-        """With any sums that had to wait for the first pass."""
-        return information
-
-    def classical_scale(self, information: Information, statistics: dict[str, float]) -> float:
-        """The φ of the nonrobust covariance φJ⁻¹."""
-        return statistics["scale"]
-
-    def widened(
-        self, information: Information, subsampling: Array, rows: Weighted, basis: Basis
-    ) -> Array:
-        """The subsampling variance, where the score is not linear over an interval."""
-        return subsampling
-
-    def is_discrete(self, information: Information, rows: Weighted, share: float) -> bool:
-        """Whether the fit jumps between values, as no variance describes.
-
-        A fitted value's variance is on average `share` times φ.
-        """
-        return False
-
-
-class ObservedBread(Bread):
-    def first_pass(
-        self,
-        loss: Loss,
-        guide: Weighted,
-        axes: Axes,
-        statistics: FitStatistics | None,
-        total: Total,
-    ) -> Information:
-        def summand(rows: Weighted) -> tuple[LossSums, Gram, Gram]:
-            with np.errstate(all="ignore"):
-                weights = -rows.mass * loss.slope(rows.y, rows.eta)
-            return rows.loss_sums(statistics), gram_of(rows, axes), gram_of(rows, axes, weights)
-
-        sums, expected, observed = total(summand)
-        found = Information.of(loss, axes, sums, expected)
-        return replace(found, bread=inverse_of(observed.matrix())[0])

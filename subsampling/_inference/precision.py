@@ -1,5 +1,6 @@
 """What each row adds to a coefficient: its effective rows, and its variance at other sizes."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,7 +11,8 @@ from subsampling._blocks.basis import Basis
 from subsampling._blocks.matrix import BlockMatrix, slices
 from subsampling._checks import listed
 from subsampling._inference.information import Information
-from subsampling._losses.base import trace
+from subsampling._linalg import inverse_of
+from subsampling._losses.base import outer, trace
 from subsampling._losses.weighted import Weighted
 from subsampling._sampling.sample import Origin
 from subsampling._sampling.schemes import Weighting
@@ -27,6 +29,8 @@ _STEPS_DOWN = 24
 # the response even out the rows' contributions, and so does taking every row.
 _ENOUGH_ROWS = 5.0
 _ENOUGH_BLIND_ROWS = 12.0
+
+_DENSE_ROWS = 1_000
 
 
 class Loadings(NamedTuple):
@@ -132,27 +136,120 @@ class Support(NamedTuple):
     full_data: Array
 
 
-def effective_rows(rows: Weighted, found: Information, basis: Basis, worth: float) -> Support:
-    """Satterthwaite's (Σa)²/Σa², where a is a row's part of a coefficient's information.
+@dataclass(frozen=True, eq=False)
+class RowShares:
+    """Each weighted row's share of each coefficient's information or variance.
 
-    It is m for a level on m equally weighted rows. Residuals stay out of it: rows that are few
-    get fitted well, and would hide themselves. A row's share is at most its leverage, so only the
-    rows of most leverage can make the count small.
+    A share is at most the row's leverage, so only the rows of most leverage need be written out.
     """
-    block, width = rows.block, len(basis.shift)
-    count, h = block.full(rows.count), block.full(rows.weight) * rows.h
-    with np.errstate(all="ignore"):
-        leverage = count * found.leverages(rows) * trace(np.ones(np.shape(h)))
-        if not leverage.max(initial=0) > worth / _ENOUGH_BLIND_ROWS:
-            return Support(np.full(width, np.inf), np.full(width, np.inf))
-        top = np.argsort(-leverage)[: 4_000 + 10 * width]
-        # A row that is certain to be drawn counts as often as its frequency weight says.
-        alone = block.full(block.survey)[top]
-        together = np.where(block.full(rows.weights.variance)[top] > 0, count[top], alone)
-        weights = count[top] * np.stack([together, alone])
-        shares = Loadings.of(block.x.take(top), h[..., top], found.inverse, found.axes, basis)
-        total = basis.variances(found.axes.covariance(found.inverse))
-        return Support(*(worth * total**2 / shares.sums(weights, power=2)))
+
+    rows: Weighted
+    information: Information
+    basis: Basis
+    # What one row counts for.
+    worth: float
+
+    @functools.cached_property
+    def _leverage(self) -> Array:
+        """Of one observation, summed over its predictors."""
+        return self.information.leverages(self.rows) * trace(np.ones(np.shape(self._curvature)))
+
+    @property
+    def _curvature(self) -> Array:
+        return self.rows.block.full(self.rows.weight) * self.rows.h
+
+    def _variances(self, matrix: Array) -> Array:
+        return self.basis.variances(self.information.axes.covariance(matrix))
+
+    def _loadings(self, moments: Array, matrix: Array, among: Array) -> Loadings:
+        x, axes = self.rows.block.x.take(among), self.information.axes
+        return Loadings.of(x, moments[..., among], matrix, axes, self.basis)
+
+    @functools.cached_property
+    def support(self) -> Support:
+        """Satterthwaite's (Σa)²/Σa², where a is a row's part of a coefficient's information.
+
+        It is m for a level on m equally weighted rows. Residuals stay out of it: rows that are few
+        get fitted well, and would hide themselves.
+        """
+        rows, block, width = self.rows, self.rows.block, len(self.basis.shift)
+        count, inverse = block.full(rows.count), self.information.inverse
+        with np.errstate(all="ignore"):
+            leverage = count * self._leverage
+            if not leverage.max(initial=0) > self.worth / _ENOUGH_BLIND_ROWS:
+                return Support(np.full(width, np.inf), np.full(width, np.inf))
+            top = np.argsort(-leverage)[: 4_000 + 10 * width]
+            # A row that is certain to be drawn counts as often as its frequency weight says.
+            alone = block.full(block.survey)[top]
+            together = np.where(block.full(rows.weights.variance)[top] > 0, count[top], alone)
+            weights = count[top] * np.stack([together, alone])
+            squares = self._loadings(self._curvature, inverse, top).sums(weights, power=2)
+            return Support(*(self.worth * self._variances(inverse) ** 2 / squares))
+
+    def bread_noise(self, limit: float) -> Array:
+        """The relative variance, over samples, of each coefficient's entry of J⁻¹."""
+        inverse = self.information.inverse
+        return self._noise(
+            self._curvature, inverse, self._variances(inverse), self._leverage, limit
+        )
+
+    def anisotropy(self, covariance: Array) -> Array:
+        """(A⁻¹)ⱼⱼ·(VAV)ⱼⱼ/Vⱼⱼ², which is 1 if V is a multiple of A⁻¹.
+
+        Beyond that, the noise of A mixes the large variances of some directions into the others.
+        """
+        bread = self.information.bread
+        mixed = self._variances(covariance @ inverse_of(bread)[0] @ covariance)
+        with np.errstate(all="ignore"):
+            return np.fmax(self._variances(bread) * mixed / self._variances(covariance) ** 2, 1)
+
+    def meat_noise(self, covariance: Array, limit: float) -> Array:
+        """The same for the sandwich `covariance`, through its meat."""
+        found, rows = self.information, self.rows
+        moments = outer(rows.weight * rows.u) * rows.block.survey
+        variances = self._variances(covariance)
+        with np.errstate(all="ignore"):
+            # By Cauchy and Schwarz, as for leverage.
+            most = np.nanmax(
+                self._variances(found.bread) ** 2 / self._variances(found.inverse) / variances,
+                initial=0,
+            )
+            bound = (
+                most * self._leverage * trace(moments) / np.maximum(trace(self._curvature), 1e-300)
+            )
+        return self._noise(moments, found.bread, variances, bound, limit)
+
+    def kernel_noise(self, densities: Array, roughness: float) -> Array:
+        """The same for A⁻¹, if `densities` give it. Each row also adds `roughness` of its own."""
+        rows, bread = self.rows, self.information.bread
+        weights = rows.block.frequency**2 * (rows.weights.variance + roughness * rows.weights.value)
+        near = np.flatnonzero(densities > 1e-3 * densities.mean())
+        loadings = self._loadings(rows.weight * densities, bread, near)
+        return loadings.sums(weights[None, near], power=2)[0] / self._variances(bread) ** 2
+
+    def _noise(
+        self, moments: Array, matrix: Array, totals: Array, bound: Array, limit: float
+    ) -> Array:
+        """Σ v̂·share². `bound` is above a row's shares. It is sharp only where it nears `limit`."""
+        rows = self.rows
+        count, variance = (
+            rows.block.full(rows.count),
+            rows.weights.variance * rows.block.frequency**2,
+        )
+        with np.errstate(all="ignore"):
+            # The shares sum to 1, so rows below any level of this add at most that level.
+            level = np.nan_to_num(variance / count * bound, nan=np.inf)
+            top = np.flatnonzero(level > limit / 3)
+            rest, stands_for = level.max(initial=0, where=level <= limit / 3), np.ones(len(top))
+            if (step := len(top) // _DENSE_ROWS) > 1 and not rows.block.x.has_categories:
+                # Many dense rows that are alike need not all be written out.
+                is_apart = level[top] >= np.quantile(level[top], 1 - 1 / step)
+                stands_for = np.where(is_apart, 1, step * (np.arange(len(top)) % step == 0))
+                top, stands_for = top[stands_for > 0], stands_for[stands_for > 0]
+            if not len(top):
+                return np.full(len(totals), rest)
+            loadings = self._loadings(moments, matrix, top)
+            return rest + loadings.sums((stands_for * variance[top])[None], power=2)[0] / totals**2
 
 
 def small_sample_note(names: Sequence[Any], support: Support, origin: Origin | None) -> str | None:

@@ -7,7 +7,9 @@ from scipy import special
 
 from subsampling._blocks.basis import Basis
 from subsampling._blocks.matrix import BlockMatrix, Form, Gram, slices
-from subsampling._inference.information import Bread, Information, gram_of
+from subsampling._inference.bread import Bread
+from subsampling._inference.information import Information, gram_of
+from subsampling._inference.precision import RowShares
 from subsampling._linalg import inverse_of
 from subsampling._losses.base import Loss
 from subsampling._losses.histogram import Histogram, quantiles_of
@@ -29,6 +31,8 @@ _TILE_VALUES = 2**18
 # Of the rows nearest to the fit, this share is looked at.
 _NEAR = 0.25
 _MOST_ROWS = 4_000
+# The full data's own kernel sums differ between nearby fits, by about this share of their noise.
+_KERNEL_ROUGHNESS = 0.1
 _ALL_ZERO = "All residuals are zero, so there are no standard errors."
 _TIED = (
     "So many residuals tie at zero that the kernel's bandwidth had to be widened. "
@@ -38,6 +42,8 @@ _TIED = (
 
 class KernelBread(Bread):
     """The first pass gives J and the bandwidth, and a second one A."""
+
+    in_sandwich = 4.0
 
     def first_pass(
         self,
@@ -58,11 +64,15 @@ class KernelBread(Bread):
         sums, expected, bins, squares = total(summand)
         found, mass = Information.of(loss, axes, sums, expected), sums.curvature
         points, shares = histogram.points(bins)
-        typical = _weight_near_zero(guide) if np.ndim(guide.control) else squares / mass
-        width = first = hall_sheather(mass / typical, loss.q)
+        centre, n_rows = loss.q, mass**2 / squares
+        if np.ndim(guide.control):
+            # An assisted sample is dense near the fit, and gives the full data's bandwidth. Its far
+            # rows are sparse, so shares are counted from the fit, which lies at the quantile.
+            centre, n_rows = shares[points < 0].sum(), mass**2 / guide.sum(guide.block.mass)
+        width = first = hall_sheather(n_rows, loss.q)
         negligible = 1e-9 * np.median(np.abs(points)) + 1e-13 * np.abs(guide.y).mean()
         while True:
-            low, high = quantiles_of(points, shares, [loss.q - width, loss.q + width])
+            low, high = quantiles_of(points, shares, [centre - width, centre + width])
             if high - low > negligible or width >= 1:
                 break
             width *= 1.5
@@ -92,8 +102,15 @@ class KernelBread(Bread):
             information.loss.q * (1 - information.loss.q) * information.statistics["sparsity"] ** 2
         )
 
+    def unit_variance(self, information: Information) -> float:
+        return self.classical_scale(information, {})
+
+    def noise(self, shares: RowShares, limit: float) -> Array:
+        rows, loss = shares.rows, shares.information.loss
+        return shares.kernel_noise(-loss.slope(rows.y, rows.eta), _KERNEL_ROUGHNESS)
+
     def is_discrete(self, information: Information, rows: Weighted, share: float) -> bool:
-        variance = self.classical_scale(information, {}) * share
+        variance = self.unit_variance(information) * share
         return information.doubt is not None or _is_on_lattice(rows, np.sqrt(variance))
 
     def widened(
@@ -143,13 +160,6 @@ class KernelBread(Bread):
         if np.ndim(rows.control):
             variance += information.wrap(_roughness(x, rows, density, variance))
         return variance
-
-
-def _weight_near_zero(rows: Weighted) -> float:
-    """An assisted sample is dense where the kernel looks, and so allows a narrow one."""
-    distances = np.abs(rows.y - rows.eta)
-    mass = rows.mass[distances <= np.median(distances)]
-    return float(mass @ mass / mass.sum())
 
 
 def _roughness(x: BlockMatrix, rows: Weighted, density: Array, variance: Array) -> Array:

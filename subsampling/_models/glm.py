@@ -14,6 +14,7 @@ from subsampling._losses.closed_forms import glm_loss
 from subsampling._losses.glm import GlmLoss
 from subsampling._models.recipe import Recipe
 from subsampling._models.subsampled import SubsampledModel
+from subsampling._objective import Objective
 from subsampling._run import Run
 
 
@@ -101,6 +102,11 @@ class DiscreteGLM(GLM):
         response = design and design.maker.response
         is_labels = response and len(response.names) == 1 and response.factors[0].levels
         return _OfSecondLabel if is_labels else self._statsmodels
+
+    def _objective(self, **options: Any) -> Objective:
+        objective = super()._objective(**options)
+        objective.report.has_observed_information = True
+        return objective
 
     @property
     def _description(self) -> Description:

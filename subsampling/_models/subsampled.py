@@ -369,7 +369,7 @@ class SubsampledModel(LazyModel):
         """The bias and variance that a design would give, from all rows (Ma, Mahoney & Yu 2015).
 
         The arguments are those of `fit_subsample`; `rng` matters only through a pilot or a sketch.
-        With `conditional=False` the response is random too. The expansion is too hopeful where
+        With `conditional=False` the response is random too. The expansion fails, and warns, where
         a sample often misses rows of high leverage, as uniform sampling of heavy tails does.
 
         Examples

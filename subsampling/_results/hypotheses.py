@@ -14,6 +14,7 @@ from scipy.linalg import lapack, solve_triangular
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from subsampling._checks import choose, listed, warn
 from subsampling._fitting.state import FitState
@@ -22,10 +23,15 @@ from subsampling._linalg import EPS
 from subsampling._typing import Array
 from subsampling.exceptions import AliasedWarning
 
-# A sum that is below this share of its terms is zero but for rounding.
-_ROUNDING = 1e-7
 # A correlation matrix with a smaller pivot has lost all but a digit or two in that direction.
 _SINGULAR = 1e-14
+
+_SINGULAR_IN_CLUSTERS = 1e-11
+_SINGULAR_TEST = (
+    "The test is NaN: it has {} constraints, but their covariance has the rank {}. That happens "
+    "with too few clusters, or with coefficients that have no standard error. Test fewer at once."
+)
+
 # A robust F this far above the classical one comes from variances that are zero but for rounding.
 _IMPLAUSIBLE_RATIO = 1e8
 _ALLOWED_ERROR = 0.02
@@ -38,17 +44,6 @@ class Hypotheses:
         # Coefficients that are not identified keep their arbitrary values, which cancel in any
         # contrast that is.
         self._params = state.basis.params(state.theta)
-
-    def _is_unknown(self, matrix: Array) -> Array:
-        """Which contrasts the fit does not identify. Some can be, though their terms are not."""
-        state, free = self._state, self._state.free_directions
-        if free is None:
-            return np.asarray(matrix[:, state.unidentified].any(axis=1))
-        is_aliased = state.unidentified & ~free.any(axis=1)
-        moves = np.abs(matrix @ free) > _ROUNDING * (np.abs(matrix) @ np.abs(free))
-        return matrix[:, is_aliased].any(axis=1) | (
-            matrix[:, state.unidentified].any(axis=1) & moves.any(axis=1)
-        )
 
     def _plain(self, params: Array, covariance: Array) -> LikelihoodModelResults:
         names = [f"c{j}" for j in range(len(params))]
@@ -80,7 +75,7 @@ class Hypotheses:
 
     def t_test(self, hypothesis: Any, cov_p: Any, use_t: bool | None) -> ContrastResults:
         matrix, values = self._constraints(hypothesis)
-        blank = np.where(self._is_unknown(matrix), np.nan, 0)
+        blank = np.where(self._state.is_open(matrix), np.nan, 0)
         effect = matrix @ self._params + blank
         errors = np.sqrt(np.diag(self._covariance(matrix, cov_p))) + blank
         with np.errstate(all="ignore"):
@@ -102,13 +97,14 @@ class Hypotheses:
         covariance = centred @ self._state.cov_total @ centred.T
         lost = is_lost(centred, self._state.cov_total, np.diag(covariance))
         warn_of_lost(lost)
+        lost |= self._state.lacks_variance(matrix)
         return np.where(lost | lost[:, None], np.nan, covariance)
 
     def wald_test(
         self, hypothesis: Any, cov_p: Any = None, invcov: Any = None, **options: Any
     ) -> ContrastResults:
         matrix, values = self._constraints(hypothesis)
-        involved = matrix[self._is_unknown(matrix)].any(axis=0)
+        involved = matrix[self._state.is_open(matrix)].any(axis=0)
         unknown = np.flatnonzero(involved & self._state.unidentified)
         if len(unknown):
             names = listed(self._names[j] for j in unknown)
@@ -117,8 +113,22 @@ class Hypotheses:
         # In standard units, coefficients of very different sizes do not look rank-deficient.
         scale = np.sqrt(np.diag(covariance)) if invcov is None else np.ones(len(gaps))
         scale = np.where(scale > 0, scale, 1.0)
-        plain = self._plain(gaps / scale, covariance / np.outer(scale, scale))
+        correlation = covariance / np.outer(scale, scale)
+        if invcov is None and options.get("df_constraints") is None:
+            count = options["df_constraints"] = _independent(matrix)
+            if (rank := self._rank(correlation, cov_p is None)) < count:
+                warn(_SINGULAR_TEST.format(count, rank), ValueWarning)
+                gaps, correlation, invcov = gaps * np.nan, np.eye(len(gaps)), np.eye(len(gaps))
+        plain = self._plain(gaps / scale, correlation)
         return plain.wald_test(np.eye(len(gaps)), invcov=invcov, **options)
+
+    def _rank(self, correlation: Array, is_own: bool) -> int:
+        known = np.flatnonzero(np.isfinite(correlation.diagonal()))
+        n_clusters = self._state.n_clusters if is_own else None
+        # The clusters' scores sum to zero, as far as the fit has converged.
+        least = _SINGULAR * len(known) if n_clusters is None else _SINGULAR_IN_CLUSTERS
+        rank = int(np.sum(np.linalg.eigvalsh(correlation[np.ix_(known, known)]) > least))
+        return rank if n_clusters is None else min(rank, n_clusters - 1)
 
     def wald_test_terms(
         self, skip_single: bool, extra_constraints: Any, combine_terms: Any, scalar: bool
@@ -139,7 +149,7 @@ class Hypotheses:
             if len(constraint):
                 test = self.wald_test(constraint, scalar=scalar)
                 statistic, pvalue = test.statistic, test.pvalue
-            count = len(self._constraints(constraint)[0]) if len(constraint) else 0
+            count = _independent(self._constraints(constraint)[0]) if len(constraint) else 0
             rows.append({"statistic": statistic, "pvalue": pvalue, "df_constraint": count})
         table = pd.DataFrame(rows, index=[name for name, _ in tests])
         if self._use_t:
@@ -165,6 +175,8 @@ def overall_f(state: FitState) -> tuple[float, float]:
 def _overall_wald(state: FitState, df_model: int) -> float:
     """Wald's statistic over its degrees of freedom, or NaN if the covariance is singular."""
     tested, constant = ~state.unidentified, state.constant
+    if np.any(state.unsupported):
+        return np.nan
     contrasts: Callable[[Array], Array] = state.basis.params
     if state.description.k_constant and constant is not None:
         # Differences from the constant's own direction, which may be spread over dummies.
@@ -255,3 +267,9 @@ def warn_of_lost(lost: Array) -> None:
             "they enter a power or an interaction: center(x).",
             AliasedWarning,
         )
+
+
+def _independent(constraints: Array) -> int:
+    """How many of them do not follow from the others."""
+    used = constraints[:, constraints.any(axis=0)]
+    return int(np.linalg.matrix_rank(used / np.abs(used).max(axis=0))) if used.size else 0

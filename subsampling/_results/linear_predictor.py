@@ -20,10 +20,10 @@ from subsampling._reports.base import Report
 from subsampling._results.hypotheses import is_lost, warn_of_lost
 from subsampling._run import Run, add_each
 from subsampling._typing import Array, PerRow
-from subsampling.exceptions import DataError
+from subsampling.exceptions import DataError, SeparationWarning
 
-# Marks a variance inside a pass, which cannot warn: it may run on another machine.
-_LOST = -1.0
+# These mark a variance inside a pass, which cannot warn: it may run on another machine.
+_LOST, _DIVERGING = -1.0, -2.0
 # The number of rows, the sums of their weights and predictions, and the last's derivative in theta.
 Sums = tuple[Any, ...]
 Summand = Callable[[BlockMatrix, Array, Array, PerRow], Sums]
@@ -53,10 +53,14 @@ class Linear:
 def evaluator(state: FitState, with_variance: bool = False) -> Callable[[BlockMatrix], Array]:
     """For rows of the design's columns: each predictor without its offset, then the variance."""
     theta, columns = state.column_theta, state.of_columns()
-    null, slack, covariance = (
-        columns.null,
-        columns.slack,
-        columns.cov_total if with_variance else None,
+    # It travels to Dask's workers, so it holds no more than it needs.
+    covariance, nothing = columns.cov_total if with_variance else None, np.zeros((0, 0))
+    columns = replace(
+        columns,
+        cov_total=nothing,
+        cov_subsampling=nothing,
+        cov_full_data=nothing,
+        fixed_effects=None,
     )
 
     def evaluate(x: BlockMatrix) -> Array:
@@ -64,11 +68,12 @@ def evaluator(state: FitState, with_variance: bool = False) -> Callable[[BlockMa
         if covariance is not None:
             dense = x.dense()
             variances = np.einsum("ij,ij->i", x @ covariance, dense)
-            parts.append(np.where(is_lost(dense, covariance, variances), _LOST, variances))
-        found = np.column_stack(parts)
-        if null.size:
-            found[~is_determined(x, null, slack)] = np.nan
-        return found
+            variances[is_lost(dense, covariance, variances)] = _LOST
+            if columns.unidentified.any() or np.any(columns.unsupported):
+                variances[columns.diverges(dense + columns.shift)] = _DIVERGING
+                variances[columns.lacks_variance(dense + columns.shift)] = np.nan
+            parts.append(variances)
+        return np.where(np.reshape(columns.determines(x), (-1, 1)), np.column_stack(parts), np.nan)
 
     return evaluate
 
@@ -80,7 +85,13 @@ def _predictors(state: FitState, found: Array, offset: PerRow) -> Array:
 
 def _reported(variances: Array) -> Array:
     warn_of_lost(variances == _LOST)
-    return np.where(variances == _LOST, np.nan, variances)
+    if count := np.count_nonzero(variances == _DIVERGING):
+        warn(
+            f"{count:,} of the rows lie where the data is separated. Their predictions are limits "
+            "that the fit runs off to, and have no interval.",
+            SeparationWarning,
+        )
+    return np.where(variances < 0, np.nan, variances)
 
 
 def on_new_data(
@@ -238,4 +249,8 @@ def averaged(state: FitState, total: Sums, **options: Any) -> PredictionResultsB
             SpecificationWarning,
         )
     variance = gradient @ state.cov_total @ gradient / count**2 + 0 * value
+    # Over separated rows alone, only what is left of a slope that tends to zero makes it.
+    contrast = (gradient @ state.basis.from_params)[None]
+    if state.lacks_variance(contrast)[0] or (np.any(state.diverges(contrast)) and variance < 1e-16):
+        variance = np.nan
     return PredictionResultsBase(np.array([value / count]), np.array([variance]), **options)

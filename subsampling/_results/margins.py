@@ -1,7 +1,8 @@
 """`get_margeff`: statsmodels' marginal effects by column, in one pass, with delta-method errors."""
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -11,10 +12,11 @@ import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.discrete.discrete_margins import DiscreteMargins
 from statsmodels.genmod.families import links
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
-from subsampling._checks import choose
+from subsampling._checks import choose, listed, warn
 from subsampling._fitting.state import FitState
 from subsampling._linalg import is_determined
 from subsampling._losses.multinomial import probabilities
@@ -87,7 +89,7 @@ def marginal_effects(
         return _effects(report, x, offset, weights, theta, to_params, shift, asked.method, steps)
 
     values, jacobian, blank, varies = averaged_effects(state, design, effects, run, asked)
-    covariance = jacobian @ state.cov_total @ jacobian.T + blank + blank[:, None]
+    covariance = _covariance(state, jacobian) + blank + blank[:, None]
     return Margins(
         state, (values + blank)[varies], covariance[np.ix_(varies, varies)], varies, *asked[:2]
     )
@@ -107,6 +109,7 @@ def averaged_effects(
     low, high, fractional, sums, offsets = design.reduce(
         "describing the columns", lambda block: _describe(block, shift), _merge_descriptions, run
     )
+    _warn_of_shared_variables(design)
     varies = high > low
     if not varies.any():
         raise ValueError("No column varies, so there are no marginal effects.")
@@ -144,6 +147,29 @@ def averaged_effects(
     if state.null.size and not np.isnan(blank).all() and _is_unpredictable(design, state, run):
         blank[:] = np.nan
     return values, jacobian, blank, varies
+
+
+def _covariance(state: FitState, jacobian: Array) -> Array:
+    blank = np.where(state.lacks_variance(jacobian @ state.basis.from_params), np.nan, 0)
+    return jacobian @ state.cov_total @ jacobian.T + blank + blank[:, None]
+
+
+def _warn_of_shared_variables(design: Design) -> None:
+    """A column's derivative holds the others still, which a variable in several cannot do."""
+    encoder, uses = design.portable, Counter[Hashable]()
+    for subterm, _ in encoder.spans if encoder else ():
+        for factor in (encoder.factors[k] for k in subterm.factors if encoder):
+            # The dummies of one factor are its own levels, and a matrix is many variables.
+            is_basis = factor.width > 1 and not (
+                factor.expression and factor.expression.is_bare_column
+            )
+            uses.update(dict.fromkeys(factor.inputs, 1 + is_basis))
+    if shared := [name for name, count in uses.items() if count > 1]:
+        warn(
+            f"{listed(shared)} enter several columns, and get_margeff moves one column at a time, "
+            "as statsmodels does. For the effect of a variable, use marginal_effects().",
+            SpecificationWarning,
+        )
 
 
 def _fixed_columns(atexog: Mapping[Any, float] | None, names: list[Any]) -> dict[int, float]:
@@ -265,7 +291,7 @@ def class_margins(
     values, jacobian, blank, varies = averaged_effects(of_columns, design, effects, run, asked)
     values = (values + blank)[:, varies]
     jacobian = (jacobian + blank[:, None, None])[:, varies].reshape(values.size, -1)
-    return ClassMargins(state, values, jacobian @ state.cov_total @ jacobian.T, varies, asked)
+    return ClassMargins(state, values, _covariance(state, jacobian), varies, asked)
 
 
 @dataclass(frozen=True)

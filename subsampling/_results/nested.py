@@ -1,12 +1,16 @@
 """Tests of a fit against a smaller model that is nested in it."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
+from subsampling._blocks.block import Block
 from subsampling._checks import warn
+from subsampling._run import Run
+from subsampling._typing import Array, PerRow
 
 # Rounding, and coefficients that stop a hundredth of an error short, cannot cost more than this.
 _SLACK = 0.1
@@ -80,6 +84,8 @@ def _checked_df(full: Any, restricted: Any, call: str) -> float:
             f"{call} needs two fits of one response; got {full.model.endog_names} and "
             f"{restricted.model.endog_names}."
         )
+    if differing := _differing_arguments(full, restricted):
+        raise ValueError(f"{call} needs two fits with the same {differing}, but theirs differ.")
     df = float(restricted.df_resid - full.df_resid)
     if df <= 0:
         raise ValueError(f"Call {call} on the larger model, with the smaller one as restricted.")
@@ -90,6 +96,55 @@ def _checked_df(full: Any, restricted: Any, call: str) -> float:
             InvalidTestWarning,
         )
     return df
+
+
+def _differing_arguments(full: Any, restricted: Any) -> str | None:
+    """The per-row arguments, if any, that make the two likelihoods those of different data."""
+    ours, theirs = _argument_moments(full), _argument_moments(restricted)
+    if ours is None or theirs is None:
+        # Without the data, only what was given can be compared.
+        given = [_given(each) for each in (full, restricted) if hasattr(each, "_state")]
+        return None if given[0] == given[-1] else "offset, exposure and weights"
+    names = "offset and exposure", "variance weights", "frequency weights"
+    differs = ~np.isclose(ours, theirs, rtol=1e-8, atol=1e-8).all(axis=1)
+    return " and ".join(itertools.compress(names, np.atleast_1d(differs))) or None
+
+
+def _given(results: Any) -> dict[str, str | None]:
+    description = results._state.description
+    return dict.fromkeys(description.extras) | description.named_extras
+
+
+def _argument_moments(results: Any) -> Array | None:
+    """For the offset and each kind of weight: sums that change with any of its values."""
+
+    def moments(y: Array, *arguments: PerRow) -> tuple[Array]:
+        values = [np.broadcast_to(each, len(y)) for each in arguments]
+        # Rows of zero weight do not count.
+        used = values[1] * values[2] > 0
+        return (np.array([[v.sum(), v @ v, v @ y[used]] for v in (each[used] for each in values)]),)
+
+    if hasattr(results, "_state"):
+        if results._fit is None:
+            return None
+
+        def of_block(block: Block) -> tuple[Array]:
+            return moments(block.y, block.null_offset, block.weight / block.trials, block.frequency)
+
+        return results._own_design("").sum("comparing the fits", of_block, Run())[0]
+    model = results.model
+
+    def argument(name: str, default: float) -> PerRow:
+        return default if getattr(model, name, None) is None else getattr(model, name)
+
+    # statsmodels keeps the logarithm of the exposure.
+    offset = argument("offset", 0.0) + argument("exposure", 0.0)
+    weight = argument("var_weights", argument("weights", 1.0))
+    return (
+        None
+        if np.ndim(model.endog) > 1 or hasattr(model, "J")
+        else moments(model.endog, offset, weight, argument("freq_weights", 1.0))[0]
+    )
 
 
 def _family(results: Any) -> tuple[type, type] | None:

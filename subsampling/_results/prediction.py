@@ -8,11 +8,13 @@ import numpy as np
 from statsmodels.base._prediction_inference import PredictionResultsMean
 from statsmodels.genmod.families import links
 from statsmodels.regression._prediction import PredictionResults
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.new_data import NewData
-from subsampling._checks import choose
+from subsampling._checks import choose, warn
+from subsampling._formula.factors import Factor
 from subsampling._results.base import StatsmodelsInterface
 from subsampling._results.detached import AbsentError
 from subsampling._results.linear_predictor import (
@@ -29,8 +31,9 @@ from subsampling._results.linear_predictor import (
 )
 from subsampling._run import Run
 from subsampling._sources import as_source
+from subsampling._sources.columns import Chunk
 from subsampling._typing import Array, Progress
-from subsampling.exceptions import DataUnavailableError
+from subsampling.exceptions import DataError, DataUnavailableError
 
 
 class Predicting(StatsmodelsInterface):
@@ -53,13 +56,54 @@ class Predicting(StatsmodelsInterface):
                 raise ValueError(f"{self._state.description.model} takes no {name}.")
         if given["exposure"] is not None and not isinstance(self._report.link, links.Log):
             raise ValueError("exposure can only be used with the log link.")
+        fitted = {*self._state.description.extras, *self._state.description.named_extras}
+        for name, other, neutral in (("exposure", "offset", 0), ("offset", "exposure", 1)):
+            is_kept = exog is None or other in self._state.description.named_extras
+            if (
+                given[name] is not None
+                and given[other] is None
+                and is_kept
+                and fitted & {name, other} == {other}
+            ):
+                warn(
+                    f"The model was fitted with an {other}, which these predictions keep beside "
+                    f"the {name} that is given. To leave it out, pass {other}={neutral} too.",
+                    SpecificationWarning,
+                )
         if exog is None:
             return self._own_design("Predicting the model's own rows")
         if encoder := self._encoder if transform else None:
-            return NewData.of_table(exog, encoder)
+            found = NewData.of_table(exog, encoder)
+            self._require_own_values(found)
+            return found
         has_levels = self._state.fixed_effects is not None and hasattr(exog, "columns")
         found = NewData.of_matrix(exog, self._state.of_columns().description.names)
         return replace(found, source=as_source(exog) if has_levels else None)
+
+    def _require_own_values(self, data: NewData) -> None:
+        """Code that looks across rows, as `pd.qcut` does, is right only on the fit's rows."""
+        state = self._state
+        for factor, values in data.depending_on_other_rows():
+            text = (
+                f"{factor.name!r} depends on other rows than its own, so on new data it does not "
+                "mean what it did in the fit. Compute the column beforehand, or use center(), "
+                "standardize() or fixed edges in pd.cut."
+            )
+            if self._fit is None and data.n_rows == state.n_usable + state.n_dropped:
+                warn(text, SpecificationWarning)
+            elif self._fit is None or not np.array_equal(
+                values, self._fitted_values_of(factor), True
+            ):
+                raise DataError(text)
+
+    def _fitted_values_of(self, factor: Factor) -> Array:
+        design = self._own_design("predict()")
+        own = next(each for each in design.maker.predictors.factors if each.name == factor.name)
+        view, rows = design.view, design.view.subset
+        if own.stored is None:
+            return np.zeros(0)
+        values = own.values(Chunk(range(view.n_rows), {own.stored: view.arrays[own.stored]}))
+        return values if rows is None else values[rows]
 
     def _linear(
         self, rows: Design | NewData, with_variance: bool, given: dict[str, Any], run: Run

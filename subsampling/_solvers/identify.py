@@ -1,6 +1,7 @@
 """Tell what the full data cannot identify from what only the subsample cannot."""
 
 import functools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from subsampling._blocks.basis import Basis
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._checks import Note, listed
+from subsampling._formula.encoder import Subterm
 from subsampling._linalg import is_determined
 from subsampling._losses.base import applied, length
 from subsampling._run import Run, add_each
@@ -134,17 +136,31 @@ def involved(span: Span, basis: Basis) -> Array:
     return np.asarray((np.abs(basis.params(span.null)) > 1e-7 * size).any(axis=1))
 
 
-def unidentified(
-    design: Design, own: Estimate, identification: Identification
-) -> tuple[Array, list[Note]]:
-    """Which coefficients must be NaN, and one note for each cause."""
+def _causes(design: Design, own: Estimate, identification: Identification) -> list[Array]:
+    """The coefficients that are aliased, separated, unseen by the sample, and separated in it."""
     basis = design.basis
     if own.finite.rank == design.width:
-        return np.zeros(design.width, dtype=bool), []
+        return [np.zeros(design.width, dtype=bool)] * 4
     aliased = np.isin(np.arange(design.width), identification.aliases.dropped)
     separated = involved(identification.estimate.finite, basis) & ~aliased
     unseen = involved(own.span, basis) & ~(aliased | separated)
-    diverging = involved(own.finite, basis) & ~(aliased | separated | unseen)
+    return [
+        aliased,
+        separated,
+        unseen,
+        involved(own.finite, basis) & ~(aliased | separated | unseen),
+    ]
+
+
+def unidentified_mask(design: Design, own: Estimate, identification: Identification) -> Array:
+    return np.logical_or.reduce(_causes(design, own, identification))
+
+
+def unidentified(
+    design: Design, own: Estimate, identification: Identification, run: Run
+) -> tuple[Array, list[Note]]:
+    """Which coefficients must be NaN, and one note for each cause."""
+    aliased, separated, unseen, diverging = _causes(design, own, identification)
     remedy = "Use refine(), a larger size, or the default method."
     causes: list[tuple[Array, str, type[Warning]]] = [
         (
@@ -174,10 +190,70 @@ def unidentified(
     notes: list[Note] = []
     for mask, text, category in causes:
         if mask.any():
-            names = listed((design.names[j] for j in np.flatnonzero(mask)), 20)
-            extra = identification.level_notes if mask is aliased else ()
-            notes.append((" ".join([text.format(names), *extra]), category))
+            sentences = [text.format(listed((design.names[j] for j in np.flatnonzero(mask)), 20))]
+            if mask is aliased:
+                sentences += [*identification.level_notes, *_lost_baselines(design, aliased)]
+            elif mask is separated:
+                sentences += _separated_cells(design, identification.estimate.finite, run)
+            notes.append((" ".join(sentences), category))
     return aliased | separated | unseen | diverging, notes
+
+
+def _lost_baselines(design: Design, aliased: Array) -> Iterator[str]:
+    """In `a:C(b)` every level has a column. If their sum is aliased, the last is left out."""
+    encoder = design.maker.predictors
+    for subterm, span in encoder.spans:
+        codings = [each for each in subterm.contrasts if each is not None]
+        has_every_level = any(len(each) == each.shape[1] > 1 for each in codings)
+        if (
+            len(subterm.factors) > 1
+            and has_every_level
+            and aliased[span.stop - 1] > aliased[span.start]
+        ):
+            names = [encoder.factors[k].name for k in subterm.factors]
+            yield (
+                f"So the baseline of {':'.join(names)} is its last level, whichever one is "
+                f"declared. To keep the declared baseline, write {'*'.join(names)}."
+            )
+
+
+def _separated_cells(design: Design, finite: Span, run: Run) -> list[str]:
+    """Sentences on the levels, or cells of an interaction, all of whose rows are separated."""
+    encoder, null, slack = design.maker.predictors, finite.null, finite.slack
+    terms = {frozenset(each.factors): each for each, _ in encoder.spans if each.table is not None}
+    subterms = sorted(terms.values(), key=lambda each: len(each.factors))
+    transform = design.transform
+
+    def is_separated(block: Block) -> Array:
+        return ~is_determined(transform(block).x, null, slack)
+
+    cells: list[dict[int, int]] = []
+    has_baseline = False
+    for subterm, (rows, lost) in zip(
+        subterms, _cell_counts(design, subterms, is_separated, run), strict=True
+    ):
+        shape = [len(encoder.factors[k].levels or ()) for k in subterm.factors]
+        for code in np.flatnonzero((rows > 0) & (lost == rows)):
+            cell = dict(
+                zip(subterm.factors, map(int, np.unravel_index(code, shape, "F")), strict=True)
+            )
+            if not any(each.items() <= cell.items() for each in cells):
+                cells.append(cell)
+                has_baseline |= subterm.table is not None and not subterm.table[code].any()
+    if not cells:
+        return []
+    shown = (
+        " and ".join(
+            f"{encoder.factors[k].name} = {(encoder.factors[k].levels or ())[j]}"
+            for k, j in cell.items()
+        )
+        for cell in cells
+    )
+    advice = (
+        "That involves a baseline, so every coefficient that is measured from it is lost too. "
+        "Choose another baseline, or a penalty."
+    )
+    return [f"At fault are the rows with {listed(shown)}.", *[advice] * has_baseline]
 
 
 def open_directions(estimate: Estimate, identification: Identification) -> tuple[Any, Any]:
@@ -227,21 +303,37 @@ def replace_empty_baselines(design: Design, run: Run) -> tuple[Array, list[str]]
     return replaced if design.stacking is None else design.stacking.repeated(replaced), sentences
 
 
-def _level_counts(design: Design, run: Run) -> dict[int, Array]:
+def _cell_counts(
+    design: Design, subterms: Sequence[Subterm], marks: Callable[[Block], PerRow], run: Run
+) -> list[Array]:
+    """For each cell of each of these categorical terms: its usable rows, and those with a mark."""
     maker = design.maker
-    factors = {k: f for k, f in enumerate(maker.predictors.factors) if f.levels is not None}
-    if not factors:
-        return {}
+    if not subterms:
+        return []
 
-    def count(chunk: Chunk) -> tuple[Any, ...] | None:
-        block = maker(chunk)
-        if block is None:
+    def count(chunk: Chunk) -> tuple[Array, ...] | None:
+        if (block := maker(chunk)) is None:
             return None
-        usable = np.searchsorted(chunk.positions, block.positions)
+        values = maker.predictors.values(
+            chunk.select(np.searchsorted(chunk.positions, block.positions))
+        )
+        weights = None, block.full(marks(block))
         return tuple(
-            np.bincount(factor.values(chunk)[usable], minlength=len(factor.levels or ()))
-            for factor in factors.values()
+            np.array([np.bincount(each.codes(values), w, each.n_cells) for w in weights])
+            for each in subterms
         )
 
-    totals = design.view.reduce(Pass("counting levels", maker.inputs, count, add_each), run)
-    return dict(zip(factors, totals or (), strict=True))
+    return list(
+        design.view.reduce(Pass("counting levels", maker.inputs, count, add_each), run) or ()
+    )
+
+
+def _level_counts(design: Design, run: Run) -> dict[int, Array]:
+    factors = enumerate(design.maker.predictors.factors)
+    alone = {
+        k: Subterm((k,), (np.empty((len(f.levels), 0)),), 0)
+        for k, f in factors
+        if f.levels is not None
+    }
+    counts = _cell_counts(design, list(alone.values()), lambda block: 0, run)
+    return {k: each[0] for k, each in zip(alone, counts, strict=True)}

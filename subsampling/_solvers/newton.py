@@ -249,12 +249,13 @@ class SmoothSolver(Solver):
             if not leverage.max() <= 1:
                 # No true leverage passes 1; these rows lie where the pilot saw little or nothing.
                 influence, leverage = influence / np.maximum(leverage, 1), np.minimum(leverage, 1)
+            # It may pass 1, so that a row which carries the meat stays certain if floors shrink.
             floor = np.maximum(leverage, influence)
             floor *= rows_for_each
             score = leverage * leverage
             score += (_RESIDUAL_SHARE * mean_leverage * block.frequency) * influence
             total = np.minimum(believed, 1).sum()
-            return Scores(np.sqrt(score, out=score), np.minimum(floor, 1, out=floor), total)
+            return Scores(np.sqrt(score, out=score), floor, total)
 
         return rule
 

@@ -45,6 +45,10 @@ class QuantileSolver(Solver):
     def scaled_to(self, y: Array) -> Self:
         return replace(self, loss=self.loss.scaled_to(y))
 
+    @property
+    def why_unconverged(self) -> str:
+        return f"Too few rows may lie beyond the quantile q = {self.loss.q:g}, or too many on it."
+
     def working_residuals(self, y: Array, eta: Array) -> tuple[Array, PerRow]:
         return y - eta, 1.0
 
@@ -81,7 +85,8 @@ class QuantileSolver(Solver):
 
         def rule(rows: Weighted) -> Scores:
             leverage, far, near = parts(rows)
-            floor = np.minimum(rows_for_each * leverage, 1)
+            # The few rows beyond an outer quantile carry its meat.
+            floor = rows_for_each * leverage * np.maximum(rows.u**2 / (loss.q * (1 - loss.q)), 1)
             if loss.slack is not None:
                 # Rounds can only end exactly if every row that the fit passes through is drawn.
                 floor[loss.is_tied(rows)] = np.inf

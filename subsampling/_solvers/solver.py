@@ -81,6 +81,10 @@ class Solver(ABC):
         """With any tolerance fixed by these responses, so that all blocks share it."""
         return self
 
+    @property
+    def why_unconverged(self) -> str:
+        return "The optimum may lie on the edge of the link's range, or tol be below rounding."
+
     def on_bound(self, theta: Array) -> tuple[Array, str] | None:
         """If these coefficients lie on a bound: exactly there, and what to tell the user."""
         return None

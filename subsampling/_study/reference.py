@@ -15,7 +15,7 @@ from subsampling._losses.base import Loss
 from subsampling._objective import Objective
 from subsampling._run import Run
 from subsampling._sampling.request import as_theta
-from subsampling._solvers.identify import unidentified
+from subsampling._solvers.identify import unidentified_mask
 from subsampling._solvers.newton import SmoothSolver
 from subsampling._solvers.span import full_triangle
 from subsampling._typing import Array
@@ -58,7 +58,7 @@ def make_reference(
     objective: Objective, simulate: Any, params: Any, sigma: float | None, run: Run
 ) -> Reference:
     design, loss, full = objective.design, objective.loss, full_fit(objective, run)
-    theta, known = full.theta, ~unidentified(design, full.estimate, full.identification)[0]
+    theta, known = full.theta, ~unidentified_mask(design, full.estimate, full.identification)
     is_smooth = isinstance(objective.solver, SmoothSolver)
     is_linear = is_smooth and (loss.is_canonical or loss.predictors == 1)
     if params is not None and not callable(simulate):

@@ -50,7 +50,8 @@ def test_every_fit_takes_them(data, kind, tmp_path):
     quick = model.fit_subsample(6_000, rng=0, **two_way())
     assert_allclose(quick.bse, exact.bse, rtol=0.25)
     assert_allclose(model.fit_fast(**two_way()).bse, exact.bse, rtol=0.1)
-    assert_allclose(model.fit_subsample(2_000, rng=0).refine(**two_way()).bse, exact.bse, rtol=1e-6)
+    # A quantile's bandwidth comes from bins, which each fit places by its own sample.
+    assert_allclose(model.fit_subsample(2_000, rng=0).refine(**two_way()).bse, exact.bse, rtol=1e-4)
 
 
 def test_negative_eigenvalues_are_clipped_with_a_note(data):
