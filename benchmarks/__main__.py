@@ -28,6 +28,7 @@ MODULES = {
     "fast": "accuracy",
     "refinement": "accuracy",
     "coverage": "coverage",
+    "awkward": "awkward",
 }
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from subsampling._blocks.block import Block
+from subsampling._blocks.matrix import Form
 from subsampling._fitting.infer import estimate_covariance
 from subsampling._fitting.rounds import Guided, Round
 from subsampling._fitting.sizes import exact_round_size, is_one_pass, is_small, one_round_size
@@ -13,7 +14,7 @@ from subsampling._fitting.solution import Inference, Solution
 from subsampling._inference.covariance import Classical, Covariance
 from subsampling._inference.information import Information
 from subsampling._inference.sandwich import KnownSums, first_sums
-from subsampling._linalg import safe_cholesky
+from subsampling._linalg import EPS, safe_cholesky
 from subsampling._losses.weighted import LossSums, Weighted
 from subsampling._objective import Objective
 from subsampling._run import Run
@@ -23,6 +24,7 @@ from subsampling._solvers.identify import unidentified_mask
 from subsampling._solvers.loop import Step
 from subsampling._solvers.newton import SmoothSolver
 from subsampling._solvers.problem import AssistedFit, StepLength
+from subsampling._solvers.solver import Solver
 from subsampling._solvers.span import Span, full_span, span_of_rows
 from subsampling._typing import Array
 
@@ -41,8 +43,6 @@ _ERROR_ALLOWED = 0.15
 _NOISE_ALLOWED = (2 * _ERROR_ALLOWED / 3.5) ** 2
 # After this many setbacks, samples do not help.
 _SETBACKS_BEFORE_NEWTON = 2
-
-_LONGEST_DRIFT = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +148,9 @@ class _JudgedRound(Round):
         if not (left <= self.tol**2 * full_data)[known].all():
             return iterate
         # An exact gradient makes the coefficients right, but their errors rest on the sample.
-        if not _has_sound_errors(step, inference, known):
+        if not _has_sound_errors(step, inference, known) or _has_unsteady_errors(
+            objective.solver, inference
+        ):
             return replace(iterate, needs_optimum=True)
         return replace(iterate, converged=True, accepted=replace(solution, inference=inference))
 
@@ -161,7 +163,12 @@ def _has_sound_errors(step: AssistedFit, inference: Inference, known: Array) -> 
     """
     covariance, shares, bread = inference.covariance, inference.shares, inference.covariance.bread
     if covariance.pools_rows:
-        return True
+        # All rows give the pools' sums, but each of G sums moves by its share of the error left.
+        left, full_data = map(shares.basis.variances, (inference.subsampling, inference.full_data))
+        pools = min(inference.n_clusters, default=np.inf)
+        return not inference.notes and bool(
+            (4 * left <= _NOISE_ALLOWED * pools * full_data)[known].all()
+        )
     exact, seen = step.anchor.sums, step.before.loss_sums()
     if not abs(seen.curvature / exact.curvature - 1) < _ERROR_ALLOWED:
         return False
@@ -173,6 +180,20 @@ def _has_sound_errors(step: AssistedFit, inference: Inference, known: Array) -> 
     noise += shares.meat_noise(matrix, _NOISE_ALLOWED)
     is_reproduced = abs(seen.squares / exact.squares - 1) < _ERROR_ALLOWED
     return bool(is_reproduced and (noise <= _NOISE_ALLOWED)[known].all())
+
+
+def _has_unsteady_errors(solver: Solver, inference: Inference) -> bool:
+    """Whether the error that is left changes the curvature of a row that carries a coefficient."""
+    if not (isinstance(solver, SmoothSolver) and solver.loss.has_varying_curvature):
+        return False
+    rows, leverage, found = inference.shares.rows, inference.shares.leverage, inference.sandwich
+    if not len(top := np.flatnonzero(leverage > _ERROR_ALLOWED / 10)):
+        return False
+    spread = found.information.axes.rows(rows.block.x.take(top)).quadratic(Form(found.subsampling))
+    change = np.sqrt(np.abs(spread if spread.ndim == 1 else np.einsum("aan->an", spread)))
+    return bool(
+        (leverage[top] * solver.drift(rows.eta[..., top], change)).max() ** 2 > _NOISE_ALLOWED
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -362,10 +383,18 @@ class _DampedNewton(Step[Guided, tuple[Span, Weighted, Information]]):
         with np.errstate(all="ignore"):
             step = solver.within_bounds(solved(gradient), guide, solved)
             length = np.sqrt(abs(step @ gradient) / solver.unit_variance(information.sums, guide))
-            # A row without curvature sends a step far beyond any point that could be better.
-            drift = solver.largest_drift(guide, guide.block.x @ step)
-            step = step * min(1.0, _LONGEST_DRIFT / drift) if drift else step
-        converged = bool(length < self.tol / 10 and drift < self.tol)
+            change = guide.block.x @ step
+            converged = bool(
+                length < self.tol / 10 and solver.largest_drift(guide, change) < self.tol
+            )
+            # The sample holds the rows that a long step would throw off, and halving on it is free.
+            share, gain = 1.0, (gradient - guide.gradient) @ step
+            while not converged and share > EPS**2:
+                values = solver.loss.value(guide.y, guide.eta + share * change)
+                if guide.sum(values - guide.value) - share * gain <= 1e-13 * information.sums.size:
+                    break
+                share /= 2
+            step = share * step
         return self._at(replace(iterate, descent=step, converged=converged), iterate.theta + step)
 
     def retreat(

@@ -150,7 +150,7 @@ class RowShares:
     worth: float
 
     @functools.cached_property
-    def _leverage(self) -> Array:
+    def leverage(self) -> Array:
         """Of one observation, summed over its predictors."""
         return self.information.leverages(self.rows) * trace(np.ones(np.shape(self._curvature)))
 
@@ -175,7 +175,7 @@ class RowShares:
         rows, block, width = self.rows, self.rows.block, len(self.basis.shift)
         count, inverse = block.full(rows.count), self.information.inverse
         with np.errstate(all="ignore"):
-            leverage = count * self._leverage
+            leverage = count * self.leverage
             if not leverage.max(initial=0) > self.worth / _ENOUGH_BLIND_ROWS:
                 return Support(np.full(width, np.inf), np.full(width, np.inf))
             top = np.argsort(-leverage)[: 4_000 + 10 * width]
@@ -189,9 +189,7 @@ class RowShares:
     def bread_noise(self, limit: float) -> Array:
         """The relative variance, over samples, of each coefficient's entry of J⁻¹."""
         inverse = self.information.inverse
-        return self._noise(
-            self._curvature, inverse, self._variances(inverse), self._leverage, limit
-        )
+        return self._noise(self._curvature, inverse, self._variances(inverse), self.leverage, limit)
 
     def anisotropy(self, covariance: Array) -> Array:
         """(A⁻¹)ⱼⱼ·(VAV)ⱼⱼ/Vⱼⱼ², which is 1 if V is a multiple of A⁻¹.
@@ -215,7 +213,7 @@ class RowShares:
                 initial=0,
             )
             bound = (
-                most * self._leverage * trace(moments) / np.maximum(trace(self._curvature), 1e-300)
+                most * self.leverage * trace(moments) / np.maximum(trace(self._curvature), 1e-300)
             )
         return self._noise(moments, found.bread, variances, bound, limit)
 

@@ -30,6 +30,9 @@ _MOST_SMOOTHING = 2.0
 # The sketch of the paper's own design, which a seed must go on repeating.
 _PAPERS_SKETCH = 11
 
+# A row of this leverage may decide a coefficient.
+_DECISIVE = 0.5
+
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Influence(Method):
@@ -92,23 +95,27 @@ class Influence(Method):
 
         def unmixed(block: Block) -> Scores:
             rows = Weighted.at(loss, block, theta, metric=metric)
-            h = solver.cautious_curvature(rows, uncertainty) if fixed_floor is None else rows.h
-            leverage = block.mass * inner(rows.norms, h)
-            believed = leverage if h is rows.h else block.mass * inner(rows.norms, rows.h)
+            leverage = block.mass * inner(rows.norms, rows.h)
             norms = target[0](block.x) if target else rows.norms
             if not leverage.max() <= 1:
                 # No true leverage passes 1; these rows lie where the pilot saw little or nothing.
                 norms, leverage = norms / np.maximum(leverage, 1), np.minimum(leverage, 1)
-            moment = outer(rows.u) + (added_variance / block.weight) * h
+            moment = outer(rows.u) + (added_variance / block.weight) * rows.h
             score = block.mass * np.sqrt(inner(norms, moment))
             if fixed_floor is not None:
                 return Scores(score, fixed_floor)
+            total = leverage.sum()
+            if (cautious := solver.cautious_curvature(rows, uncertainty)) is not rows.h:
+                # Only a row that might decide a coefficient is drawn on suspicion. With rare events
+                # the pilot is unsure of very many ordinary rows, which would fill the sample.
+                suspected = np.minimum(block.mass * inner(rows.norms, cautious), 1)
+                leverage = np.maximum(leverage, suspected * np.minimum(suspected / _DECISIVE, 1))
             if solver.class_floor:
                 # A class is to the response what a level is to a predictor, and gets a floor too.
                 influence = block.mass * block.weight * along(rows.norms, rows.u)
                 leverage = np.maximum(leverage, solver.class_floor * influence)
             floor = np.minimum(rows_for_each * leverage, 1)
-            return Scores(score, floor, np.minimum(believed, 1).sum())
+            return Scores(score, floor, total)
 
         if fixed_floor is not None:
             return unmixed

@@ -57,11 +57,16 @@ def test_every_fit_takes_them(data, kind, tmp_path):
 def test_negative_eigenvalues_are_clipped_with_a_note(data):
     small = data[:300].assign(cluster=data.cluster % 3, day=data.day % 3)
     theirs = build("ols", "x + z + g", small, smf).fit(**two_way(small[WAYS].to_numpy()))
-    values, vectors = np.linalg.eigh(theirs.cov_params())
+    root = np.linalg.cholesky(theirs.normalized_cov_params)
+    values, vectors = np.linalg.eigh(
+        np.linalg.solve(root, np.linalg.solve(root, theirs.cov_params()).T)
+    )
     assert values[0] < 0
     with pytest.warns(UserWarning, match="negative eigenvalues"):
         fit = build("ols", "x + z + g", small).fit_exact(**two_way())
-    assert_allclose(fit.cov_params(), vectors * np.maximum(values, 0) @ vectors.T, atol=1e-10)
+    blank = np.where(np.diag(theirs.cov_params()) < 0, np.nan, 0)
+    expected = (root @ vectors) * np.maximum(values, 0) @ (root @ vectors).T
+    assert_allclose(fit.cov_params(), expected + blank + blank[:, None], atol=1e-10)
 
 
 def test_bad_groups_are_refused(data):
