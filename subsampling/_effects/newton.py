@@ -103,7 +103,9 @@ class ProfiledNewton(Step[Profile, tuple[Tables, NormalEquations]]):
             goal = _SPENT * iterate.first_spread
         converged, move = bool(step.total_gain <= goal), np.abs(step.change).max()
         is_steady = is_moving or move > max(_MOVING, 0.8 * np.abs(before.change).max())
-        is_drifting = is_steady and step.total_gain < _LITTLE * spread and self.solver.bounds
+        # Under complete separation the scores vanish with the gain.
+        unit = max(spread, min(iterate.first_spread, 1.0))
+        is_drifting = is_steady and step.total_gain < _LITTLE * unit and self.solver.bounds
         # The last step may show nothing, as its rough solve can no longer see such rows.
         drift = step if is_drifting else iterate.drift if converged else None
         return replace(iterate, converged=converged, drift=drift)

@@ -64,7 +64,7 @@ def minimise_check_loss(
     else:
         magnitude = weights @ np.abs(x.dense())
     reach = _near_size(size, spread) if is_thrifty else spread
-    point = _central_point(folded, 3 * reach * min(q, 1 - q))
+    point = _central_point(folded, 3 * reach * (min(q, 1 - q) if is_thrifty else 1.0))
     # The rows that are still in the steps, and the sign of each that has left.
     active, own_x, own_weights, sides = np.arange(len(y)), x, weights, np.zeros(len(y))
 

@@ -86,7 +86,8 @@ class QuantileSolver(Solver):
         def rule(rows: Weighted) -> Scores:
             leverage, far, near = parts(rows)
             # The few rows beyond an outer quantile carry its meat.
-            floor = rows_for_each * leverage * np.maximum(rows.u**2 / (loss.q * (1 - loss.q)), 1)
+            share = rows.u**2 / (loss.q * (1 - loss.q))
+            floor = rows_for_each * leverage * np.maximum(3 * share - 2, 1)
             if loss.slack is not None:
                 # Rounds can only end exactly if every row that the fit passes through is drawn.
                 floor[loss.is_tied(rows)] = np.inf

@@ -1,5 +1,6 @@
 """Coefficients, errors, degrees of freedom and rows, against pyfixest's defaults."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -16,6 +17,8 @@ ERRORS = [
     (clustered(["firm", "shop"]), {"CRV1": "firm + shop"}),
 ]
 FACTORS = ["firm", "firm year", "year firm shop", "firm state", "firm island", "firm chain"]
+# Effects that the firms' own already span. pyfixest counts them, and we do not.
+REDUNDANT = {"state": 5, "island": 3}
 
 
 def theirs(response, panel, factors, **options):
@@ -49,8 +52,13 @@ def test_the_table_is_that_of_pyfixest(response, factors, weights):
         fit = ours.fit_exact(**errors)
         other.vcov(vcov)
         assert fit.nobs == other._N
-        assert fit.df_resid_inference == other._df_t
         assert_allclose(fit.params, other.coef(), rtol=1e-6)
+        if factors[-1] in REDUNDANT and "cov_kwds" not in errors:
+            assert fit.df_resid == other._df_t + REDUNDANT[factors[-1]]
+            ratio = np.sqrt(other._df_t / fit.df_resid)
+            assert_allclose(fit.bse, ratio * other.se(), rtol=2e-5)
+            return
+        assert fit.df_resid_inference == other._df_t
         assert_allclose(fit.bse, other.se(), rtol=2e-5)
         assert_allclose(fit.conf_int(), other.confint(), rtol=1e-4)
     if response == "y":

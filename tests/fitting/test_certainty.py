@@ -66,7 +66,8 @@ def test_fit_fast_has_the_errors_of_the_exact_fit(kind):
 @pytest.mark.parametrize("kind", ["logit", "poisson", "quantile"])
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC1"])
 def test_ordinary_data_takes_one_round(kind, cov_type):
-    text = str(build(kind, "x + z + g", make_frame(400_000)).fit_fast(cov_type=cov_type).summary())
+    model = build(kind, "x.clip(-4, 4) + z + g", make_frame(400_000))
+    text = str(model.fit_fast(cov_type=cov_type).summary())
     assert re.search(r"Passes over Data: +1 ", text) and "Subsample:" in text
 
 

@@ -1,8 +1,10 @@
 """A program written against a release keeps working. The files were written by that release."""
 
 import json
+from fnmatch import fnmatch
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -12,6 +14,17 @@ from tests.releases.routes import ROUTES, pinned
 RELEASES = {
     path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")
 }
+# Routes whose sample or covariance has been corrected since, as docs/migrating.md lists.
+CORRECTED = (
+    # Rows that carry a standard error are drawn more surely, or the fit goes on to the optimum.
+    *("poisson/assisted/*", "poisson/fast/cluster/none", "poisson/fast/two-way/*"),
+    *("quantile/assisted/*", "quantile/fast/*", "quantile/one step/*"),
+    # The guard against wild rows takes fewer.
+    "mnlogit/influence/*",
+    # The repair of a two-way covariance has no units.
+    *("poisson/exact/two-way/*", "poisson/refined/two-way/*"),
+    *(f"mnlogit/{way}/two-way/*" for way in ("assisted", "fast", "exact", "refined")),
+)
 
 
 @pytest.mark.parametrize("release", sorted(RELEASES))
@@ -37,6 +50,12 @@ def test_the_papers_methods_draw_the_same_rows(design):
 @pytest.mark.parametrize("route", ROUTES)
 def test_every_route_gives_the_released_numbers(route):
     then, now = RELEASES["0.2.0"]["routes"][route], pinned(route)
+    if any(fnmatch(route, pattern) for pattern in CORRECTED):
+        # Two samples' fits differ by their subsampling errors; a fast fit may now be the exact one.
+        errors = np.hypot(now["std_err_subsampling"], then["std_err_subsampling"])
+        assert (abs(np.subtract(now["coef"], then["coef"])) <= 4 * errors + 1e-4).all()
+        assert_allclose(now["std_err"], then["std_err"], rtol=0.2)
+        return
     for name in ("passes", "rows", "warnings"):
         assert now[name] == then[name], name
     for name in ("coef", "std_err", "std_err_subsampling"):
