@@ -10,7 +10,15 @@ from importlib.metadata import distributions
 import subsampling as ss
 from tests.reference import MissingDataError
 
-PEERS = ["glum", "scikit-learn", "scikit-learn-intelex", "pyfixest", "rustystats", "pinball-qr"]
+PEERS = [
+    "glum",
+    "scikit-learn",
+    "scikit-learn-intelex",
+    "pyfixest",
+    "rustystats",
+    "pinball-qr",
+    "ppi-python",
+]
 MODULES = {
     "narrow": "speed",
     "shapes": "speed",
@@ -29,6 +37,7 @@ MODULES = {
     "refinement": "accuracy",
     "coverage": "coverage",
     "awkward": "awkward",
+    **dict.fromkeys(["measured", "population_coverage", "measured_cost", "labels"], "measured"),
 }
 
 if __name__ == "__main__":

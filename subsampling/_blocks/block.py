@@ -27,6 +27,8 @@ class Block:
     groups: PerRow = 0
     # The user's own sampling scores.
     scores: PerRow = 1.0
+    # What may predict a response that is costly to measure, with a column for each.
+    proxies: PerRow = 0.0
     # The row's absorbed levels, with a column for each factor.
     slots: PerRow = 0
     # The model's own offset, where absorbed effects have joined it.

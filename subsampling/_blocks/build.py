@@ -54,6 +54,8 @@ class Requirements:
     intercept: Callable[[Source | None], Intercept] = lambda source: Intercept()
     # Whether a response of two labels is one column, which marks the second.
     models_second_label: bool = False
+    # Further columns that its blocks will read.
+    also_read: tuple[Hashable, ...] = ()
 
     @property
     def named_columns(self) -> list[tuple[str, str]]:
@@ -97,17 +99,14 @@ def from_formula(
     resolved = resolve_factors(description, source, scope)
     if needs.has_classes:
         refuse_contrasts(description, resolved)
-    names = list(dict.fromkeys([*resolved.columns, *named]))
+    names = list(dict.fromkeys([*resolved.columns, *named, *needs.also_read]))
     view, used = _open(source, names, subset, scope, run)
     found = bind(description, resolved, Aligner(source, view, run))
     predictors, portable = found.predictors, found.portable
     if drop_cols is not None:
         predictors, portable = predictors.without(drop_cols), portable.without(drop_cols)
-    predictors, view = fuse_columns(predictors, found.view)
+    predictors, view = fuse_columns(predictors, found.view.within(source._known_rows))
     design = _assemble(source, view, predictors, found.response, portable, needs, intercept, run)
-    responses = [factor.name() for term in description.lhs_termlist for factor in term.factors]
-    measurements = tuple(name for code in responses for name in resolved.expressions[code].inputs)
-    design = replace(design, maker=replace(design.maker, measurements=measurements))
     return Bound(design, expanded, {**used, **resolved.used}, names)
 
 

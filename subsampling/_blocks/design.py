@@ -40,7 +40,6 @@ class Census(NamedTuple):
     n_usable: int
     # The sum of the frequency weights.
     nobs: float
-    n_unmeasured: int
     # The sum of the usable positions: it tells two sets of equal size apart.
     checksum: int
 
@@ -133,13 +132,11 @@ class Design:
         self, label: str, function: Callable[[Block], T], merge: Callable[[T, T], T], run: Run
     ) -> T:
         """One pass over all usable rows."""
-        counts_gaps = self.maker.response_optional
 
         def counted(block: Block) -> tuple[Census, T]:
             has_copies = np.ndim(block.frequency) and not np.ndim(block.survey)
             nobs = float(block.frequency.sum()) if has_copies else len(block)
-            gaps = int(np.isnan(block.y).sum()) if counts_gaps else 0
-            return Census(len(block), nobs, gaps, int(block.positions.sum())), function(block)
+            return Census(len(block), nobs, int(block.positions.sum())), function(block)
 
         found = self._run(
             label, counted, lambda a, b: (add_each(a[0], b[0]), merge(a[1], b[1])), None, run
@@ -235,9 +232,8 @@ class Design:
 
         return self.view.reduce(Pass("finding a bad row", maker.inputs, fault, lambda a, _: a), run)
 
-    def with_unmeasured_rows(self) -> "Design":
-        """The design in which the predictors alone decide which rows count."""
-        return self.changed(maker=replace(self.maker, response_optional=True))
+    def require_all_rows(self, call: str) -> None:
+        """Refuse the call if some columns are known for a sample only."""
 
     def with_response(self, y: Array, run: Run) -> "Design":
         """The same usable rows with another response, given for each of them."""

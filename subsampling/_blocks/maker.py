@@ -14,7 +14,7 @@ from subsampling._blocks.encode import Encoding
 from subsampling._blocks.matrix import NotFiniteError
 from subsampling._formula.encoder import Encoder
 from subsampling._formula.factors import Factor, RowError, missing_error, row_error
-from subsampling._sources.columns import Chunk, Column, Labels, in_any, is_missing, take_rows
+from subsampling._sources.columns import Chunk, Column, Labels, in_any, take_rows
 from subsampling._typing import Array, PerRow
 
 T = TypeVar("T")
@@ -51,10 +51,6 @@ class BlockMaker:
     extras: Mapping[str, Factor] = field(default_factory=dict)
     rule: ResponseRule = ResponseRule()
     drop_missing: bool = True
-    # Rows whose response is still to be measured count as usable, and get NaN.
-    response_optional: bool = False
-    # The columns that the response is computed from.
-    measurements: tuple[Hashable, ...] = ()
     shift: Array | None = None
     absorbed: SlotCoder | None = None
     # Each way of clustering: a column, or the number of the absorbed factor that it is.
@@ -67,9 +63,8 @@ class BlockMaker:
         response = self.response.inputs if self.response else []
         factors = [*self.extras.values(), *(way for way in self.groups if isinstance(way, Factor))]
         extras = [name for factor in factors for name in factor.inputs]
-        measurements = self.measurements if self.response_optional else ()
         absorbed = self.absorbed.inputs if self.absorbed else []
-        return [*self.predictors.inputs, *response, *extras, *measurements, *absorbed]
+        return [*self.predictors.inputs, *response, *extras, *absorbed]
 
     @functools.cached_property
     def _encodings(self) -> tuple[Encoding, Encoding]:
@@ -106,19 +101,12 @@ class BlockMaker:
         values = {name: side.values(chunk) for name, side in sides.items()}
         gaps = {k: side.missing(values[k], on_trust and k == "x") for k, side in sides.items()}
         positions, kept = chunk.positions, None
-        unmeasured = None
-        if self.response_optional:
-            # A comparison such as y > 0 would turn a missing measurement into a zero.
-            masks = [is_missing(chunk.columns[name]) for name in self.measurements]
-            masks += gaps.pop("y", {}).values()
-            unmeasured = in_any(masks, len(chunk))
         if on_trust and any(gaps.values()):
             gaps["x"], on_trust = self.predictors.missing(values["x"]), False
         if any(gaps.values()):
             kept = self._complete_rows(gaps, positions)
             values = {k: [take_rows(each, kept) for each in v] for k, v in values.items()}
             positions, per_row = positions[kept], {k: v[kept] for k, v in per_row.items()}
-            unmeasured = None if unmeasured is None else unmeasured[kept]
             if not len(kept):
                 return None
         faults = [
@@ -133,7 +121,7 @@ class BlockMaker:
         per_row |= self._extras(columns, positions)
         per_row |= self._late_extras(chunk, kept, positions, per_row.get("slots"))
         if self.response:
-            y, trials = self._response(values["y"], positions, unmeasured)
+            y, trials = self._response(values["y"], positions)
             per_row |= {"y": y, "trials": trials, "weight": per_row.get("weight", 1.0) * trials}
         x = self._encodings[0].matrix(values["x"], len(positions))
         x.on_trust = on_trust
@@ -186,26 +174,19 @@ class BlockMaker:
             per_row["scores"] = self.extras["scores"].values(chunk)[index, 0].astype(float)
         return per_row
 
-    def _response(
-        self, values: list[Array], positions: Array, unmeasured: Array | None
-    ) -> tuple[Any, Any]:
+    def _response(self, values: list[Array], positions: Array) -> tuple[Any, Any]:
         assert self.response is not None
         names = [repr(name) for name in self.response.names]
         y = self._encodings[1].matrix(values, len(positions)).dense()
-        known: Any = True
-        if unmeasured is not None:
-            known = ~unmeasured
-            y = np.where(known[:, None], y, np.nan)
-            for name, column in zip(names, y.T, strict=True):
-                _require(name, "must be finite", column, ~np.isinf(column), positions)
         if y.shape[1] == 1:
             if self.rule.is_valid is not None:
-                valid = self.rule.is_valid(y[:, 0]) | np.logical_not(known)
-                _require(names[0], self.rule.requirement, y[:, 0], valid, positions)
+                _require(
+                    names[0], self.rule.requirement, y[:, 0], self.rule.is_valid(y[:, 0]), positions
+                )
             return y[:, 0], 1.0
         for name, column in zip(names, y.T, strict=True):
             _require(name, "must not be negative", column, ~(column < 0), positions)
-        trials = np.where(known, y[:, 0] + y[:, 1], 1.0)
+        trials = y[:, 0] + y[:, 1]
         return y[:, 0] / np.where(trials > 0, trials, 1.0), trials
 
 

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from subsampling._blocks.block import Block
 from subsampling._checks import Note, warn
 from subsampling._fitting.solution import Inference, Solution
 from subsampling._fitting.state import Description, FitState
 from subsampling._inference.precision import small_sample_note
+from subsampling._linalg import inverse_of
+from subsampling._losses.base import outer
 from subsampling._losses.weighted import Counts
 from subsampling._run import Run
 from subsampling._sampling.draw import Draw
@@ -31,6 +33,10 @@ _NO_RESIDUALS = (
 _DISCRETE = (
     "The response takes few distinct values near the fit, so the coefficients jump between the "
     "points of a lattice. The standard errors assume a continuous response, and are rough."
+)
+_MOSTLY_MISSING = (
+    "{:,} of {:,} rows were dropped for a missing value, so the fit stands only for the rest. If a "
+    "column was measured on a sample, name it in measured=, and fit Sample.from_data() of it."
 )
 _NOT_ASSISTED = (
     "The pilot was too poor to assist the fit, so this is the plain weighted fit, with its wider "
@@ -66,7 +72,11 @@ def conclude(solution: Solution, inference: Inference, call: Call, run: Run) -> 
     notes += [
         (text, SmallSampleWarning) for text in _doubts(solution, inference, call, unknown, run)
     ]
-    notes += effects.notes()
+    notes += [*effects.notes(), *(draw.notes if draw else ())]
+    n_dropped = design.n_selected - census.n_usable - effects.n_dropped
+    if n_dropped > census.n_usable and not {"weight", "frequency"} & set(design.maker.extras):
+        notes.append((_MOSTLY_MISSING.format(n_dropped, design.n_selected), SpecificationWarning))
+    measurement = draw and draw.measurement
     if covariance.caveat:
         # Elsewhere the type may be the default, which nobody asked for.
         is_asked = call.name in ("fit_exact", "fit_fast")
@@ -99,7 +109,7 @@ def conclude(solution: Solution, inference: Inference, call: Call, run: Run) -> 
         nobs=counts.nobs,
         n_usable=census.n_usable,
         checksum=census.checksum,
-        n_dropped=design.n_selected - census.n_usable - effects.n_dropped,
+        n_dropped=n_dropped,
         rank=counts.rank,
         n_absorbed=counts.absorbed,
         fixed_effects=effects.fitted(theta, null, slack),
@@ -122,7 +132,25 @@ def conclude(solution: Solution, inference: Inference, call: Call, run: Run) -> 
         reads=run.passes + (call.earlier.reads if call.earlier else 0),
         seed=call.seed,
         notes=[text for text, _ in notes],
+        measurement=measurement | {"worth": _worth(solution, inference, census.n_usable)}
+        if measurement
+        else None,
     )
+
+
+def _worth(solution: Solution, inference: Inference, n_usable: int) -> float:
+    """The size r of a plain uniform sample, whose variance is (n/r − 1)·Σ, with the same loss."""
+    rows, found = solution.rows, inference.sandwich
+    information, n_drawn = found.information, len(rows.block)
+    metric = inverse_of(information.inverse)[0]
+    meat = information.axes.rows(rows.block.x).gram(
+        rows.weights.value * outer(rows.block.mass * rows.u)
+    )
+    plain = (
+        np.sum(metric * information.wrap(meat.matrix())) * n_drawn / max(n_drawn - len(metric), 1)
+    )
+    with np.errstate(all="ignore"):
+        return float(n_usable / (1 + np.sum(metric * found.subsampling) / plain))
 
 
 def against_null(llf: float, llnull: float, df_model: float) -> dict[str, float]:
@@ -166,7 +194,8 @@ def _doubts(
     if doubt := inference.sandwich.information.doubt or solution.objective.report.doubt:
         yield doubt
     elif inference.is_discrete(solution, run):
-        yield _DISCRETE + " refine() or fit_exact() gives the full-data fit." * (not is_exact)
+        can_go_on = not (is_exact or (draw and draw.measurement))
+        yield _DISCRETE + " refine() or fit_exact() gives the full-data fit." * can_go_on
     # As in statsmodels, classical errors from all rows are taken at the model's word.
     is_plainly_exact = draw is None and call.earlier is None
     is_modelled = isinstance(solution.objective.solver, SmoothSolver)
@@ -176,7 +205,7 @@ def _doubts(
         support = support._replace(subsample=np.where(unknown, np.inf, own))
         origin = None if is_exact or source is None else source.sample._origin
         if note := small_sample_note(call.description.names, support, origin):
-            yield note
+            yield note.replace(", as would refine()", "") if draw and draw.measurement else note
     if draw is not None and not is_exact and _fits_only_the_subsample(solution, run):
         yield _NO_RESIDUALS
     if draw is not None and draw.anchor is not None and not np.ndim(solution.rows.control):

@@ -108,7 +108,7 @@ class Diagnostics:
         )
         scores = ScoreRows(rows, block.x, of_one_draw, spread=found.sums.spread)
         moments = scores.sampled_squares(self.inference.covariance.leverage_power)
-        contributions = Loadings.of(block.x, moments, found.bread, found.axes, basis)
+        contributions = Loadings.of(rows.sampled_scores[0], moments, found.bread, found.axes, basis)
         if self.solution.draw is None:
             return uniform_curve(contributions, block.full(rows.weights.value), self.n_usable)
         rates = sample._expected, np.zeros(len(sample))
@@ -124,7 +124,9 @@ class Diagnostics:
     def bound_constants(self) -> dict[str, Any] | None:
         """`None` where the theorem does not apply."""
         rows, sample = self.solution.rows, self.draw.sample
-        is_plain = self.draw.weighting.is_inverse and not np.ndim(rows.control)
+        is_plain = self.draw.weighting.is_inverse and not (
+            np.ndim(rows.control) or rows.weights.calibration
+        )
         if not (self.loss.is_quadratic and is_plain and self.solution.estimate.span.rank):
             return None
         as_given = self.design.basis.from_params[:, np.sort(self.solution.identification.order)]

@@ -12,7 +12,6 @@ from subsampling._fitting.stopping import Optimal, Stop
 from subsampling._inference.covariance import Covariance
 from subsampling._objective import Objective
 from subsampling._run import Run, blas_for
-from subsampling.exceptions import DataError
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +44,7 @@ def refine(
     run: Run,
 ) -> Fit:
     """The same from an earlier fit. Without `exact_cov`, its sample still gives the errors."""
-    if unmeasured := objective.design.census(run).n_unmeasured:
-        raise DataError(
-            f"refine() needs every response, but {unmeasured:,} rows have none. It would fit the "
-            "measured rows as if they were all the data."
-        )
+    objective.design.require_all_rows("refine()")
     origin = earlier.diagnostics.solution
     exact_cov = exact_cov or origin.draw is None
     start = origin.moved_to(earlier.solution.start_for_refinement)

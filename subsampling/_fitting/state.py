@@ -117,6 +117,8 @@ class FitState:
     n_absorbed: int = 0
     # The coefficients that have an estimate, but no standard error.
     unsupported: PerRow = False
+    # For a measured sample: its costly columns, proxies, waves, and what it is worth.
+    measurement: dict[str, Any] | None = None
 
     @property
     def is_subsample(self) -> bool:

@@ -15,7 +15,7 @@ from subsampling._formula.factors import Factor
 from subsampling._formula.levels import LevelsSeen, may_be_categorical
 from subsampling._formula.parse import warn_of_habits
 from subsampling._formula.rowwise import require_rowwise
-from subsampling._formula.transforms import learn
+from subsampling._formula.transforms import Spline, learn
 from subsampling._run import Run
 from subsampling._sources.align import Aligner
 from subsampling._sources.base import Pass
@@ -54,8 +54,16 @@ def bind(description: patsy.ModelDesc, resolved: Resolved, aligner: Aligner) -> 
             units = {name: view.table.type_of(name).time_unit for name in expression.inputs}
             expression = replace(expression, time_units={k: v for k, v in units.items() if v})
         for call in expression.transforms:
-            scan = _scan(expression, call, view, whole, subset_index, run)
-            expression = expression.learnt(call, learn(code, call.function, scan))
+            found = learn(
+                code, call.function, _scan(expression, call, view, whole, subset_index, run)
+            )
+            if (teacher := aligner.source._teacher) is not None:
+                other = replace(view, table=teacher._open(expression.inputs, run))
+                scan = _scan(
+                    expression, call, other, whole and _whole(other, expression), subset_index, run
+                )
+                found = _covering(learn(code, call.function, scan), found)
+            expression = expression.learnt(call, found)
         learnt[code] = expression
         if whole is None:
             if not expression.rowwise:
@@ -84,6 +92,13 @@ def bind(description: patsy.ModelDesc, resolved: Resolved, aligner: Aligner) -> 
         predictors,
         replace(predictors, factors=tuple(portable)),
     )
+
+
+def _covering(taught: Any, own: Any) -> Any:
+    """A spline must reach the values that it will meet."""
+    if not isinstance(taught, Spline):
+        return taught
+    return replace(taught, lower=min(taught.lower, own.lower), upper=max(taught.upper, own.upper))
 
 
 def _whole(view: View, expression: Expression) -> Chunk:

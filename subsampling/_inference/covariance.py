@@ -21,7 +21,7 @@ from subsampling._inference.quantile import KernelBread
 from subsampling._linalg import inverse_root, positive_part
 from subsampling._losses.base import Loss, outer
 from subsampling._losses.quantile import CheckLoss
-from subsampling._losses.weighted import Counts, Weighted
+from subsampling._losses.weighted import MOST_LEVERAGE, Counts, Weighted
 from subsampling._objective import Objective
 from subsampling._run import Run
 from subsampling._solvers.span import Axes
@@ -68,7 +68,10 @@ class ScoreRows(NamedTuple):
     def sampled_squares(self, power: int) -> Array:
         """Those of the part of the scores that is sampled, for rows drawn with all their copies."""
         rows, frequency = self.rows, self.rows.block.frequency
-        return self.squares(rows.u - rows.control, self.leverage * frequency, power) * frequency**2
+        leverage = self.leverage * frequency
+        if rows.weights.calibration is not None:
+            leverage = np.minimum(leverage, MOST_LEVERAGE)
+        return self.squares(rows.sampled_scores[1], leverage, power) * frequency**2
 
 
 class FullData(NamedTuple):
@@ -248,7 +251,7 @@ class Clustered(Covariance):
         return cls(name, *_bread_and_rule(objective, run), use, df), objective
 
     def for_sample(self, design: Design, run: Run) -> Self:
-        return replace(self, n_clusters=count_clusters(design, run))
+        return replace(self, n_clusters=self.n_clusters or count_clusters(design, run))
 
     def meat(self, scores: ScoreRows, axes: Axes) -> tuple[Any, ...]:
         """The clusters' sums and, for a sample, what drawing its rows adds to them."""

@@ -65,10 +65,12 @@ def sum_meat(
             assert leverages is not None
             leverage = leverages(rows) * (weights.value / weights.counts)
             scores = ScoreRows(rows, scores.x, leverage, of_effects(rows), leverages.spread)
-        drawn = weights.is_sampled and scores.x.gram(
-            weights.variance * scores.sampled_squares(power)
-        )
-        return len(rows.block), drawn, *covariance.meat(scores, axes)
+        drawn = None
+        if weights.is_sampled:
+            own = rows.sampled_scores[0]
+            x = scores.x if own is rows.block.x else axes.rows(own)
+            drawn = x.gram(weights.variance * scores.sampled_squares(power))
+        return len(rows.block), drawn or False, *covariance.meat(scores, axes)
 
     n_rows, drawn, *own = total(summand)
     return Meat(n_rows, drawn or None, tuple(own))
@@ -154,7 +156,14 @@ def taylor_bias(information: Information, subsampling: Array, total: Total) -> A
 
     def summand(rows: Weighted) -> tuple[Array]:
         x = axes.rows(rows.block.x)
-        moved = applied(x.quadratic(bread), rows.u - rows.control)
+        own, u = rows.sampled_scores
+        if own is rows.block.x:
+            moved = applied(x.quadratic(bread), u)
+        else:
+            steps = (
+                axes.rows(own).dense() @ bread.matrix / rows.block.full(rows.block.mass)[:, None]
+            )
+            moved = ((x @ np.eye(len(bread.matrix))) * steps).sum(axis=-1)
         terms = applied(loss.slope(rows.y, rows.eta), moved)
         terms *= rows.weights.variance * rows.block.mass**2
         if not loss.is_quadratic:

@@ -10,12 +10,32 @@ import numpy as np
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
-from subsampling._blocks.matrix import Gram, Metric
+from subsampling._blocks.matrix import BlockMatrix, Gram, Metric
 from subsampling._blocks.memo import once
 from subsampling._losses.base import Loss, scaled, squared_length, trace
 from subsampling._passes import side_by_side
 from subsampling._run import Run, add_each
 from subsampling._typing import Array, PerRow
+
+# A calibrated row's residual is not zero at full leverage, so the correction for it must be capped.
+MOST_LEVERAGE = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Weights that meet known totals leave only the residuals on those values to be sampled."""
+
+    # The values, made orthonormal under `weights`.
+    basis: Array
+    weights: Array
+
+    def residuals(self, values: Array) -> Array:
+        return values - self.basis @ ((self.basis.T * self.weights) @ values)
+
+    @property
+    def inflation(self) -> Array:
+        """From a residual to the one that the row would have if it were left out."""
+        return 1 / (1 - np.minimum(self.weights * (self.basis**2).sum(axis=1), MOST_LEVERAGE))
 
 
 @dataclass(frozen=True)
@@ -26,6 +46,7 @@ class Weights:
     mean: PerRow = 1.0
     variance: PerRow = 0.0
     counts: PerRow = 1.0
+    calibration: Calibration | None = None
 
     @classmethod
     def inverse(cls, value: Array) -> "Weights":
@@ -203,6 +224,19 @@ class Weighted:
         if has_values and values.size > 1:
             return weights * values.sum()
         return weights * np.sum(values) * len(self.block)
+
+    def written_scores(self) -> Array:
+        """u·x for each row with all its copies, as a dense matrix."""
+        x, u = self.block.x, self.block.mass * self.u
+        return x.dense(u) if u.ndim == 1 else np.einsum("an,anj->nj", u, x @ np.eye(x.shape[1]))
+
+    @functools.cached_property
+    def sampled_scores(self) -> tuple[BlockMatrix, Array]:
+        """An x and a u whose product is that part of each score whose total is not known."""
+        if (calibration := self.weights.calibration) is None:
+            return self.block.x, self.u - self.control
+        left = calibration.residuals(self.written_scores())
+        return BlockMatrix.of(left), calibration.inflation / self.block.mass
 
     def loss_sums(self, statistics: FitStatistics | None = None) -> LossSums:
         with np.errstate(all="ignore"):

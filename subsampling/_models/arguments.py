@@ -4,6 +4,7 @@ from collections.abc import Collection, Sized
 from dataclasses import replace
 
 from subsampling._checks import is_number
+from subsampling._measured.costly import refuse_all_rows
 from subsampling._models.recipe import Recipe
 
 
@@ -30,6 +31,8 @@ def checked_absorb(recipe: Recipe, model: str, options: Collection[str]) -> Reci
 
 
 def refuse_to_build(recipe: Recipe) -> None:
+    if names := recipe.costly_names:
+        refuse_all_rows("This comes from statsmodels, which", names)
     if "absorb" in recipe.arguments:
         raise NotInStatsmodelsError(
             "This comes from statsmodels, which would leave the effects of absorb out. Call "

@@ -1,8 +1,12 @@
 """Choose rows to measure, before any response exists."""
 
+import contextlib
 from typing import Any
 
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
 from subsampling._blocks.build import Requirements, from_formula
+from subsampling._checks import warn
 from subsampling._losses.squared import SquaredLoss
 from subsampling._models.recipe import caller_scope
 from subsampling._objective import Objective
@@ -10,8 +14,16 @@ from subsampling._run import Run, blas_for
 from subsampling._sampling.draw import Draw
 from subsampling._sampling.request import make_request
 from subsampling._sampling.sample import Sample
+from subsampling._sampling.selection import EmptySampleError
 from subsampling._sampling.streams import Stream
 from subsampling._typing import Progress, Seed, Terms
+
+# A sample of this size is empty once in 10¹¹ draws.
+_NEVER_EMPTY = 25
+_SAME_SEED = (
+    "The rows that this seed favours are left out, as if they had been drawn before, so other "
+    "random numbers were used. To add a wave to a sample, use a model's draw(size, after=sample)."
+)
 
 
 def draw(
@@ -66,5 +78,14 @@ def draw(
             f"method={request.method._name!r} needs a response, and draw() has none. Use "
             "'root_leverage', 'leverage', 'shrinkage', 'uniform' or NoiseOptimal(nsr=...)."
         )
+    stream = Stream.from_seed(rng)
     with blas_for(design.width):
-        return Draw.anew(request, Stream.from_seed(rng), run).sample
+        with contextlib.suppress(EmptySampleError):
+            sample = Draw.anew(request, stream, run).sample
+            wanted = min(request.size, design.census(run).n_usable)
+            if sample.counts.sum() >= wanted - 5 * wanted**0.5:
+                return sample
+        if request.size < _NEVER_EMPTY:
+            return Draw.anew(request, stream, run).sample
+        warn(_SAME_SEED, SpecificationWarning)
+        return Draw.anew(request, stream.child("again"), run).sample

@@ -5,6 +5,7 @@ import functools
 import inspect
 import types
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import pandas as pd
@@ -17,6 +18,7 @@ from subsampling._effects.absorbed import absorb
 from subsampling._effects.base import Effects
 from subsampling._fitting.state import Description
 from subsampling._losses.base import Loss
+from subsampling._measured.costly import Costly, refuse_all_rows
 from subsampling._models.arguments import checked_absorb, checked_survey_weights, refuse_to_build
 from subsampling._models.recipe import Recipe, caller_scope, keywords_of
 from subsampling._objective import Objective, solver_for
@@ -87,6 +89,7 @@ class LazyModel:
     _recipe: Recipe | None
     _known_design: Design | None = None
     _effects: Effects
+    _costly: Costly | None = None
     _is_built = False
     # Stands for `data` until the model is built, and afterwards if the two name columns alike.
     _names: Any = None
@@ -94,11 +97,16 @@ class LazyModel:
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         build_on_entry(cls)
-        cls._options = tuple(dict.fromkeys([*cls._options, "survey_weights"]))
+        cls._options = tuple(
+            dict.fromkeys([*cls._options, "survey_weights", "measured", "proxies"])
+        )
 
     def _start(self, recipe: Recipe, run: Run) -> None:
         recipe = checked_absorb(recipe, type(self).__name__, self._options)
         recipe = checked_survey_weights(recipe)
+        if not recipe.costly_names:
+            given = {k: v for k, v in recipe.arguments.items() if k not in ("measured", "proxies")}
+            recipe = replace(recipe, arguments=given)
         others = set(recipe.arguments) - set(self._options)
         if unknown := others - (_INTERNAL if recipe.formula is None else set()):
             raise TypeError(
@@ -109,9 +117,16 @@ class LazyModel:
         if recipe.formula is not None:
             self.formula = recipe.formula
         if not others:
-            self._recipe, self._known_design = self._designed(self._recipe, run)
+            self._recipe, self._known_design = self._opened(self._recipe, run)
         else:
             self._build()
+
+    def _opened(self, recipe: Recipe, run: Run) -> tuple[Recipe, Design]:
+        """With costly columns, the design is the proxies'."""
+        if not (names := recipe.costly_names):
+            return self._designed(recipe, run)
+        self._costly = costly = recipe.costly(names, self._requirements(), run)
+        return recipe.with_only(costly.scope, costly.source), costly.design
 
     def _designed(self, recipe: Recipe, run: Run) -> tuple[Recipe, Design]:
         recipe, design = recipe.design(self._requirements(), run)
@@ -124,6 +139,8 @@ class LazyModel:
         raise NotImplementedError
 
     def _objective(self, **options: Any) -> Objective:
+        if self._design and self._costly:
+            refuse_all_rows("This call", self._costly.names)
         loss, has_constant = self._loss(**options), bool(self._description.k_constant)
         return Objective.of(self._design, loss, self._effects, has_constant)
 
@@ -171,7 +188,9 @@ class LazyModel:
             `OLS`, `WLS` and `GLM` also take `absorb`: a list of columns, or of combinations such
             as ``"state:year"``, whose fixed effects are fitted but not listed.
             Every model also takes `survey_weights`, the inverses of the rows' chances of being in
-            a survey. Errors are then a sandwich, and averages are weighted.
+            a survey. Errors are then a sandwich, and averages are weighted. `measured` names the
+            columns that are known only for the rows of a sample, and `proxies` maps such columns
+            to cheap stand-ins that are known for all.
 
         Examples
         --------
@@ -198,7 +217,7 @@ class LazyModel:
                 raise ValueError(
                     f"fit_subsample cannot use {listed(self._unusable_arguments(self._recipe))}."
                 )
-            self._known_design = self._designed(self._recipe, Run())[1]
+            self._known_design = self._opened(self._recipe, Run())[1]
         return self._known_design
 
     def _unusable_arguments(self, recipe: Recipe) -> set[str]:
@@ -290,7 +309,9 @@ class LazyModel:
         return getattr(self._build(), name)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_known_design", "_effects")}
+        return {
+            k: v for k, v in vars(self).items() if k not in ("_known_design", "_effects", "_costly")
+        }
 
     def __copy__(self) -> Self:
         model = type(self).__new__(type(self))
@@ -302,7 +323,7 @@ class LazyModel:
         model = memo[id(self)] = self.__copy__()
         if isinstance(self._names, NamesOnly):
             memo[id(self._names.frame)] = self._names.frame
-        for name in self.__dict__.keys() - {"_recipe", "_known_design", "_effects"}:
+        for name in self.__dict__.keys() - {"_recipe", "_known_design", "_effects", "_costly"}:
             model.__dict__[name] = copy.deepcopy(self.__dict__[name], memo)
         return model
 

@@ -11,6 +11,7 @@ from subsampling._blocks.design import Design
 from subsampling._blocks.stack import Stacking
 from subsampling._fitting.state import Description
 from subsampling._losses.multinomial import MultinomialLoss
+from subsampling._measured.costly import refuse_all_rows
 from subsampling._models.recipe import Recipe
 from subsampling._models.subsampled import SubsampledModel
 from subsampling._run import Run
@@ -67,7 +68,8 @@ class MNLogit(SubsampledModel, discrete_model.MNLogit):
 
     @property
     def _stacking(self) -> Stacking:
-        assert self._design.stacking is not None
+        if self._design.stacking is None:
+            refuse_all_rows("Naming the classes", self._costly.names if self._costly else [])
         return self._design.stacking
 
     @property

@@ -16,11 +16,15 @@ from statsmodels.base.model import Model
 
 from subsampling._blocks import build
 from subsampling._blocks.design import Design
+from subsampling._checks import listed
 from subsampling._effects.factors import Absorb
 from subsampling._formula.resolve import is_builtin
 from subsampling._formula.saved import restore_name, save_name
+from subsampling._measured.costly import Costly, costly_names
 from subsampling._models.to_statsmodels import Formula, as_statsmodels_array, load_columns
 from subsampling._run import Run
+from subsampling._sources import as_source
+from subsampling._sources.base import Source
 from subsampling._sources.plain import as_numbers, to_column
 from subsampling._sources.view import Key
 from subsampling.exceptions import LimitError
@@ -78,18 +82,43 @@ class Recipe:
                 needs, missing=self.arguments.get("missing", "none"), extras=self.extras
             )
             return self, build.from_arrays(self.endog, self.exog, needs, run)
-        missing = self.arguments.get("missing", "drop")
-        needs = replace(
-            needs, missing="raise" if missing == "none" else missing, extras=self.extras
-        )
+        needs = self._of_formula(needs)
         formula = self.formula if self.expanded is None else self.expanded
         design, formula, used, columns = build.from_formula(
             formula, self.data, self.scope, needs, run, self.subset, self.drop_cols
         )
+        return replace(
+            self.with_only(used, design.source), columns=columns, expanded=formula
+        ), design
+
+    def _of_formula(self, needs: build.Requirements) -> build.Requirements:
+        missing = self.arguments.get("missing", "drop")
+        return replace(needs, missing="raise" if missing == "none" else missing, extras=self.extras)
+
+    @property
+    def costly_names(self) -> list[Hashable]:
+        return costly_names(self.arguments.get("measured"), self.arguments.get("proxies"))
+
+    def costly(self, names: list[Hashable], needs: build.Requirements, run: Run) -> Costly:
+        if "absorb" in self.arguments:
+            raise ValueError(
+                f"absorb needs every row, but {listed(names)} is known only where it was measured. "
+                "Write the factor in the formula, as C(name)."
+            )
+        if self.formula is None:
+            raise ValueError("measured and proxies name columns, so they need a formula and data.")
+        formula = self.formula if self.expanded is None else self.expanded
+        proxies, source = self.arguments.get("proxies") or {}, as_source(self.data)
+        needs = self._of_formula(needs)
+        return Costly.of_formula(
+            names, proxies, formula, source, self.scope, needs, self.subset, run
+        )
+
+    def with_only(self, used: Mapping[str, Any], source: Source) -> "Recipe":
         scope = {name: value for name, value in used.items() if not is_builtin(name, value)}
         # A source has found its files, which a path might not do again from another directory.
-        data = self.data if isinstance(self.data, pd.DataFrame) else design.source
-        return replace(self, data=data, scope=scope, columns=columns, expanded=formula), design
+        data = self.data if isinstance(self.data, pd.DataFrame) else source
+        return replace(self, data=data, scope=scope)
 
     def statsmodels(self, kind: Any, design: Design | None) -> Any:
         """`design` is `None` where statsmodels rebuilds a model from arrays of its own."""

@@ -13,7 +13,11 @@ from subsampling._fitting.pipeline import fit
 from subsampling._fitting.stopping import OneDraw, Optimal, Stop, WithinError
 from subsampling._fitting.taylor import expand
 from subsampling._inference.covariance import Covariance, resolve_covariance
-from subsampling._models.lazy import LazyModel
+from subsampling._losses.squared import SquaredLoss
+from subsampling._measured.costly import MeasuredDesign, refuse_all_rows
+from subsampling._measured.estimate import measured_draw
+from subsampling._measured.measurements import gather, require_every_wave
+from subsampling._models.measured import MeasuringModel
 from subsampling._objective import Objective
 from subsampling._results.detached import outcome_first
 from subsampling._results.results import SubsampleResults
@@ -25,6 +29,7 @@ from subsampling._sampling.sample import Sample
 from subsampling._sampling.stages import all_probabilities
 from subsampling._sampling.streams import Stream
 from subsampling._typing import Array, Progress, Seed, Terms
+from subsampling.exceptions import DataError
 
 # What other packages call our arguments.
 _ELSEWHERE = {"random_state": "rng", "seed": "rng", "tau": "q", "quantile": "q"}
@@ -66,7 +71,7 @@ def refuse_beside_sample(sample: Any, defaults: Mapping[str, str], **given: Any)
         raise ValueError(f"sample is already drawn, so {listed(clashing)} would have no effect.")
 
 
-class SubsampledModel(LazyModel):
+class SubsampledModel(MeasuringModel):
     # The options that this kind of model adds to every call.
     _loss_options: tuple[str, ...] = ()
     _default_cov_type: ClassVar[str] = "nonrobust"
@@ -120,7 +125,13 @@ class SubsampledModel(LazyModel):
     ) -> tuple[Covariance, Objective]:
         if cov_type is None:
             cov_type = "HC1" if self._design.is_survey else self._default_cov_type
-        return resolve_covariance(cov_type, cov_kwds, objective, run)
+        covariance, objective = resolve_covariance(cov_type, cov_kwds, objective, run)
+        if covariance.pools_rows and isinstance(design := objective.design, MeasuredDesign):
+            # The measured rows may show only some of the clusters.
+            everything = Objective.of(design.population, SquaredLoss())
+            everything = resolve_covariance(cov_type, cov_kwds, everything, run)[1]
+            covariance = covariance.for_sample(everything.design, run)
+        return covariance, objective
 
     def _fit(
         self,
@@ -235,6 +246,7 @@ class SubsampledModel(LazyModel):
         weighting: str | float = "inverse",
         pilot: Any = None,
         sample: Sample | None = None,
+        nonresponse: str | None = None,
         cov_type: str = "HC3",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
@@ -259,7 +271,8 @@ class SubsampledModel(LazyModel):
             What to make precise. For "influence" (default "loss") and "noise_optimal" ("params").
         terms : str or list, optional
             The coefficients or formula terms that matter, for the same two methods.
-        scheme : {"poisson", "replacement"}
+        scheme : {"poisson", "fixed", "replacement"}
+            "fixed" draws exactly `size` rows, without replacement.
         weighting : {"inverse", "count", "unit", "conditional"} or float
             A number mixes count (0) and inverse (1) weights. Only "inverse" and, for logit,
             "conditional" suit scores that depend on the response.
@@ -267,6 +280,9 @@ class SubsampledModel(LazyModel):
             By default a uniform pilot of half the size is drawn, or twice it for "assisted".
         sample : Sample, optional
             Rows drawn earlier, used instead of drawing.
+        nonresponse : "random", optional
+            Lets the measured rows stand for drawn rows that were not measured, which is otherwise
+            an error.
         cov_type : {"HC3", "HC2", "HC1", "HC0", "nonrobust", "cluster"}
         cov_kwds : dict, optional
             For "cluster": `groups`, an array or a column's name, or two for two-way clusters; and
@@ -311,8 +327,30 @@ class SubsampledModel(LazyModel):
                 request.check_weighting(weighting)
                 return OneDraw(Draw.anew(request, stream, run).weighted(weighting))
 
-        call, run = self._call("fit_subsample", use_t, rng), Run(n_jobs, progress)
-        return self._fit(call, stop, cov_type, cov_kwds, options, run)
+        run = Run(n_jobs, progress)
+        choose("nonresponse", nonresponse, [None, "random"])
+        if (costly := self._costly_beside(sample, run)) is None:
+            call = self._call("fit_subsample", use_t, rng)
+            return self._fit(call, stop, cov_type, cov_kwds, options, run)
+        if sample is None:
+            refuse_all_rows("Without sample=, fit_subsample()", costly.names)
+        measured = gather(costly, sample, nonresponse is not None, run)
+        if measured is None:
+            raise DataError(f"No drawn row has a value of {listed(costly.names)}.")
+        require_every_wave(sample, measured.sample)
+        model = self._of_measured(costly, measured, run)
+
+        def measured_stop(objective: Objective, covariance: Covariance, run: Run) -> Stop:
+            check_weighting_of(sample, weighting, objective.report)
+            with blas_for(objective.design.width):
+                return OneDraw(measured_draw(costly, measured, objective, weighting, run))
+
+        found = model._fit(
+            model._call("fit_subsample", use_t), measured_stop, cov_type, cov_kwds, options, run
+        )
+        # The results' model keeps its names, and refuses what needs all rows.
+        model._recipe, model._costly = self._recipe, costly
+        return found
 
     def sampling_probabilities(
         self,

@@ -1,14 +1,18 @@
 """`elemental()`, its result, and its words. `found` holds that result's attributes by name."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from subsampling._checks import listed, warn, whole_number
+from subsampling._checks import held_warnings, listed, warn, whole_number
+from subsampling._fitting.conclude import Call
 from subsampling._fitting.diagnostics import Diagnostics
+from subsampling._fitting.pipeline import fit
 from subsampling._fitting.state import FitState
+from subsampling._fitting.stopping import OneDraw
+from subsampling._inference.covariance import resolve_covariance
 from subsampling._inference.elemental import Subsets, by_volume, knights_distance, volume_sample
 from subsampling._inference.elemental_estimates import (
     Estimates,
@@ -23,6 +27,7 @@ from subsampling._results import plots
 from subsampling._results.labels import chosen, labelled
 from subsampling._results.tables import Glossary, Summary, SummaryTable, number, numbered
 from subsampling._run import Run
+from subsampling._sampling.draw import Draw
 from subsampling._sampling.streams import Stream
 from subsampling._solvers.identify import involved
 from subsampling._typing import Array, PlotAxes, Seed, Terms
@@ -157,6 +162,8 @@ def diagnose(
     state: FitState, diagnostics: Diagnostics, draws: int, rng: Seed, run: Run
 ) -> tuple[dict[str, Any], ElementalDiagnostics]:
     """The diagnostics as plain values to save, and as the user sees them."""
+    if (other := diagnostics.draw.known_everywhere(run)) is not diagnostics.draw:
+        return _of_stand_in(state, diagnostics, other, draws, rng, run)
     generator = np.random.default_rng(rng)
     solution = diagnostics.solution
     objective, theta, fitted = solution.objective, solution.theta, solution.rows
@@ -196,6 +203,29 @@ def diagnose(
     series = labelled(found["distances"], state.description.names)
     laws = _Laws(state, objective.report, theta, rows, data, sample, generator)
     return found, ElementalDiagnostics(**{**found, "distances": series}, _laws=laws)
+
+
+def _of_stand_in(
+    state: FitState, diagnostics: Diagnostics, other: Draw, draws: int, rng: Seed, run: Run
+) -> tuple[dict[str, Any], ElementalDiagnostics]:
+    """Those of another model on the same sample. What is saved has this fit's coefficients."""
+    own, design = state.description, other.design
+    description = replace(
+        own,
+        names=list(design.names),
+        terms=dict(design.spans),
+        classes=(),
+        columns=(),
+        k_extra=0,
+        is_tested_against_null=False,
+    )
+    covariance, objective = resolve_covariance("HC0", None, other.objective, run)
+    with held_warnings():
+        fitted = fit(objective, OneDraw(other), covariance, Call(state.call, description), run)
+    told = replace(fitted.state, measurement=state.measurement)
+    found, result = diagnose(told, fitted.diagnostics, draws, rng, run)
+    names = [*own.columns] * own.equations or own.names
+    return found | {"distances": result.distances.reindex(names).to_numpy()}, result
 
 
 def _affordable(draws: int, rank: int) -> int:
@@ -258,7 +288,7 @@ def _summary(state: FitState, model: Report, found: Mapping[str, Any]) -> Summar
         "squares is a weighted mean of all such estimates, so a sound sample's are distributed "
         "like the data's. Distances are in total variation (TV), from 0 for the same "
         f"distribution to 1 for no overlap, and rest on {found['draws']:,} draws of each.",
-        *elemental_scope(model),
+        *elemental_scope(model, state),
     ]
     parts = [
         Glossary(_verdict(state, found), title="Elemental diagnostics"),
@@ -270,8 +300,12 @@ def _summary(state: FitState, model: Report, found: Mapping[str, Any]) -> Summar
     return Summary(parts, numbered(notes))
 
 
-def elemental_scope(model: Report) -> list[str]:
-    return [] if model.elemental_scope is None else [model.elemental_scope]
+def elemental_scope(model: Report, state: FitState) -> list[str]:
+    seen = (
+        "elemental() compares the sample with all rows in the cheap columns and the proxies only. "
+        "It cannot see wild values of a costly column."
+    )
+    return [each for each in (model.elemental_scope, state.measurement and seen) if each]
 
 
 def _verdict(state: FitState, found: Mapping[str, Any]) -> list[Entry]:
@@ -281,6 +315,11 @@ def _verdict(state: FitState, found: Mapping[str, Any]) -> list[Entry]:
     poor = [names[j] for j in ranked if distances[j] > noise]
     if not poor:
         text = "There is no sign that it missed rows that dominate a coefficient."
+    elif state.measurement:
+        text = (
+            f"It misrepresents the rows that dominate {listed(poor, 5)}, so the intervals may be "
+            "far too short. Draw a further wave by the default method."
+        )
     elif state.is_centred or state.weighting == "conditional":
         text = (
             f"It misrepresents the rows that dominate {listed(poor, 5)}, so the intervals may be "

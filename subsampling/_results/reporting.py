@@ -120,7 +120,7 @@ class Reporting(Predicting):
             distances = None if distances is None else distances[columns]
             parts.append(summary.subsampling_error(frame, wider, distances))
             parts.append(elemental_table(state, self._elemental))
-            notes += elemental_scope(self._report)
+            notes += elemental_scope(self._report, state)
         elif state.has_subsampling_error:
             parts.append(summary.subsampling_error(frame, wider, None))
         if shown["exponentiate"]:

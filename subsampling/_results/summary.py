@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -141,7 +142,21 @@ def _sampling(state: FitState, origin: Origin, n_drawn: int) -> Lines:
         ("Sampling Method:", origin.method),
         ("Rows Drawn:", SCHEMES[origin.scheme].label),
         ("Sampling Weights:", state.weighting),
+        *_measurement(state.measurement or {}),
         *([] if state.seed is None else [("Seed (rng):", str(state.seed))]),
+    ]
+
+
+def _measurement(found: Mapping[str, Any]) -> Lines:
+    if not found:
+        return []
+    worth = float(f"{found['worth']:.2g}")
+    waves = " + ".join(f"{size:,}" for size in found["waves"])
+    return [
+        *[("Costly Column:", name) for name in found["costly"]],
+        *[("Proxy:", name) for name in found["proxies"]],
+        ("Waves:", f"{len(found['waves'])} ({waves} rows)"),
+        ("Worth:", f"{worth:,.0f} plain labels"),
     ]
 
 
@@ -268,6 +283,11 @@ def _about_the_errors(state: FitState, wider: Array) -> str:
     if len(known):
         span = " to ".join(dict.fromkeys([_times(known.min()), _times(known.max())]))
         text += f", and are {span} times as wide as the full-data fit's"
+    if state.measurement:
+        return (
+            f"{text}. Worth is the size of a uniform sample, fitted without proxies, that would be "
+            "as precise. required_size() says how many rows a smaller error takes."
+        )
     if state.call == "fit_subsample" and known.max(initial=0) > _WIDENING_OF_FIT_FAST:
         return (
             f"{text}. The model's fit_fast() narrows them to about 1.05 times, and refine() gives "

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
+from subsampling._checks import Note
 from subsampling._losses.weighted import FULL_DATA, Weighted, Weights
 from subsampling._objective import Objective
 from subsampling._reports.base import Report
 from subsampling._run import Run
 from subsampling._sampling.assisted import Assisted
 from subsampling._sampling.methods import Uniform
+from subsampling._sampling.records import Ledger
 from subsampling._sampling.request import Request
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.schemes import SCHEMES, Weighting, check_weighting
@@ -39,13 +42,19 @@ class Draw:
     def anew(cls, request: Request, stream: Stream, run: Run) -> "Draw":
         selection = select_rows(request, stream, run)
         draws = selection.rows.positions, selection.expected, selection.counts
-        return cls(request.objective, Sample._drawn(request, draws, run), selection.rows, selection)
+        sample = Sample._drawn(request, draws, run)
+        if selection.stream is not None and request.scheme.cap == 1:
+            sample._ledger = Ledger(entropy=selection.stream.entropy)
+        return cls(request.objective, sample, selection.rows, selection)
 
     @classmethod
     def earlier(cls, sample: Sample, objective: Objective, run: Run) -> "Draw":
         objective.effects.check_sample(sample._origin.predictors_only)
-        design, rows, usable = _rows_of(sample, objective.design, run)
-        return cls(replace(objective, design=design), sample._restricted(usable), rows)
+        check_against(sample, objective.design, run)
+        objective.design.census(run)
+        if (rows := objective.design.take(sample.rows, run)) is None:
+            raise DataError("None of the sample's rows is usable in this model.")
+        return cls(objective, sample._restricted(np.isin(sample.rows, rows.positions)), rows)
 
     @classmethod
     def of_round(
@@ -73,8 +82,7 @@ class Draw:
 
     @property
     def weighting(self) -> Weighting:
-        origin, census = self.sample._origin, self.design.known.census
-        assert census is not None
+        origin, census = self.sample._origin, self.design.census(Run())
         return Weighting(self.weighting_kind, SCHEMES[origin.scheme], origin.size, census.n_usable)
 
     @property
@@ -83,6 +91,19 @@ class Draw:
         weights = weighting.of_sample(self.sample._expected, self.sample.counts)
         is_everything = len(self.rows) == weighting.n_usable and not np.any(weights.variance)
         return FULL_DATA if is_everything and weighting.is_inverse else weights
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        return ()
+
+    @property
+    def measurement(self) -> dict[str, Any] | None:
+        """What was costly to measure, as plain values."""
+        return None
+
+    def known_everywhere(self, run: Run) -> "Draw":
+        """The sample in a model that can be fitted to all rows, for comparing it with them."""
+        return self
 
     def weighted(self, kind: str | float) -> "Draw":
         return replace(self, weighting_kind=kind)
@@ -100,28 +121,15 @@ def with_conditional_offset(plan: Plan) -> Callable[[Block], Block]:
     return adjust
 
 
-def _rows_of(sample: Sample, design: Design, run: Run) -> tuple[Design, Block, Array]:
-    """The design that counts for an earlier sample, its usable rows, and a mask of those."""
-    origin = sample._origin
-    if origin.n_rows != design.n_rows:
+def check_against(sample: Sample, design: Design, run: Run) -> None:
+    """An earlier sample must come from the same rows, and cover those that count now."""
+    if sample._origin.n_rows != design.n_rows:
         raise DataError(
-            f"The sample was drawn from {origin.n_rows:,} rows, but the model's data has "
+            f"The sample was drawn from {sample._origin.n_rows:,} rows, but the model's data has "
             f"{design.n_rows:,}. Fit it on the same rows, in the same order."
         )
     _require_same_order(sample, design)
-    if origin.predictors_only:
-        design = design.with_unmeasured_rows()
     _require_coverage(sample, design, run)
-    rows = design.take(sample.rows, run)
-    if rows is None:
-        raise DataError("None of the sample's rows is usable in this model.")
-    if (unmeasured := np.isnan(rows.y)).any():
-        raise DataError(
-            f"The response is missing in {unmeasured.sum():,} of the drawn rows, first in row "
-            f"{rows.positions[unmeasured][0]} (from 0). Every drawn row must be measured, "
-            "and the data must keep the order that it had at the draw."
-        )
-    return design, rows, np.isin(sample.rows, rows.positions)
 
 
 def _require_same_order(sample: Sample, design: Design) -> None:
@@ -142,14 +150,15 @@ def _require_same_order(sample: Sample, design: Design) -> None:
 
 def _require_coverage(sample: Sample, design: Design, run: Run) -> None:
     """Every row that counts now must have had a chance of being drawn."""
-    origin, census = sample._origin, design.census(run)
-    is_same = (census.n_usable, census.checksum) == (origin.n_usable, origin.checksum)
-    if is_same or origin.n_usable == origin.n_rows:
+    origin = sample._origin
+    if origin.n_usable == origin.n_rows:
         return
-    if sample._design is not None and census.n_usable < origin.n_usable:
-        earlier = sample._design.usable_positions(run)
-        if np.isin(design.usable_positions(run), earlier).all():
-            return
+    census = design.census(run)
+    if (census.n_usable, census.checksum) == (origin.n_usable, origin.checksum):
+        return
+    drawable = sample._drawable(run)
+    if drawable is not None and drawable[design.usable_positions(run)].all():
+        return
     raise DataError(
         f"This model can use rows that had no chance of being drawn, so its fit would be biased: "
         f"the sample came from {origin.n_usable:,} usable rows, which do not cover the "

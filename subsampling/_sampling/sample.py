@@ -1,18 +1,32 @@
 """The rows that were drawn."""
 
+import contextlib
 import copy
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from subsampling import _storage
-from subsampling._blocks.design import Design
+from subsampling._blocks.basis import Basis
+from subsampling._blocks.design import Design, check_column
+from subsampling._blocks.maker import BlockMaker
+from subsampling._checks import warn
+from subsampling._formula.encoder import Encoder
 from subsampling._run import Run
+from subsampling._sampling.records import Ledger, fingerprints
 from subsampling._sampling.request import Request
 from subsampling._sampling.schemes import SCHEMES
+from subsampling._sampling.streams import Stream
+from subsampling._sources import as_source
+from subsampling._sources.align import Aligner
+from subsampling._sources.columns import is_missing
+from subsampling._sources.plain import as_numbers
+from subsampling._sources.view import View
 from subsampling._typing import Array, Progress
+from subsampling.exceptions import DataError, SourceError
 
 
 @dataclass(frozen=True)
@@ -31,7 +45,7 @@ class Origin:
 
 
 class Sample:
-    """Rows drawn from a data set: `results.sample`, or what `draw` returns.
+    """Rows drawn from a data set: `results.sample`, or what `draw` or a model's `draw` returns.
 
     Attributes
     ----------
@@ -59,10 +73,13 @@ class Sample:
     weights: Array
     _origin: Origin
     _design: Design | None
+    _ledger = Ledger()
     _labels: dict[str, Any] | None
 
     def __init__(self) -> None:
-        raise TypeError("A Sample comes from subsampling.draw, results.sample or Sample.load.")
+        raise TypeError(
+            "A Sample comes from a draw, results.sample, Sample.from_data or Sample.load."
+        )
 
     @classmethod
     def _drawn(cls, request: Request, draws: tuple[Array, Array, Array], run: Run) -> "Sample":
@@ -87,6 +104,154 @@ class Sample:
         sample._origin, sample._design, sample._labels = origin, design, None
         return sample
 
+    @classmethod
+    def _of_waves(
+        cls,
+        origin: Origin,
+        design: Design,
+        rows: Array,
+        chances: Array,
+        after: "Sample | None",
+        stream: Stream,
+    ) -> "Sample":
+        """`rows` are those of `after`, and then the new ones."""
+        ledger, waves = (Ledger(), np.arange(0)) if after is None else (after._ledger, after.waves)
+        added = len(rows) - len(waves)
+        ledger = replace(
+            ledger,
+            waves=np.append(waves, np.full(added, waves.max(initial=0) + 1)),
+            values={name: [*values, *[None] * added] for name, values in ledger.values.items()},
+            fingerprints={},
+            entropy=stream.entropy,
+            drawable=None,
+        )
+        sample = cls.__new__(cls)
+        sample._fill(rows, chances, np.ones(len(rows), np.int64), 1 / chances)
+        sample._origin, sample._design, sample._labels, sample._ledger = (
+            origin,
+            design,
+            None,
+            ledger,
+        )
+        return sample._restricted(np.argsort(rows))
+
+    @classmethod
+    def from_data(cls, data: Any, column: str, probability: Any = None) -> "Sample":
+        """The rows in which `column` has been measured already.
+
+        A proxy that was trained on these rows makes intervals far too short: cross-fit it.
+
+        Parameters
+        ----------
+        data
+            As for a model.
+        probability : str or array, optional
+            Each row's chance of having been measured, as a column's name or a value for each row.
+            By default the rows are assumed to be a simple random sample, and summaries say so.
+
+        Examples
+        --------
+        >>> import subsampling as ss
+        >>> ss.Sample.from_data({"y": [1.0, None, 0.0, None]}, "y").weights
+        array([2., 2.])
+        """
+        run, source = Run(), as_source(data)
+        names = {"column": column} | (
+            {"probability": probability} if isinstance(probability, str) else {}
+        )
+        for argument, name in names.items():
+            check_column(argument, name, source)
+        view = View(source._open(list(names.values()), run))
+        columns, n_rows = view.table.load(list(names.values()), run).columns, view.n_rows
+        if not len(rows := np.flatnonzero(~is_missing(columns[column]))):
+            raise DataError(f"{column!r} is missing in every row, so nothing has been measured.")
+        own, chances = np.full(len(rows), len(rows) / n_rows), "assumed"
+        if probability is not None:
+            given = (
+                columns[probability]
+                if "probability" in names
+                else Aligner(source, view, run).align("probability", probability)
+            )
+            chances = np.array(as_numbers("probability", given), dtype=float).reshape(n_rows)  # type: ignore[assignment]
+            own = _checked_chances(chances, rows)
+        label = "assumed uniform" if probability is None else "given probabilities"
+        origin = Origin(
+            label, "poisson", len(rows), n_rows, n_rows, n_rows * (n_rows - 1) // 2, True, False
+        )
+        sample = cls.__new__(cls)
+        sample._fill(rows, own, np.ones(len(rows), np.int64), 1 / own)
+        sample._origin, sample._labels = origin, None
+        sample._design = Design(
+            source, view, BlockMaker(Encoder((), (), (), {})), Basis(np.zeros(0)), None
+        )
+        sample._ledger = Ledger(costly=[column], chances=chances)
+        return sample
+
+    @property
+    def waves(self) -> Array:
+        """Each row's wave, from 1."""
+        waves = self._ledger.waves
+        return _read_only(np.ones(len(self), np.int64) if waves is None else waves)
+
+    def record(self, frame: pd.DataFrame, on: Any = None) -> "Sample":
+        """A new sample that also holds the measured values in `frame`. This one is left as it is.
+
+        The rows may be any of the sample's, in any order. A value replaces an earlier one, and a
+        blank leaves it. An identifier that is not in the sample, or is repeated with different
+        values, is an error.
+
+        Parameters
+        ----------
+        on : str, optional
+            The column that identifies a row, in the frame and in the data. By default the frame's
+            index is matched to the data's.
+
+        Examples
+        --------
+        >>> import subsampling as ss
+        >>> frame = ss.datasets.zhu("GA", n=5_000, p=1, rng=0).frame
+        >>> model = ss.ols("y ~ x1", frame[["x1"]], measured="y")
+        >>> sample = model.draw(200, rng=0)
+        >>> sample = sample.record(frame.loc[sample.rows, ["y"]])
+        >>> model.fit_subsample(sample=sample).nobs
+        5000.0
+        """
+        sample = self._with_fingerprints(Run())
+        sample._ledger = sample._ledger.with_frame(frame, on, self._identifiers())
+        return sample
+
+    def _with_fingerprints(self, run: Run) -> "Sample":
+        sample = copy.copy(self)
+        if self._design is not None and not self._ledger.fingerprints:
+            frame = self._design.source._rows_as_frame(self.rows, run)
+            found = {k: fingerprints(v) for k, v in frame.items() if _storage.is_plain(k)}
+            sample._ledger = replace(self._ledger, fingerprints=found)
+        return sample
+
+    def _identifiers(self) -> pd.Index:
+        index = self._index()
+        return pd.Index(self.rows) if index is None else index
+
+    def _drawable(self, run: Run) -> Array | None:
+        """A mask of the rows that had a chance, unless all had or that is not known."""
+        origin = self._origin
+        if self._ledger.drawable is not None:
+            return np.unpackbits(
+                np.frombuffer(self._ledger.drawable, np.uint8), count=origin.n_rows
+            ).astype(bool)
+        if self._design is None or origin.n_usable == origin.n_rows:
+            return None
+        mask = np.zeros(origin.n_rows, dtype=bool)
+        mask[self._design.usable_positions(run)] = True
+        return mask
+
+    def _thinned(self, rates: Array) -> "Sample":
+        """As if each row had then been kept with this chance."""
+        sample = copy.copy(self)
+        weights = self.weights / np.where(rates > 0, rates, 1)
+        sample._fill(self.rows, self.probabilities * rates, self.counts, weights)
+        return sample
+
     def _fill(self, *arrays: Array) -> None:
         self.rows, self.probabilities, self.counts, self.weights = map(_read_only, arrays)
 
@@ -99,6 +264,7 @@ class Sample:
         sample = copy.copy(self)
         arrays = self.rows, self.probabilities, self.counts, self.weights
         sample._fill(*(each[usable] for each in arrays))
+        sample._ledger = self._ledger.take(usable)
         return sample
 
     def __copy__(self) -> "Sample":
@@ -124,22 +290,29 @@ class Sample:
         """The drawn rows under their own labels, with `weight`, `probability` and `count` added.
 
         If the data has a column of one of these names, ours gets the prefix ``sample_``. A loaded
-        sample has the labels and those three columns only.
+        sample has only the labels, those columns and what was recorded. With several waves there
+        is also `wave`.
         """
         if self._design is not None:
             frame = self._design.source._rows_as_frame(self.rows, Run(n_jobs, progress)).copy()
         else:
-            index = self._index()
-            frame = pd.DataFrame(index=self.rows if index is None else index)
+            frame = pd.DataFrame(index=self._identifiers())
+        for name, values in self._ledger.values.items():
+            old = frame[name].tolist() if name in frame.columns else [np.nan] * len(self)
+            frame[name] = [
+                was if new is None else new for was, new in zip(old, values, strict=True)
+            ]
         added = {"weight": self.weights, "probability": self.probabilities, "count": self.counts}
-        for name, values in added.items():
-            while name in frame.columns:
-                name = f"sample_{name}"
-            frame[name] = values
+        if self.waves.max(initial=0) > 1:
+            added["wave"] = self.waves
+        for own, numbers in added.items():
+            while own in frame.columns:
+                own = f"sample_{own}"
+            frame[own] = numbers
         return frame
 
     def save(self, fname: _storage.File) -> None:
-        """Write the sample, without the data, to a path or an open binary file."""
+        """Write the sample and its records, without the data, to a path or an open file."""
         _storage.save(self, fname)
 
     @classmethod
@@ -170,15 +343,28 @@ class Sample:
 
     def _state(self) -> dict[str, Any]:
         arrays = [self.rows, self.probabilities, self.counts, self.weights]
-        return {"arrays": arrays, "origin": asdict(self._origin), "labels": self._plain_labels()}
+        origin, labels = asdict(self._origin), self._plain_labels()
+        return {
+            "arrays": arrays,
+            "origin": origin,
+            "labels": labels,
+            "ledger": dict(vars(self._ledger)),
+        }
 
     def _restore(self, state: dict[str, Any]) -> "Sample":
         self._fill(*state["arrays"])
         self._origin, self._design, self._labels = Origin(**state["origin"]), None, state["labels"]
+        self._ledger = Ledger(**state.get("ledger", {}))
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return _storage.pack(self._state())
+        sample, run = self, Run()
+        # Without its data, a sample can still be matched by its index and fitted as it was drawn.
+        with contextlib.suppress(DataError, SourceError, OSError):
+            sample = self._with_fingerprints(run)
+            if (drawable := self._drawable(run)) is not None:
+                sample._ledger = replace(sample._ledger, drawable=np.packbits(drawable).tobytes())
+        return _storage.pack(sample._state())
 
     def __setstate__(self, packed: dict[str, Any]) -> None:
         self._restore(_storage.unpack(packed))
@@ -186,6 +372,28 @@ class Sample:
 
 # Saved files name the class by this path, so it must never move.
 Sample.__module__ = "subsampling"
+
+
+def _checked_chances(chances: Any, rows: Array) -> Array:
+    is_wrong = (chances <= 0) | (chances > 1)
+    is_wrong[rows] |= np.isnan(chances[rows])
+    if is_wrong.any():
+        row = int(np.argmax(is_wrong))
+        raise DataError(
+            f"probability must be above 0 and at most 1, but is {chances[row]:g} in row {row} "
+            "(from 0). A row that had no chance of being measured must be left out of the data."
+        )
+    weights = 1 / chances[rows]
+    if abs(weights.sum() - len(chances)) > 6 * np.sqrt(weights @ (weights - 1)) + 0.05 * len(
+        chances
+    ):
+        warn(
+            f"With these probabilities the measured rows stand for {weights.sum():,.0f} rows, but "
+            "the "
+            f"data has {len(chances):,}. Each should be the row's chance of being in the sample.",
+            SpecificationWarning,
+        )
+    return chances[rows]
 
 
 def _read_only(array: Array) -> Array:

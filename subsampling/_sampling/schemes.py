@@ -32,6 +32,10 @@ class Scheme(ABC):
         The draw is exact if they include every row with uniform < reach·expected.
         """
 
+    def realised(self, expected: Array, reach: float) -> Array:
+        """The expected counts that the weights invert, given how far the draw reached."""
+        return expected
+
     @abstractmethod
     def probabilities(self, expected: Array, size: int) -> Array:
         """As the user sees them."""
@@ -59,6 +63,26 @@ class Poisson(Scheme):
         return probabilities
 
     inclusion = probabilities
+
+
+class Fixed(Poisson):
+    """Priority sampling (Duffield, Lund & Thorup 2007): the `size` rows of lowest uniform/expected.
+
+    With τ the next such ratio, min(1, τ·expected) serves as under Poisson sampling.
+    """
+
+    name, label = "fixed", "a fixed number"
+
+    def counts(
+        self, uniforms: Array, expected: Array, size: int, stream: Stream
+    ) -> tuple[Array, float]:
+        keys = np.where(expected < 1, uniforms / expected, 0)
+        order, counts = np.argsort(keys, kind="stable"), np.zeros(len(keys), dtype=np.int64)
+        counts[order[:size]] = 1
+        return counts, float(keys[order[size]]) if len(keys) > size else np.inf
+
+    def realised(self, expected: Array, reach: float) -> Array:
+        return np.where(expected < 1, np.minimum(reach * expected, 1), 1)
 
 
 class Replacement(Scheme):
@@ -103,7 +127,7 @@ class Replacement(Scheme):
             return -np.expm1(size * np.log1p(-np.minimum(expected / size, 1)))
 
 
-SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Poisson(), Replacement())}
+SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Poisson(), Fixed(), Replacement())}
 
 
 @dataclass(frozen=True)

@@ -116,6 +116,8 @@ class Selection:
     pilot_theta: Array | None = None
     # Some rows of the uniform pilot, for plots.
     background: Block | None = None
+    # That of the rows' uniform numbers.
+    stream: Stream | None = None
 
 
 @dataclass(frozen=True)
@@ -178,8 +180,9 @@ def select(design: Design, plan: Plan, pilot: Pilot, stream: Stream, run: Run) -
         ):
             drawn = counts > 0
             rows = _drawn_rows(found.blocks, drawn).as_sample(run)
+            expected = plan.scheme.realised(expected[drawn], needed)
             return Selection(
-                final, rows, expected[drawn], counts[drawn], found.leverage, found.sums
+                final, rows, expected, counts[drawn], found.leverage, found.sums, stream=stream
             )
         guess, reach = final, 2 * reach
 

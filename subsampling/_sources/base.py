@@ -123,6 +123,10 @@ class Source(ABC):
 
     # Whether the rows are surely in the order in which the caller holds them, as for statsmodels.
     _is_in_callers_order = False
+    # The sorted positions of the only rows whose values are all real, if some are not.
+    _known_rows: Array | None = None
+    # Where stateful transforms then find columns that stand for all rows.
+    _teacher: "Source | None" = None
 
     @property
     @abstractmethod

@@ -26,6 +26,8 @@ class Key(NamedTuple):
 
 
 _KEPT = Key("subset")
+# A subset of less than this share of the rows is fetched, and not sifted from them all.
+_SPARSE = 0.02
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,13 @@ class View:
         if np.count_nonzero(kept) < len(positions):
             raise DataError("subset selects a row more than once. Use a boolean mask.")
         return replace(self, arrays={**self.arrays, _KEPT: kept}, subset=positions)
+
+    def within(self, positions: Array | None) -> "View":
+        if positions is None:
+            return self
+        return self.keeping(
+            positions if self.subset is None else np.intersect1d(self.subset, positions)
+        )
 
     def attach(self, key: Key, column: Column) -> "View":
         """Add a column with a value for each row as given."""
@@ -87,6 +96,12 @@ class View:
             return function(chunk) if len(chunk) else None
 
         names = [name for name in dict.fromkeys(work.names) if name not in arrays]
+        if (
+            work.rows is None
+            and self.subset is not None
+            and len(self.subset) < _SPARSE * self.n_rows
+        ):
+            work = replace(work, rows=np.sort(self.subset))
         return self.table.reduce(replace(work, names=names, function=on_chunk), run)
 
     def in_subset_order(self, positions: Array) -> Array:

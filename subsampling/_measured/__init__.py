@@ -1,0 +1,1 @@
+"""Two-phase sampling: columns that are known only for the drawn rows, and their proxies."""

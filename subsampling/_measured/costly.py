@@ -1,0 +1,280 @@
+"""A model's costly columns, and its two designs: the proxies' on all rows, and the measured one."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NoReturn
+
+import numpy as np
+import patsy
+
+from subsampling._blocks.block import Block
+from subsampling._blocks.build import Requirements, from_formula
+from subsampling._blocks.design import Census, Design, check_column
+from subsampling._blocks.maker import BlockMaker
+from subsampling._checks import listed
+from subsampling._formula.coding import resolve_factors
+from subsampling._formula.condition import Condition
+from subsampling._formula.dot import expand_dot
+from subsampling._formula.encoder import Encoder
+from subsampling._formula.parse import parse
+from subsampling._measured.features import Features, is_fractional, typical_value
+from subsampling._measured.substitution import Measurements, Proxy, Substitute, Substituted
+from subsampling._run import Run
+from subsampling._sources.base import Source
+from subsampling._sources.columns import Chunk
+from subsampling._sources.view import View
+from subsampling._typing import Array
+from subsampling.exceptions import DataError
+
+_PROBE_ROWS = 4_000
+
+
+class CostlyError(DataError, AttributeError):
+    """The second kind lets the `hasattr` of a table package say no."""
+
+
+def refuse_all_rows(call: str, names: Sequence[Hashable]) -> NoReturn:
+    raise CostlyError(
+        f"{call} needs every row, but {listed(names)} is known only where it was measured. Use "
+        "model.draw(), and then fit_subsample(sample=...)."
+    )
+
+
+def costly_names(measured: Any, proxies: Any) -> list[Hashable]:
+    """The user's `measured` and `proxies`, checked."""
+    if not isinstance(proxies, Mapping | None):
+        raise TypeError(
+            f"proxies must map costly columns to their proxies, as in {{'y': 'guess'}}; got "
+            f"{proxies!r}."
+        )
+    names = [measured] if isinstance(measured, str) else [] if measured is None else measured
+    given = [*names, *(proxies or {})] if np.iterable(names) else [names]
+    if not all(isinstance(name, str) for name in [*given, *(proxies or {}).values()]):
+        raise TypeError("measured and proxies take the names of columns, not their values.")
+    return list(dict.fromkeys(given))
+
+
+@dataclass(frozen=True)
+class _ProxyMaker(BlockMaker):
+    """A costly response is NaN, and what may predict it lies in the block's `proxies`."""
+
+    features: Features = field(default_factory=Features)
+
+    @property
+    def inputs(self) -> list[Hashable]:
+        return [*super().inputs, *self.features.inputs]
+
+    def _response(self, values: list[Array], positions: Array) -> tuple[Any, Any]:
+        return np.nan, 1.0
+
+    def _late_extras(
+        self, chunk: Chunk, kept: Array | None, positions: Array, slots: Any
+    ) -> dict[str, Array]:
+        found = super()._late_extras(chunk, kept, positions, slots)
+        return found | {"proxies": self.features(chunk if kept is None else chunk.select(kept))}
+
+
+@dataclass(frozen=True, eq=False)
+class _WeightedMaker(BlockMaker):
+    """Each of the rows at `positions` counts as often as its `weights` say."""
+
+    positions: Any = None
+    weights: Any = None
+
+    def __call__(self, chunk: Chunk, on_trust: bool = False) -> Block | None:
+        if (block := super().__call__(chunk, on_trust)) is None:
+            return None
+        weights = self.weights[np.searchsorted(self.positions, block.positions)]
+        return replace(block, frequency=block.frequency * weights)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MeasuredDesign(Design):
+    """Its passes read the measured rows, with weights that make them stand for the `population`."""
+
+    population: Design
+    costly: Sequence[Hashable]
+
+    @classmethod
+    def of(
+        cls, design: Design, population: Design, costly: Sequence[Hashable], rows: Array
+    ) -> "MeasuredDesign":
+        maker = replace(design.maker, survey_unit=population.maker.survey_unit)
+        design = design.changed(view=design.view.within(rows), maker=maker)
+        return cls(**_parts(design, Design), population=population, costly=costly)
+
+    def weighted(self, positions: Array, weights: Array) -> "MeasuredDesign":
+        maker = _WeightedMaker(
+            **_parts(self.maker, BlockMaker), positions=positions, weights=weights
+        )
+        return replace(self, maker=maker)
+
+    @property
+    def n_selected(self) -> int:
+        return self.population.n_selected
+
+    def census(self, run: Run) -> Census:
+        return self.population.census(run)
+
+    def usable_positions(self, run: Run) -> Array:
+        return self.population.usable_positions(run)
+
+    def require_all_rows(self, call: str) -> None:
+        refuse_all_rows(call, self.costly)
+
+
+def _parts(value: Any, kind: Any) -> dict[str, Any]:
+    return {each.name: getattr(value, each.name) for each in fields(kind)}
+
+
+def without_response(design: Design, name: Any, features: Features) -> Design:
+    """The design in which the predictors alone decide which rows count."""
+    parts = _parts(design.maker, BlockMaker) | {"response": Encoder((), (), (name,), {})}
+    return design.unstacked.changed(maker=_ProxyMaker(**parts, features=features))
+
+
+@dataclass(frozen=True, eq=False)
+class Costly:
+    """`design` has every usable row, and the proxies in place of the costly columns."""
+
+    names: Sequence[Hashable]
+    proxies: Mapping[Hashable, Proxy]
+    source: Source
+    design: Design
+    # What stands for a costly response. `None` if the response is cheap.
+    features: Features | None
+    has_predictors: bool = False
+    # The cheap columns that the formula reads, and the caller's names that it uses.
+    columns: Sequence[Hashable] = ()
+    scope: Any = None
+
+    @classmethod
+    def of_arrays(cls, design: Design) -> "Costly":
+        return cls(
+            ["endog"], {}, design.source, without_response(design, "y", Features()), Features()
+        )
+
+    @classmethod
+    def of_formula(
+        cls,
+        names: Sequence[Hashable],
+        proxies: Mapping[Any, Hashable],
+        formula: Any,
+        source: Source,
+        scope: Mapping[str, Any],
+        needs: Requirements,
+        subset: Any,
+        run: Run,
+    ) -> "Costly":
+        for proxy in proxies.values():
+            check_column("proxies", proxy, source)
+            if proxy in names:
+                raise DataError(
+                    f"The proxy {proxy!r} is itself costly. It must be known for all rows."
+                )
+        blank = Measurements(np.zeros(1, np.int64), np.zeros(1))
+        named = Substituted(source, dict.fromkeys(names, blank), list(proxies.values()))
+        _refuse_other_uses(names, named, scope, needs, subset)
+        description = parse(expand_dot(formula, named, scope, [n for _, n in needs.named_columns]))
+        resolved = resolve_factors(description, named, scope)
+        if unused := [name for name in names if name not in resolved.columns]:
+            raise DataError(
+                f"{listed(unused)} is named as costly, but the formula does not use it."
+            )
+        if not description.lhs_termlist:
+            raise DataError("The formula has no response: write it as 'y ~ x'.")
+
+        def inputs(terms: Sequence[Any]) -> list[Hashable]:
+            factors = (each.name() for term in terms for each in term.factors)
+            return list(dict.fromkeys(n for f in factors for n in resolved.expressions[f].inputs))
+
+        in_response = inputs(description.lhs_termlist)
+        is_costly = any(name in names for name in in_response)
+        beside = [name for name in in_response if is_costly and name not in names]
+        probe = _probe(source, [*proxies.values(), *beside], run)
+        stand_ins = {k: Proxy(v, typical_value(v, probe.columns[v])) for k, v in proxies.items()}
+
+        def with_proxies(factor: Any) -> list[Any]:
+            own = [name for name in resolved.expressions[factor.name()].inputs if name in names]
+            if not own:
+                return [factor]
+            return _of_proxy(factor, own[0], probe.columns[proxies[own[0]]])
+
+        terms = [
+            patsy.Term([new for each in term.factors for new in with_proxies(each)])
+            for term in description.rhs_termlist
+            if all(name in proxies or name not in names for name in inputs([term]))
+        ]
+        lhs = [] if is_costly else description.lhs_termlist
+        features = Features()
+        if is_costly and (guesses := [proxies[name] for name in in_response if name in proxies]):
+            features = Features.of(probe, guesses, beside, needs.has_classes)
+        if is_costly:
+            needs = replace(needs, response_columns=0, has_classes=False)
+        bound = from_formula(
+            patsy.ModelDesc(lhs, terms or [patsy.INTERCEPT]),
+            Substituted(source, stand_ins),
+            scope,
+            replace(needs, also_read=tuple(features.inputs)),
+            run,
+            subset,
+        )
+        design = bound.design
+        if is_costly:
+            design = without_response(design, description.lhs_termlist[0].name(), features)
+        cheap = [name for name in dict.fromkeys(resolved.columns) if name not in names]
+        return cls(
+            names,
+            stand_ins,
+            source,
+            design,
+            features if is_costly else None,
+            any(name in names for name in inputs(description.rhs_termlist)),
+            [*cheap, *proxies.values()],
+            {**bound.scope, **resolved.used},
+        )
+
+    def with_measurements(self, found: Mapping[Hashable, Measurements], weights: Array) -> Source:
+        """The source of the measured design."""
+        n_rows, rows = self.design.n_rows, next(iter(found.values())).positions
+        taught: dict[Hashable, Substitute] = {
+            name: self.proxies.get(name) or each.in_proportion(weights, n_rows)
+            for name, each in found.items()
+        }
+        hidden = [each.name for each in self.proxies.values()]
+        return Substituted(self.source, found, hidden, rows, Substituted(self.source, taught))
+
+
+def _of_proxy(factor: Any, name: Hashable, values: Any) -> list[Any]:
+    """A probability enters as it is, which mixes the two levels' rows. A label keeps no coding."""
+    plain = str(name) if str(name).isidentifier() else f"Q({name!r})"
+    is_category = factor.name().startswith("C(")
+    if is_fractional(values) and (is_category or 0 <= np.nanmin(values) <= np.nanmax(values) <= 1):
+        return [patsy.EvalFactor(plain)]
+    return [patsy.EvalFactor(f"C({plain})") if is_category else factor]
+
+
+def _probe(source: Source, names: list[Hashable], run: Run) -> Chunk:
+    if not (names := list(dict.fromkeys(names))):
+        return Chunk(range(0), {})
+    table = source._open(names, run)
+    return table.load(names, run, View(table).spaced_rows(_PROBE_ROWS))
+
+
+def _refuse_other_uses(
+    names: Sequence[Hashable],
+    source: Source,
+    scope: Mapping[str, Any],
+    needs: Requirements,
+    subset: Any,
+) -> None:
+    uses = list(needs.named_columns)
+    index = source._index()
+    if isinstance(subset, str) and not (index is not None and subset in index):
+        uses += [("subset", name) for name in Condition.of(subset, source, scope).columns.values()]
+    for argument, name in uses:
+        if name in names:
+            raise DataError(
+                f"{argument} uses the costly column {name!r}, but must be known for every row. "
+                "Only the formula can use such a column, for instance in an interaction."
+            )

@@ -1,0 +1,186 @@
+"""A measured sample as the pipeline's draw, with weights that are raked to the proxies' scores."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
+from subsampling._checks import Note
+from subsampling._losses.multinomial import MultinomialLoss
+from subsampling._losses.squared import SquaredLoss
+from subsampling._losses.weighted import Weighted, Weights
+from subsampling._measured.costly import Costly, MeasuredDesign
+from subsampling._measured.leakage import leakage_notes
+from subsampling._measured.measurements import Measured
+from subsampling._measured.proxies import Equation, ProxyModel
+from subsampling._measured.raking import rake
+from subsampling._objective import Objective
+from subsampling._run import Run
+from subsampling._sampling.draw import Draw
+from subsampling._sampling.streams import Stream
+from subsampling._solvers.estimate import fit_rows
+from subsampling._solvers.problem import ROUGH
+from subsampling._typing import Array
+from subsampling.exceptions import DataError
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasuredDraw(Draw):
+    costly: Costly
+    raked: Weights | None
+    equations: Sequence[Equation]
+    remarks: tuple[Note, ...]
+
+    @property
+    def weights(self) -> Weights:
+        return self.raked or super().weights
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        return self.remarks
+
+    @property
+    def measurement(self) -> dict[str, Any]:
+        return {
+            "costly": [str(name) for name in self.costly.names],
+            "proxies": [str(each.name) for each in self.costly.proxies.values()],
+            "waves": np.bincount(self.sample.waves)[1:].tolist(),
+        }
+
+    def known_everywhere(self, run: Run) -> Draw:
+        """The same sample in the proxies' fit. Noise stands in for a response without a proxy."""
+        costly, stream = self.costly, Stream((0,))
+
+        def noise(block: Block) -> Array:
+            return special.ndtri(stream.uniforms(block.positions))
+
+        loss, response = SquaredLoss(), noise
+        if self.equations:
+            loss, response = self.equations[0].loss, self.equations[0].response  # type: ignore[assignment]
+        design = replace(costly.design, adjust=lambda block: replace(block, y=response(block)))
+        rows = design.take(self.sample.rows, run)
+        assert rows is not None
+        return Draw(Objective.of(design, loss), self.sample, rows)
+
+
+def measured_rows(
+    costly: Costly, measured: Measured, design: Design, run: Run
+) -> tuple[Block, Block]:
+    """In the measured design, and in the proxies' with their true response."""
+    positions = measured.sample.rows
+    rows, cheap = design.take(positions, run), costly.design.take(positions, run)
+    if rows is None or len(rows) < len(positions):
+        first = positions[0] if rows is None else np.setdiff1d(positions, rows.positions)[0]
+        raise DataError(
+            f"Row {first} (from 0) was measured, but the formula gives a missing value there. "
+            "Every drawn row must be usable. Leave out rows with gaps in cheap columns by subset=."
+        )
+    assert cheap is not None
+    return rows, replace(cheap, y=rows.y)
+
+
+def measured_draw(
+    costly: Costly, measured: Measured, objective: Objective, weighting: str | float, run: Run
+) -> MeasuredDraw:
+    sample, loss = measured.sample, objective.loss
+    design = objective.design
+    assert isinstance(design, MeasuredDesign)
+    rows, cheap = measured_rows(costly, measured, design, run)
+    weights, notes = sample.counts / sample._expected, list(_about_the_sample(measured))
+    raked, equations = None, []
+    # Without a proxy, a costly response leaves no score that is known for all rows.
+    if costly.features is None or costly.features.n_guesses:
+        model = ProxyModel.of(costly, None if isinstance(loss, MultinomialLoss) else loss, run)
+        equations = model.after_measuring(cheap, weights)
+        notes += leakage_notes(costly, measured, model.pilot.positions, run)
+    if equations and weighting in ("inverse", 1) and sample._origin.scheme != "replacement":
+        raked, remarks = _raked(costly.design, equations, cheap, objective, rows, weights, run)
+        weights, notes = raked.value, notes + remarks
+    elif equations and costly.proxies:
+        text = "The proxies went unused, as they need inverse weights and no replacement."
+        notes.append((text, SpecificationWarning))
+    objective = _standing_for_all(objective, design.weighted(sample.rows, weights), rows, weights)
+    return MeasuredDraw(
+        objective,
+        sample,
+        rows,
+        weighting_kind=weighting,
+        costly=costly,
+        raked=raked,
+        equations=equations,
+        remarks=tuple(notes),
+    )
+
+
+def _standing_for_all(
+    objective: Objective, design: Design, rows: Block, weights: Array
+) -> Objective:
+    objective, loss = replace(objective, design=design), objective.loss
+    if not isinstance(loss, MultinomialLoss):
+        return objective
+    masses = (rows.y == loss.classes.values[:, None]) @ (weights * rows.mass)
+    return objective.with_loss(MultinomialLoss(replace(loss.classes, masses=masses), loss.columns))
+
+
+def _raked(
+    population: Design,
+    equations: Sequence[Equation],
+    cheap: Block,
+    objective: Objective,
+    rows: Block,
+    weights: Array,
+    run: Run,
+) -> tuple[Weights, list[Note]]:
+    def totals_of(block: Block) -> tuple[Array, ...]:
+        return tuple(
+            block.x.transpose_dot(block.mass * each.scores(block)[0]) for each in equations
+        )
+
+    totals = np.concatenate(population.sum("summing the proxies' scores", totals_of, run))
+    values = np.hstack([cheap.x.dense(cheap.mass * each.scores(cheap)[0]) for each in equations])
+    n_rows, variance = population.census(run).n_usable, _variance_under(objective, rows, weights)
+    plain = rake(weights, values[:, :0], totals[:0], n_rows)
+    full = rake(weights, values, totals, n_rows)
+    # Many totals for few rows add more noise than a weak proxy takes away.
+    if variance(plain.weights) < variance(full.weights):
+        return plain.weights, [("The proxies' fit gains nothing here, so it was not used.", None)]
+    wanted = int(np.count_nonzero(totals))
+    note = (
+        f"The weights meet {full.n_met} of the {wanted} totals of the proxies' fit. The others are "
+        "redundant, or rest on too few measured rows."
+    )
+    return full.weights, [(note, None)] * (full.n_met < wanted)
+
+
+def _variance_under(
+    objective: Objective, rows: Block, weights: Array
+) -> Callable[[Weights], float]:
+    """The sum of the whitened scores' variances, with each row left out of its own calibration."""
+    basis, solver = objective.design.basis, objective.solver.scaled_to(rows.y)
+    found = fit_rows(solver, rows, weights, basis, basis.priority, None, ROUGH)
+    at = Weighted.at(objective.loss, rows, found.theta, Weights.inverse(weights))
+    scores = np.nan_to_num(at.written_scores() @ found.span.whitener)
+
+    def variance(raked: Weights) -> float:
+        if (calibration := raked.calibration) is None:
+            return 0.0
+        left = calibration.residuals(scores) * calibration.inflation[:, None]
+        return float(raked.variance @ (left**2).sum(axis=1))
+
+    return variance
+
+
+def _about_the_sample(measured: Measured) -> Iterator[Note]:
+    if measured.sample._ledger.chances == "assumed":
+        yield "The measured rows were assumed to be a simple random sample of all rows.", None
+    if measured.n_lost:
+        text = (
+            f"{measured.n_lost:,} drawn rows were not measured, and the others of their wave stand "
+            "for them. That is valid only if they are missing at random."
+        )
+        yield text, None

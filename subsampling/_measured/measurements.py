@@ -1,0 +1,135 @@
+"""The measured values of a sample's rows: gathered, checked, and weighted for nonresponse."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from subsampling._blocks.design import Design
+from subsampling._checks import listed
+from subsampling._measured.costly import Costly
+from subsampling._measured.substitution import Measurements
+from subsampling._run import Run
+from subsampling._sampling.draw import check_against
+from subsampling._sampling.records import as_typed, fingerprints
+from subsampling._sampling.sample import Sample
+from subsampling._sources.columns import Column, Labels, in_any, is_missing, to_pandas
+from subsampling._sources.plain import named_column
+from subsampling.exceptions import DataError
+
+_PROBE_ROWS = 4_000
+_NEARLY_ALL = 0.9
+# If so many drawn rows should lack a value and none does, they were measured on purpose.
+_TOO_LUCKY = 7
+
+
+class Measured(NamedTuple):
+    """The usable rows of a sample that came back, as a sample of their own."""
+
+    sample: Sample
+    columns: Mapping[Hashable, Measurements]
+    n_lost: int
+
+
+def gather(costly: Costly, sample: Sample, is_random: bool, run: Run) -> Measured | None:
+    """`None` if no row has been measured. Unless `is_random`, all must have been."""
+    design = costly.design
+    check_against(sample, design, run)
+    _require_unchanged(costly, sample, run)
+    if (rows := design.take(sample.rows, run)) is None:
+        raise DataError("None of the sample's rows is usable in this model.")
+    sample = sample._restricted(np.isin(sample.rows, rows.positions))
+    columns = {name: _values(name, costly, sample, run) for name in costly.names}
+    gaps = {name: is_missing(column) for name, column in columns.items()}
+    is_lost = in_any(gaps.values(), len(sample))
+    if is_lost.any() and not is_random:
+        names = [name for name, mask in gaps.items() if mask.any()]
+        raise DataError(
+            f"{listed(names)} is missing in {is_lost.sum():,} of the {len(sample):,} drawn rows, "
+            f"first in row {sample.rows[is_lost][0]} (from 0). Every drawn row must be measured, "
+            "and the data must keep the order that it had at the draw. Add the values with "
+            "Sample.record(), or pass nonresponse='random' if they are missing by chance alone."
+        )
+    if is_lost.all():
+        return None
+    waves, kept = sample.waves, np.flatnonzero(~is_lost)
+    rates = np.bincount(waves, ~is_lost) / np.maximum(np.bincount(waves), 1)
+    sample = sample._thinned(rates[waves])._restricted(kept)
+    found = {k: Measurements(sample.rows, _compact(v[kept])) for k, v in columns.items()}
+    return Measured(sample, found, int(is_lost.sum()))
+
+
+def require_every_wave(sample: Sample, measured: Sample) -> None:
+    """The rows of the other waves cannot stand for a wave's, as they were drawn differently."""
+    if lost := sorted(set(sample.waves.tolist()) - set(measured.waves.tolist())):
+        raise DataError(
+            f"No row of wave {lost[0]} has been measured, which nonresponse cannot make up for. "
+            "Record it, or fit the sample as it was before that wave."
+        )
+
+
+def _compact(column: Column) -> Column:
+    if not isinstance(column, Labels) or column.declared:
+        return column
+    return named_column("values", to_pandas(column.compacted()).infer_objects())
+
+
+def _values(name: Hashable, costly: Costly, sample: Sample, run: Run) -> Column:
+    """What was recorded, or else what the data has."""
+    source, recorded = costly.source, sample._ledger.values.get(name)
+    stored: Column = np.full(len(sample), np.nan)
+    if source._spelling(name) is not None:
+        stored = source._open([name], run).load([name], run, sample.rows).columns[name]
+    if recorded is None:
+        return stored
+    old = to_pandas(stored)
+    values = pd.Series(recorded, dtype=object)
+    values = as_typed(name, values.where(values.notna(), old.astype(object)), sample._identifiers())
+    if isinstance(stored, Labels) and stored.declared and values.dropna().isin(stored.levels).all():
+        values = values.astype(old.dtype)
+    return named_column(name, values)
+
+
+def _require_unchanged(costly: Costly, sample: Sample, run: Run) -> None:
+    ledger, source = sample._ledger, costly.source
+    names = [n for n in ledger.watched if n in source._names and n not in costly.names]
+    if not names:
+        return
+    now = source._open(names, run).to_frame(names, run, sample.rows)
+    for name in names:
+        if (differs := fingerprints(now[name]) != ledger.fingerprints[name]).any():
+            raise DataError(
+                f"The data has changed or moved since the draw: {name!r} differs in "
+                f"{differs.sum():,} of the drawn rows, first in row {sample.rows[differs][0]} "
+                "(from 0). Restore the values and the order that it had."
+            )
+
+
+def known_only_in(
+    sample: Sample,
+    design: Design,
+    names: Sequence[Hashable],
+    responses: Sequence[Hashable],
+    run: Run,
+) -> list[Hashable]:
+    """Those of the columns that were evidently measured for the sample's rows alone."""
+    if sample._origin.n_rows != design.n_rows or not names:
+        return []
+    view = design.view
+    undrawn = np.setdiff1d(view.spaced_rows(_PROBE_ROWS + len(sample)), sample.rows)
+    drawable = sample._drawable(run)
+    undrawn = undrawn if drawable is None else undrawn[drawable[undrawn]]
+    if not len(undrawn):
+        return []
+    rows = np.union1d(undrawn, sample.rows)
+    columns, is_drawn = view.table.load(names, run, rows).columns, np.isin(rows, sample.rows)
+
+    def is_costly(name: Hashable) -> bool:
+        gaps = is_missing(columns[name])
+        share = gaps[~is_drawn].mean()
+        is_awaited = sample._origin.predictors_only and name in responses
+        is_lucky = share * len(sample) > _TOO_LUCKY and not gaps[is_drawn].any()
+        return bool(share >= _NEARLY_ALL or (is_awaited and is_lucky))
+
+    return [name for name in names if is_costly(name)]

@@ -1,0 +1,155 @@
+"""Waves of a fixed size, by priority sampling (Duffield, Lund & Thorup 2007)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from subsampling._blocks.block import Block
+from subsampling._blocks.design import Design
+from subsampling._blocks.matrix import Metric
+from subsampling._measured.proxies import Equation, PerBlock, ProxyModel
+from subsampling._run import Run
+from subsampling._sampling.pilot import ridged_inverse_root
+from subsampling._sampling.sample import Origin, Sample
+from subsampling._sampling.streams import Stream
+from subsampling._sampling.targets import target_matrix
+from subsampling._typing import Array, Seed
+from subsampling.exceptions import DataError
+
+_UNIFORM_SHARE = 0.2
+# How much of a row's score is taken to be in doubt where predictors are costly.
+_PREDICTORS_DOUBT = 0.3
+
+
+def best_scores(
+    model: ProxyModel, equations: Sequence[Equation], terms: Array | None, run: Run
+) -> PerBlock:
+    """√(N·d), where N is a row's leverage and d the variance of its score given the proxies."""
+    costly, pilot = model.costly, model.pilot
+    design, is_costly, has_predictors = (
+        costly.design,
+        costly.features is not None,
+        costly.has_predictors,
+    )
+
+    def information(block: Block) -> tuple[Any, ...]:
+        return tuple(block.x.gram(block.mass * each.curvature(block)) for each in equations)
+
+    # All rows are read, as a rare level that the pilot has missed is what most needs drawing.
+    roots = [ridged_inverse_root(g.matrix()) for g in design.sum("leverage", information, run)]
+    metrics = [
+        Metric(target_matrix("loss", terms, each, design, lambda: np.zeros(0))) for each in roots
+    ]
+    spreads = [(u**2).sum() / (h.sum() or 1) for u, h in (each.scores(pilot) for each in equations)]
+
+    def raw(block: Block) -> Array:
+        total: Any = 0.0
+        for each, metric, spread in zip(equations, metrics, spreads, strict=True):
+            doubt = each.doubt(block) if is_costly else 0.0
+            if has_predictors and (spread or not is_costly):
+                u, h = each.scores(block)
+                doubt = doubt * (1 if each.chance else spread) + _PREDICTORS_DOUBT * (
+                    u**2 + spread * h
+                )
+            total = total + metric(block.x) * doubt
+        return block.mass * np.sqrt(np.maximum(total, 0))
+
+    mean = raw(pilot).mean() or 1.0
+    return lambda block: _UNIFORM_SHARE + (1 - _UNIFORM_SHARE) / mean * raw(block)
+
+
+class _Lowest(NamedTuple):
+    """The undrawn rows of lowest U/score, and the drawn rows' scores."""
+
+    candidates: Array
+    earlier: list[Array]
+
+
+def next_wave(
+    design: Design,
+    scores: PerBlock,
+    size: int,
+    label: str,
+    after: Sample | None,
+    stream: Stream,
+    run: Run,
+) -> Sample:
+    """`design`'s blocks have in `proxies` or `scores` whatever `scores` reads."""
+    drawn = np.arange(0) if after is None else after.rows
+    floor = _earlier_chance(after, design, run)
+
+    def lowest(found: Array) -> Array:
+        if found.shape[1] > size + 1:
+            found = found[:, np.argpartition(found[0], size)[: size + 1]]
+        return found
+
+    def of_block(block: Block) -> _Lowest:
+        score, positions, least = scores(block), block.positions, floor(block.positions)
+        keys = (least + (1 - least) * stream.uniforms(positions)) / score
+        near = drawn[slice(*np.searchsorted(drawn, [positions[0], positions[-1] + 1]))]
+        old = np.searchsorted(positions, near)
+        old = old[positions[old] == near]
+        keys[old] = np.inf
+        if np.isnan(keys).any():
+            raise DataError(
+                "A further wave needs every row's probability of having been in the first, but "
+                f"row {positions[np.isnan(keys)][0]} (from 0) has none."
+            )
+        best = (
+            np.argpartition(keys, size)[: size + 1]
+            if len(keys) > size + 1
+            else np.arange(len(keys))
+        )
+        return _Lowest(
+            np.stack([keys[best], positions[best], score[best]]),
+            [np.stack([positions[old], score[old]])],
+        )
+
+    def merge(left: _Lowest, right: _Lowest) -> _Lowest:
+        return _Lowest(
+            lowest(np.hstack([left.candidates, right.candidates])), left.earlier + right.earlier
+        )
+
+    found = design.reduce("sampling", of_block, merge, run)
+    keys, positions, score = found.candidates[:, np.argsort(found.candidates[0])]
+    if (n_left := int(np.isfinite(keys).sum())) < size:
+        raise ValueError(f"size is {size:,}, but only {n_left:,} usable rows are left to draw.")
+    threshold = keys[size] if n_left > size else np.inf
+    rows = np.append(drawn, positions[:size].astype(np.int64))
+    chances = np.minimum(threshold * score[:size], 1)
+    if after is not None:
+        old, old_score = np.hstack(found.earlier)
+        before, at = np.array(after.probabilities), np.searchsorted(drawn, old)
+        before[at] = np.maximum(before[at], np.minimum(threshold * old_score, 1))
+        chances = np.append(before, chances)
+    census = design.census(run)
+    origin = Origin(
+        label, "fixed", len(rows), design.n_rows, census.n_usable, census.checksum, True, False
+    )
+    return Sample._of_waves(origin, design, rows, chances, after, stream)
+
+
+def stream_for(after: Sample | None, rng: Seed) -> Stream:
+    """Waves are nested because each row keeps its one uniform number."""
+    if after is None or (after._ledger.entropy is None and after._ledger.chances is not None):
+        return Stream.from_seed(rng).child("waves")
+    if (entropy := after._ledger.entropy) is None:
+        raise ValueError(
+            "This sample cannot be continued: it was drawn with replacement, or does not know its "
+            "seed. Put its probabilities in a column, and start from Sample.from_data()."
+        )
+    if rng is not None and Stream.from_seed(rng).entropy != tuple(entropy[:4]):
+        raise ValueError("A later wave goes on with the first one's seed. Leave rng out.")
+    return Stream(tuple(entropy))
+
+
+def _earlier_chance(after: Sample | None, design: Design, run: Run) -> Callable[[Array], Any]:
+    """A row that `Sample.from_data` did not find has a uniform number above its probability."""
+    chances = None if after is None else after._ledger.chances
+    if after is None or chances is None:
+        return lambda positions: 0.0
+    if isinstance(chances, np.ndarray):
+        return lambda positions: chances[positions]
+    share = np.count_nonzero(after.waves == 1) / design.n_rows
+    return lambda positions: share

@@ -1,0 +1,167 @@
+"""What a model does with costly columns: draw waves, and fit the rows that were measured."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from subsampling._checks import choose, is_number, whole_number
+from subsampling._formula.coding import resolve_factors
+from subsampling._formula.parse import parse
+from subsampling._measured.costly import Costly, MeasuredDesign
+from subsampling._measured.estimate import measured_rows
+from subsampling._measured.measurements import Measured, gather, known_only_in
+from subsampling._measured.proxies import PerBlock, ProxyModel
+from subsampling._measured.waves import best_scores, next_wave, stream_for
+from subsampling._models.lazy import LazyModel
+from subsampling._run import Run, blas_for
+from subsampling._sampling.methods import resolve_method
+from subsampling._sampling.sample import Sample
+from subsampling._sampling.targets import resolve_terms
+from subsampling._typing import Progress, Seed, Terms
+from subsampling.exceptions import DataError
+
+_ARGUMENTS = ("measured", "proxies")
+
+
+class MeasuringModel(LazyModel):
+    def draw(
+        self,
+        size: float,
+        method: Any = None,
+        *,
+        after: Sample | None = None,
+        terms: Terms = None,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+        **options: Any,
+    ) -> Sample:
+        """Choose exactly `size` more rows to measure. Without `measured=`, the response is costly.
+
+        Parameters
+        ----------
+        size : int or float
+            Rows, or a fraction in (0, 1) of the usable rows.
+        method : "uniform" or array, optional
+            Or your own positive scores, one for each row as given. By default, rows are favoured
+            whose leverage is high and whose proxy leaves the most doubt.
+        after : Sample, optional
+            The earlier waves. The new sample includes them, and what they have recorded guides it.
+        terms : str or list, optional
+            The coefficients or formula terms that matter.
+        rng : seed or generator, optional
+            Later waves go on with the first one's.
+        n_jobs, progress, **options
+            As for `fit_subsample`.
+
+        Examples
+        --------
+        >>> import subsampling as ss
+        >>> frame = ss.datasets.zhu("GA", n=5_000, p=2, rng=0).frame
+        >>> model = ss.ols("y ~ x1", frame.drop(columns="y"), proxies={"y": "x2"})
+        >>> len(model.draw(200, after=model.draw(100, rng=0)))
+        300
+        """
+        self._check_options(MeasuringModel.draw, options)
+        if not isinstance(after, Sample | None):
+            raise TypeError(f"after must be a Sample; got {type(after).__name__}.")
+        run = Run(n_jobs, progress)
+        costly = self._costly_beside(None, run) or self._with_costly(self._columns()[1], run)
+        design, stream = costly.design, stream_for(after, rng)
+        is_share = is_number(size) and 0 < size < 1
+        size = whole_number("size", round(size * design.census(run).n_usable) if is_share else size)
+        measured = None if after is None else gather(costly, after, True, run)
+        if method is not None and terms is not None:
+            raise ValueError("terms steers the default method only.")
+        with blas_for(design.width):
+            if method is None:
+                label, scores = (
+                    "leverage and doubt",
+                    self._scores(costly, measured, terms, options, run),
+                )
+            elif isinstance(method, str) or not np.ndim(method):
+                choose("method", method, [None, "uniform"])
+                label, scores = "uniform", lambda block: np.ones(len(block))
+            else:
+                design = resolve_method(method, design)[1]
+                label, scores = "given scores", checked_scores
+            sample = next_wave(design, scores, size, label, after, stream, run)._with_fingerprints(
+                run
+            )
+        watched = [name for name in costly.columns if name in sample._ledger.fingerprints]
+        sample._ledger = replace(sample._ledger, watched=watched, costly=list(costly.names))
+        return sample
+
+    def _check_options(self, call: Any, options: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def _scores(
+        self,
+        costly: Costly,
+        measured: Measured | None,
+        terms: Terms,
+        options: Mapping[str, Any],
+        run: Run,
+    ) -> PerBlock:
+        loss = None if self._requirements().has_classes else self._loss(**options)
+        model, design = ProxyModel.of(costly, loss, run), costly.design
+        equations = []
+        if measured is not None and costly.features and len(measured.sample) > 2 * design.width:
+            own = self._of_measured(costly, measured, run)._design
+            rows = measured_rows(costly, measured, own, run)[1]
+            equations = model.after_measuring(rows, 1 / measured.sample._expected)
+        columns = resolve_terms(terms, design.names, design.spans)
+        return best_scores(model, equations or model.before_measuring(), columns, run)
+
+    def _columns(self) -> tuple[list[Any], list[Any]]:
+        """Those of the data that the formula reads, and those of its response."""
+        recipe = self._recipe
+        assert recipe is not None
+        if recipe.formula is None:
+            return ["endog"], ["endog"]
+        description = parse(recipe.expanded)
+        found = resolve_factors(description, self._design.source, recipe.scope)
+        codes = [each.name() for term in description.lhs_termlist for each in term.factors]
+        own = [name for code in codes for name in found.expressions[code].inputs]
+        return list(dict.fromkeys(found.columns)), list(dict.fromkeys(own))
+
+    def _with_costly(self, names: list[Any], run: Run) -> Costly:
+        assert self._recipe is not None
+        if self._recipe.formula is None:
+            return Costly.of_arrays(self._design)
+        return self._recipe.costly(names, self._requirements(), run)
+
+    def _costly_beside(self, sample: Sample | None, run: Run) -> Costly | None:
+        """The columns that were declared costly, or that are known only in the sample."""
+        design = self._design
+        if self._costly or sample is None:
+            return self._costly
+        names = known_only_in(sample, design, *self._columns(), run)
+        return self._with_costly(names, run) if names else None
+
+    def _of_measured(self, costly: Costly, measured: Measured, run: Run) -> Any:
+        """This model, with the design of the measured rows."""
+        recipe, design, model = self._recipe, self._design, copy.copy(self)
+        assert recipe is not None
+        model._costly = None
+        if recipe.formula is not None:
+            source = costly.with_measurements(measured.columns, 1 / measured.sample._expected)
+            arguments = {k: v for k, v in recipe.arguments.items() if k not in _ARGUMENTS}
+            model._names = None if self._costly else self._names
+            own = replace(recipe, arguments=arguments, data=source)
+            model._recipe, design = model._designed(own, run)
+        rows = measured.sample.rows
+        model._known_design = MeasuredDesign.of(design, costly.design, costly.names, rows)
+        return model
+
+
+def checked_scores(block: Any) -> Any:
+    if not (is_valid := np.isfinite(block.scores) & (block.scores > 0)).all():
+        row = block.positions[~is_valid][0]
+        raise DataError(
+            f"The scores must be positive and finite, but that of row {row} (from 0) is not."
+        )
+    return block.scores

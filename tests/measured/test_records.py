@@ -1,0 +1,177 @@
+"""The round trip: draw, export, record, save, load, draw more."""
+
+import io
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+import subsampling as ss
+from subsampling._sampling.records import fingerprints
+from subsampling.exceptions import DataError
+from tests.labelling import simulated
+
+FULL = simulated(n=6_000)[["y", "chance", "x1", "x2", "three"]].assign(
+    patient=[f"P{k:05}" for k in range(6_000)], chart=np.arange(6_000) + 10**17
+)
+CHEAP = FULL.drop(columns=["y", "three"])
+
+
+def model(data=CHEAP):
+    return ss.logit("y ~ x1 + x2", data, proxies={"y": "chance"})
+
+
+def labels(sample, on="patient", column="y"):
+    return FULL.loc[sample.rows, [on, column]].sample(frac=1, random_state=0)
+
+
+def reloaded(value):
+    return pickle.loads(pickle.dumps(value))
+
+
+@pytest.fixture(scope="module")
+def sample():
+    return model().draw(300, rng=0)
+
+
+@pytest.mark.parametrize("on", ["patient", "chart"])
+def test_a_study_goes_through_files_and_other_processes(sample, on):
+    sheet = pd.read_csv(io.StringIO(sample.to_frame().to_csv())).merge(labels(sample, on))
+    first = reloaded(sample).record(sheet[:100], on=on)
+    first = reloaded(first).record(sheet[100:], on=on)
+    both = reloaded(reloaded(model()).draw(400, after=reloaded(first)))
+    assert len(both) == 700 and np.bincount(both.waves).tolist() == [0, 300, 400]
+    assert_array_equal(both.rows[both.waves == 1], sample.rows)
+    assert (both.probabilities[both.waves == 1] >= sample.probabilities).all()
+    assert both.to_frame().y.notna().equals(both.to_frame().wave == 1)
+    fit = model().fit_subsample(sample=both.record(labels(both, on), on=on))
+    direct = model().draw(400, after=sample.record(FULL.loc[sample.rows, ["y"]]))
+    assert_allclose(fit.params, model(FULL).fit_subsample(sample=direct).params)
+    assert "2 (300 + 400 rows)" in str(fit.summary()) == str(reloaded(fit).summary())
+    assert b"P0" not in pickle.dumps(sample)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda f: f.assign(patient=["Q7", *f.patient[1:]]), "'Q7'.*not in the sample"),
+        (lambda f: pd.concat([f, f[:1].assign(y=9)]), "'P0.*more than once"),
+        (lambda f: f.assign(patient=[None, *f.patient[1:]]), "blank"),
+        (lambda f: f.assign(y=["?", *f.y[1:]]), r"has '\?' for 'P0"),
+        (lambda f: f.rename(columns={"patient": "Patient"}), "no column 'patient'"),
+        (lambda f: f[["patient"]], "no measured values"),
+    ],
+)
+def test_a_faulty_sheet_is_named_and_changes_nothing(sample, change, message):
+    before = pickle.dumps(sample)
+    with pytest.raises(DataError, match=message):
+        sample.record(change(labels(sample)), on="patient")
+    assert pickle.dumps(sample) == before
+
+
+def test_typing_by_hand_is_forgiven_and_a_later_value_wins(sample):
+    clean = labels(sample)
+    typed = pd.DataFrame({"patient": " " + clean.patient, "y": clean.y.map("{:.0f} ".format)})
+    typed = pd.concat([typed, typed[:2], typed[:1].assign(y=""), pd.DataFrame({"y": [None]})])
+    found = sample.record(clean.assign(y=5), "patient").record(typed, "patient")
+    assert_allclose(
+        model().fit_subsample(sample=found).params, model(FULL).fit_subsample(sample=sample).params
+    )
+
+
+def test_a_label_spelt_in_two_ways_is_named():
+    classes = ss.mnlogit("three ~ x1", CHEAP, measured="three")
+    sample = classes.draw(50, rng=0)
+    sheet = labels(sample, column="three")
+    sheet.iloc[0, 1] = sheet.iloc[0, 1].upper()
+    with pytest.raises(DataError, match=sheet.iloc[0, 0]):
+        sample.record(sheet, "patient")
+
+
+@given(st.lists(st.integers(-(2**52), 2**52), min_size=1, max_size=8, unique=True))
+def test_an_identifier_is_the_same_as_a_number_and_as_text(values):
+    marks = fingerprints(pd.Series(values))
+    assert len(set(marks)) == len(values)
+    for typed in (map(float, values), map(" {:020}".format, values), map("{}.0".format, values)):
+        assert_array_equal(fingerprints(pd.Series(list(typed))), marks)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda f: f[::-1].reset_index(drop=True),
+        lambda f: f.assign(chance=f.chance**2),
+        lambda f: f[1:],
+    ],
+)
+def test_data_that_has_changed_is_refused(sample, change):
+    sample = reloaded(sample.record(labels(sample), "patient"))
+    with pytest.raises(DataError, match=r"changed or moved|same rows"):
+        model(change(CHEAP)).fit_subsample(sample=sample)
+    with pytest.raises(DataError, match=r"changed or moved|same rows"):
+        model(change(CHEAP)).draw(10, after=sample)
+
+
+def test_rows_that_do_not_come_back_are_an_error_or_reweighted(sample):
+    partial = sample.record(labels(sample)[:200], "patient")
+    with pytest.raises(DataError, match="'y' is missing in 100 of the 300"):
+        model().fit_subsample(sample=partial)
+    fit = model().fit_subsample(sample=partial, nonresponse="random")
+    assert fit.sample.weights.sum() == pytest.approx(6_000) and "100 drawn" in str(fit.summary())
+    with pytest.raises(DataError, match="wave 2"):
+        model().fit_subsample(sample=model().draw(20, after=partial), nonresponse="random")
+
+
+def test_later_waves_keep_the_seed_and_stop_at_the_last_row(sample):
+    with pytest.raises(ValueError, match="first one's seed"):
+        model().draw(10, after=sample, rng=1)
+    with pytest.raises(ValueError, match="only 5,700"):
+        model().draw(5_701, after=sample)
+    fit = model(FULL).fit_subsample(sample=model().draw(5_700, after=sample, rng=0))
+    assert_allclose(fit.params, ss.logit("y ~ x1 + x2", FULL).fit().params, rtol=1e-6)
+
+
+@pytest.mark.parametrize("start", ["fixed", "waves", "draw", "found"])
+def test_the_weights_undo_the_draw(start):
+    data, scores = CHEAP[:40], np.linspace(1, 9, 40) ** 2
+    plain, totals = ss.ols("y ~ 1", data, measured="y"), np.zeros(40)
+    for seed in range(60):
+        if start in ("fixed", "draw"):
+            sample = ss.draw("~ 1", data, 12, scores, scheme="fixed", rng=seed)
+        elif start == "waves":
+            sample = plain.draw(12, scores, rng=seed)
+        else:
+            rows = np.random.default_rng(seed).permutation(40) < 12
+            sample = ss.Sample.from_data({"y": np.where(rows, 1.0, np.nan)}, "y")
+        assert len(sample) == 12
+        if start != "fixed":
+            sample = plain.draw(8, scores[::-1], after=sample, rng=seed)
+        totals[sample.rows] += sample.weights / 60
+    assert_allclose(totals.reshape(4, 10).mean(axis=1), 1, atol=0.35 if start == "fixed" else 0.12)
+
+
+def test_rows_found_measured_are_said_to_be_assumed_random():
+    data = FULL.assign(y=FULL.y.where(FULL.index % 10 == 0))
+    text = " ".join(
+        str(model(data).fit_subsample(sample=ss.Sample.from_data(data, "y")).summary()).split()
+    )
+    assert "assumed to be a simple random sample" in text and "cross-fit" in text
+    with pytest.warns(SpecificationWarning, match="measured="):
+        ss.logit("y ~ x1", data).fit_exact()
+    with pytest.warns(SpecificationWarning, match="stand for 1,200"):
+        ss.Sample.from_data(data.assign(p=0.5), "y", "p")
+    with pytest.raises(DataError, match="above 0"):
+        ss.Sample.from_data(data, "y", np.where(data.y.isna(), 0, 0.1))
+
+
+@pytest.mark.parametrize("share", [0.7, 1.0])
+def test_a_proxy_that_has_seen_the_labels_gives_itself_away(share):
+    y = FULL.y.where(FULL.index % 10 == 0)
+    data = FULL.assign(y=y, chance=(share * y + (1 - share) * FULL.chance).fillna(FULL.chance))
+    with pytest.warns(SpecificationWarning, match="cross-fit"):
+        model(data).fit_subsample(sample=ss.Sample.from_data(data, "y"))
