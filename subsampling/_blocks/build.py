@@ -98,6 +98,7 @@ def from_formula(
     if needs.has_classes:
         refuse_contrasts(description, resolved)
     names = list(dict.fromkeys([*resolved.columns, *named]))
+    source = source._with_labels([*resolved.label_columns, *intercept.columns])
     view, used = _open(source, names, subset, scope, run)
     found = bind(description, resolved, Aligner(source, view, run))
     predictors, portable = found.predictors, found.portable
@@ -118,7 +119,7 @@ def _open(
     index = source._index()
     if isinstance(subset, str) and not _is_label(subset, source):
         condition = Condition.of(subset, source, scope)
-        view = View(source._open(list(dict.fromkeys([*names, *condition.columns.values()])), run))
+        view = View(source._open(list(dict.fromkeys([*names, *condition.inputs])), run))
         return view.keeping(condition.rows(view, index, run)), condition.variables
     view = View(source._open(names, run))
     if callable(subset) and isinstance(source, FrameSource):

@@ -51,7 +51,7 @@ def with_groups(design: Design, groups: Any, absorbed: Mapping[str, int], run: R
     maker = replace(design.maker, groups=tuple(ways))
     if unread:
         names = [name for name in maker.inputs if not isinstance(name, Key)]
-        table = source._open(list(dict.fromkeys(names)), run)
+        table = source._with_labels(unread)._open(list(dict.fromkeys(names)), run)
         # The first table checks that the source is still what the model was built on.
         view.reduce(Pass("checking", [], len, max, view.first_rows(1)), run)
         view = replace(view, table=table)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from subsampling._blocks.deferred import Deferred
 from subsampling._formula.factors import as_labels
-from subsampling._sources.columns import Column, Labels, sorted_levels
+from subsampling._sources.columns import Column, Labels, index_of, sorted_levels
 from subsampling._typing import Array
 
 # Codes of rows that have no level. They index a look-up table from its end.
@@ -33,9 +33,8 @@ def _plain(column: Column) -> Column:
 
 
 def _index_of(labels: Any) -> pd.Index:
-    """Numbers and times get their own type. Text stays objects, which pandas looks up fastest."""
-    index = pd.Index(np.fromiter(labels, object, len(labels)), dtype=object, tupleize_cols=False)
-    return index if index.inferred_type in ("string", "boolean") else index.infer_objects()
+    index = index_of(labels)
+    return index.astype(object) if index.dtype == bool else index
 
 
 def _narrow_range(values: Array, count: int) -> range | None:

@@ -222,15 +222,23 @@ def _raise_first(faults: list[RowError]) -> None:
 def group_ids(column: Column) -> Array:
     """Integers that are equal where the groups are, whichever chunk they come from."""
     if isinstance(column, Labels):
-        if column.holds_numbers or column.holds_booleans:
-            ids = group_ids(np.array(column.levels))
-        else:
-            text = np.array([str(level) for level in column.levels], dtype=object)
-            ids = pd.util.hash_array(text, categorize=False).view(np.int64)
-        return np.append(ids, _NO_GROUP)[column.codes]
+        return np.append(_level_ids(column.levels), _NO_GROUP)[column.codes]
     if column.dtype.kind not in "fO":
         return column.astype(np.int64, copy=False)
     column = column.astype(float)
     whole = (np.abs(column) < 2**62) & (column == np.rint(column))
     ids = np.where(whole, np.where(whole, column, 0).astype(np.int64), column.view(np.int64))
     return np.where(np.isnan(column), _NO_GROUP, ids)
+
+
+def _level_ids(levels: tuple[Any, ...]) -> Array:
+    """A number has the id that it has in an array. Any other level has a hash of its text."""
+    ids = np.empty(len(levels), dtype=np.int64)
+    whole = np.array([isinstance(v, int) and -(2**63) < v < 2**64 for v in levels], dtype=bool)
+    floats = np.array([isinstance(v, float) for v in levels], dtype=bool)
+    values, others = np.fromiter(levels, object), ~(whole | floats)
+    ids[whole] = (values[whole] % 2**64).astype(np.uint64).view(np.int64)
+    ids[floats] = group_ids(values[floats])
+    text = np.fromiter(map(str, values[others]), object)
+    ids[others] = pd.util.hash_array(text, categorize=False).view(np.int64)
+    return ids

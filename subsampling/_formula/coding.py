@@ -2,6 +2,7 @@
 
 import ast
 import math
+import re
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -38,6 +39,13 @@ class Resolved:
     @property
     def columns(self) -> list[Hashable]:
         return [name for each in self.expressions.values() for name in each.inputs]
+
+    @property
+    def label_columns(self) -> list[Hashable]:
+        """The columns that `C` or `astype` makes labels of, as they stand."""
+        made = re.compile(r"(?:C\()?(?:\w+|Q\(.*\))\.astype\(").match
+        coded = (v for v in self.expressions.values() if v.plain_input or made(v.code))
+        return [name for each in coded if not each.is_bare_column for name in each.inputs]
 
 
 def resolve_factors(

@@ -1,87 +1,170 @@
-"""A `subset` given as text, which selects the rows that `DataFrame.query` would."""
+"""A `subset` given as text. pandas evaluates it, on the columns in their own types."""
 
 import ast
+import contextlib
+import datetime as dt
 import keyword
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from subsampling._checks import suggestion
-from subsampling._formula.expression import Expression
-from subsampling._formula.parse import QUOTED
-from subsampling._formula.resolve import Names, resolve
-from subsampling._formula.rowwise import require_rowwise
+from subsampling._checks import suggestion, warn
 from subsampling._run import Run
 from subsampling._sources.base import Pass, Source
-from subsampling._sources.columns import Chunk
+from subsampling._sources.columns import Chunk, to_pandas
+from subsampling._sources.native import as_series, joined
+from subsampling._sources.plain import to_column
 from subsampling._sources.view import View
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
 # Text is passed over. Then come a name in backticks, one of the caller's, and a bare one.
-_TOKEN = re.compile(rf"{QUOTED.pattern}|`([^`]+)`|@(\w+)|(?<![\w.])([^\W\d]\w*)")
+_TEXT = r"""(?:(?<!\w)[rRbBuU]{1,2})?(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_TOKEN = re.compile(_TEXT + r"|`((?:[^`]|``)+)`|@(\w+)|(?<![\w.])([^\W\d]\w*)")
 _KNOWN_TO_PANDAS = {"inf", "Inf", "Timestamp", "datetime", "list", "tuple"}
+_PROBE_ROWS = 2_000
+
+
+class _Verdict(NamedTuple):
+    """On some rows. `doubtful` says that dates taken as times would give other rows."""
+
+    mask: Array
+    doubtful: bool = False
 
 
 @dataclass(frozen=True)
 class Condition:
-    """`columns` and `variables` map the names in `code` to the data's and to the caller's."""
+    """`keys` and `variables` map the names in `code` to columns and to the caller's values.
+
+    A range in place of a column is an index that follows from the rows' positions.
+    """
 
     text: str
     code: str
-    columns: Mapping[str, Hashable]
+    keys: Mapping[str, Hashable | range]
     variables: Mapping[str, Any]
+    dates_are_times: bool
 
     @classmethod
     def of(cls, text: str, source: Source, scope: Mapping[str, Any]) -> "Condition":
-        columns: dict[Hashable, str] = {}
+        aliases: dict[Hashable | range, str] = {}
         variables = {}
 
         def renamed(token: re.Match[str]) -> str:
             quoted, own, bare = token.groups()
-            name = quoted or bare
+            name = quoted.replace("``", "`") if quoted else bare
             if own is not None:
                 if own not in scope:
                     raise DataError(f"subset uses @{own}, which is not a name in scope.")
                 variables[own] = scope[own]
             elif name is not None and not re.match(r"\s*(\(|=[^=])", text[token.end() :]):
-                if not (bare and keyword.iskeyword(bare)) and source._spelling(name) is not None:
-                    return columns.setdefault(name, f"_column{len(columns)}")
-                _require_known(name, source)
+                key = None if bare and keyword.iskeyword(bare) else _key_of(name, source)
+                if key is not None:
+                    return aliases.setdefault(key, f"_column{len(aliases)}")
             return token[0]
 
         code = _TOKEN.sub(renamed, text)
-        return cls(text, code, {alias: name for name, alias in columns.items()}, variables)
+        keys = {alias: key for key, alias in aliases.items()}
+        return cls(text, code, keys, variables, source._gives_dates_as_times)
+
+    @property
+    def inputs(self) -> list[Hashable]:
+        return [key for key in self.keys.values() if not isinstance(key, range)]
 
     def rows(self, view: View, index: pd.Index | None, run: Run) -> Array:
         """The sorted positions of the rows that meet it."""
-        names = list(self.columns.values())
         if view.in_memory:
-            frame = view.whole(names).to_frame(parse_dates=True)
-            return np.flatnonzero(self._mask(frame if index is None else frame.set_axis(index)))
-        if not self._is_rowwise():
-            require_rowwise(self._as_expression(), view, run)
+            frame = self._frame(view.whole(self.inputs))
+            mask, doubtful = self._verdict(frame if index is None else frame.set_axis(index))
+            rows = np.flatnonzero(mask)
+        else:
+            rows, doubtful = self._rows_in_a_pass(view, run)
+        if doubtful:
+            warn(
+                f"subset={self.text!r} compares dates with text or times, which pandas never finds "
+                "equal. Compare them with datetime.date objects.",
+                ValueWarning,
+            )
+        return rows
 
-        def on_chunk(chunk: Chunk) -> list[Array]:
-            return [chunk.positions[self._mask(chunk.to_frame(parse_dates=True))]]
+    def _rows_in_a_pass(self, view: View, run: Run) -> tuple[Array, bool]:
+        probes = None if self._is_rowwise() else view.spaced_rows(_PROBE_ROWS)
 
-        parts = view.reduce(Pass("selecting rows", names, on_chunk, list.__add__), run)
-        return np.concatenate(parts or [np.arange(0)])
+        def on_chunk(chunk: Chunk) -> list[tuple[Array, bool, Any]]:
+            frame, positions, probe = self._frame(chunk), chunk.positions, None
+            mask, doubtful = self._verdict(frame)
+            if probes is not None:
+                gaps = np.flatnonzero(frame.isna().any(axis=1))[:2]
+                self._require_same_in_parts(frame, mask, gaps)
+                picked = np.union1d(np.flatnonzero(np.isin(positions, probes)), gaps)
+                probe = (frame.iloc[picked], mask[picked]) if len(picked) else None
+            return [(positions[mask], doubtful, probe)]
 
-    def _mask(self, frame: pd.DataFrame) -> Array:
+        parts = view.reduce(Pass("selecting rows", self.inputs, on_chunk, list.__add__), run) or []
+        if found := [probe for *_, probe in parts if probe is not None]:
+            # A column can be constant in each partition, so rows of all of them are tried together.
+            frame = pd.DataFrame({k: joined([f[k].array for f, _ in found]) for k in self.keys})
+            mask = np.concatenate([mask for _, mask in found])
+            self._require_same_in_parts(frame, mask, np.arange(0))
+            self._require_same(frame, mask, np.tile(np.arange(len(frame)), 2))
+        rows = np.concatenate([np.arange(0), *(rows for rows, *_ in parts)])
+        return rows, any(doubtful for _, doubtful, _ in parts)
+
+    def _frame(self, chunk: Chunk) -> pd.DataFrame:
+        def column(key: Hashable | range) -> Any:
+            if isinstance(key, range):
+                return key.start + key.step * chunk.positions
+            if getattr(chunk.columns[key], "ndim", 1) > 1:
+                raise DataError(
+                    f"subset={self.text!r} uses a name that stands for several columns."
+                )
+            return as_series(chunk.columns[key])
+
+        columns = {alias: column(key) for alias, key in self.keys.items()}
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(chunk)), copy=False)
+
+    def _verdict(self, frame: pd.DataFrame) -> _Verdict:
+        """What pandas refuses to do with objects is tried on their plain types."""
+        objects = [name for name, dtype in frame.dtypes.items() if dtype == np.object_]
+        dates = [name for name in objects if pd.api.types.infer_dtype(frame[name]) == "date"]
+        if dates and self.dates_are_times:
+            return _Verdict(self._in_plain_types(frame, dates))
         try:
-            found = frame.set_axis(list(self.columns), axis=1).eval(
-                self.code, engine="python", local_dict=dict(self.variables), global_dict={}
+            mask = self._evaluate(frame, self.variables)
+        except DataError as error:
+            with contextlib.suppress(DataError):
+                return _Verdict(self._in_plain_types(frame, objects))
+            raise error
+        with contextlib.suppress(DataError):
+            return _Verdict(
+                mask, bool(dates and (mask != self._in_plain_types(frame, dates)).any())
+            )
+        return _Verdict(mask)
+
+    def _in_plain_types(self, frame: pd.DataFrame, names: list[str]) -> Array:
+        """Dates are then times, and so must the caller's dates be to equal them."""
+        plain = {k: to_pandas(to_column(frame[k]), True, True).set_axis(frame.index) for k in names}
+        variables = {name: _as_times(value) for name, value in self.variables.items()}
+        return self._evaluate(frame.assign(**plain), variables)
+
+    def _evaluate(self, frame: pd.DataFrame, variables: Mapping[str, Any]) -> Array:
+        try:
+            found = frame.eval(
+                self.code, engine="python", local_dict=dict(variables), global_dict={}
             )
         except Exception as error:
             raise DataError(
                 f"Cannot evaluate subset={self.text!r}: {type(error).__name__}: {error}"
             ) from error
-        if np.shape(found) != (len(frame),) or not pd.api.types.is_bool_dtype(found):
+        is_column = np.shape(found) == (len(frame),)
+        if not is_column or not (
+            pd.api.types.infer_dtype(found) == "boolean" or pd.isna(found).all()
+        ):
             raise DataError(
                 f"subset={self.text!r} must be true or false for each row, as 'age > 17' is."
             )
@@ -99,24 +182,48 @@ class Condition:
                 return False
             if isinstance(node, ast.Compare) and {ast.In, ast.NotIn} & set(map(type, node.ops)):
                 among = (each for side in node.comparators for each in ast.walk(side))
-                if any(getattr(each, "id", None) in self.columns for each in among):
+                if any(getattr(each, "id", None) in self.keys for each in among):
                     return False
         return True
 
-    def _as_expression(self) -> Expression:
-        def subset(*columns: pd.Series) -> Array:
-            return self._mask(pd.concat(columns, axis=1))
+    def _require_same_in_parts(self, frame: pd.DataFrame, mask: Array, suspects: Array) -> None:
+        singles = {0, len(frame) - 1, int(mask.argmin()), int(mask.argmax()), *suspects.tolist()}
+        for rows in [np.arange(0, len(frame), 2), *(np.array([row]) for row in singles)]:
+            self._require_same(frame, mask, rows)
 
-        arguments = ", ".join(f"Q({name!r})" for name in self.columns.values())
-        names = Names(list(self.columns.values()), {"subset": subset})
-        return replace(resolve(f"subset({arguments})", names), code=self.text, parses_dates=True)
+    def _require_same(self, frame: pd.DataFrame, mask: Array, rows: Array) -> None:
+        if (self._verdict(frame.iloc[rows].reset_index(drop=True)).mask != mask[rows]).any():
+            raise DataError(
+                f"subset={self.text!r} depends on other rows than its own, so it cannot be "
+                "evaluated on a partitioned source. Compute the value or the column beforehand."
+            )
 
 
-def _require_known(name: str, source: Source) -> None:
+def _key_of(name: str, source: Source) -> Hashable | range | None:
+    """The column or the level of the index that a name stands for; `None` if pandas knows it."""
+    if source._spelling(name) is not None:
+        return source._native(name)
+    if name in _KNOWN_TO_PANDAS:
+        return None
     index = source._index()
-    labels = [] if index is None else ["index", *index.names]
-    if not (keyword.iskeyword(name) or name in _KNOWN_TO_PANDAS or name in labels):
+    levels = source._index_levels if index is None else dict.fromkeys(index.names)
+    names = {f"ilevel_{k}": key for k, key in enumerate(levels.values())} | dict(levels)
+    if index is not None or len(levels) == 1:
+        names.setdefault("index", names["ilevel_0"])
+    if name not in names:
         raise DataError(
             f"subset uses {name!r}, which is not a column of the data. Write a variable as "
             f"@{name}, and text in quotes. {suggestion(name, source._names)}"
         )
+    return names[name]
+
+
+def _as_times(value: Any) -> Any:
+    if value is dt.date:
+        return pd.Timestamp
+    if isinstance(value, dt.date):
+        return pd.Timestamp(value)
+    is_list = isinstance(value, list | tuple | set | frozenset | np.ndarray | pd.Series | pd.Index)
+    if is_list and np.ndim(value) < 2 and pd.api.types.infer_dtype(list(value)) == "date":
+        return list(map(pd.Timestamp, value))
+    return value

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
+from subsampling._formula import integers
 from subsampling._sources.columns import Chunk, Column, Labels, to_pandas
 from subsampling._sources.plain import named_column
 from subsampling._sources.schema import in_time_unit
@@ -59,6 +60,7 @@ class Expression:
     # since float32(0.2) > 0.2 once it is widened.
     widens: bool = False
     parses_dates: bool = False
+    keeps_digits: bool = False
     # The unit that each column of times had in the fit, which new data is converted to.
     time_units: Mapping[Hashable, str] = field(default_factory=dict)
 
@@ -103,13 +105,13 @@ class Expression:
     def _series(self, key: Hashable, column: Column) -> Any:
         if self.widens and not isinstance(column, Labels) and column.dtype.kind == "f":
             column = column.astype(float, copy=False)
-        series = to_pandas(column, self.parses_dates)
+        series = to_pandas(column, self.parses_dates, self.keeps_digits)
         if key in self.time_units and series.dtype.kind in "mM":
             return in_time_unit(key, series, self.time_units[key])
         return series
 
     def _run(self, compiled: Any, variables: Mapping[str, Any]) -> Any:
-        names = {**self.namespace, **self.states, **variables, GATHER: _arguments}
+        names = {**self.namespace, **self.states, **variables, **integers.NAMES, GATHER: _arguments}
         try:
             # Non-finite results are reported later, with the row that gave them.
             with np.errstate(all="ignore"):

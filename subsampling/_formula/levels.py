@@ -8,7 +8,13 @@ import numpy as np
 from subsampling._checks import MAX_LEVELS
 from subsampling._formula.expression import Value
 from subsampling._formula.factors import as_labels
-from subsampling._sources.columns import Labels, is_numeric_level, sorted_levels
+from subsampling._sources.columns import (
+    Labels,
+    as_integers,
+    is_long_integer,
+    is_numeric_level,
+    sorted_levels,
+)
 from subsampling.exceptions import DataError, LimitError
 
 
@@ -79,6 +85,8 @@ class LevelsSeen:
         if all(isinstance(level, bool) for level in self.seen):
             return (False, True)
         levels: Any = self.seen
-        if self.has_floats:
+        if any(map(is_long_integer, levels)):
+            levels = as_integers(levels)
+        elif self.has_floats:
             levels = [float(level) if type(level) is int else level for level in levels]
         return tuple(sorted_levels(levels))

@@ -14,6 +14,7 @@ import numpy as np
 import patsy.builtins
 
 from subsampling._checks import suggestion
+from subsampling._formula import integers
 from subsampling._formula.expression import GATHER, Expression, TransformCall
 from subsampling.exceptions import DataError
 
@@ -45,7 +46,8 @@ def is_builtin(name: str, value: Any) -> bool:
 
 
 def _compile(node: ast.expr) -> Any:
-    return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
+    code = integers.checked(node, integers.needs_digits(node))
+    return compile(ast.Expression(code), "<formula>", "eval")
 
 
 def resolve(code: str, names: Names) -> Expression:
@@ -69,6 +71,7 @@ def resolve(code: str, names: Names) -> Expression:
             rowwise,
             widens=rowwise and not any(map(resolver.compares, ast.walk(tree))),
             parses_dates=".dt" in code,
+            keeps_digits=integers.needs_digits(tree),
         )
     except (SyntaxError, RecursionError) as error:
         spelt = [each for each in columns if str(each).replace(" ", "") == code.replace(" ", "")]
@@ -151,7 +154,7 @@ class _Resolver(ast.NodeTransformer):
         return self.namespace[name]
 
     def _constant(self, node: ast.expr) -> Any:
-        return eval(_compile(copy.deepcopy(node)), dict(self.namespace))
+        return eval(_compile(node), self.namespace | integers.NAMES)
 
     def is_column(self, node: ast.AST) -> bool:
         return isinstance(node, ast.Name) and node.id in self.columns

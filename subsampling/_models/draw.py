@@ -2,7 +2,11 @@
 
 from typing import Any
 
+from statsmodels.tools.sm_exceptions import ValueWarning
+
 from subsampling._blocks.build import Requirements, from_formula
+from subsampling._blocks.design import Design
+from subsampling._checks import warn
 from subsampling._losses.squared import SquaredLoss
 from subsampling._models.recipe import caller_scope
 from subsampling._objective import Objective
@@ -12,6 +16,8 @@ from subsampling._sampling.request import make_request
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.streams import Stream
 from subsampling._typing import Progress, Seed, Terms
+
+_MANY_LEVELS = 1_000
 
 
 def draw(
@@ -58,6 +64,7 @@ def draw(
     run, loss = Run(n_jobs, progress), SquaredLoss()
     needs = Requirements(response_columns=0)
     design = from_formula(formula, data, caller_scope(eval_env, 1), needs, run, subset)[0]
+    _warn_of_identifiers(design)
     request = make_request(
         Objective.of(design, loss), run, size, method, target=target, terms=terms, scheme=scheme
     )
@@ -68,3 +75,16 @@ def draw(
         )
     with blas_for(design.width):
         return Draw.anew(request, Stream.from_seed(rng), run).sample
+
+
+def _warn_of_identifiers(design: Design) -> None:
+    """A dot takes in every column, and data that is drawn for review often has an identifier."""
+    for factor in design.maker.predictors.factors:
+        if len(factor.levels or ()) >= _MANY_LEVELS:
+            warn(
+                f"{factor.name!r} has {len(factor.levels or ()):,} levels, so the draw must invert "
+                f"a matrix of {design.width:,} columns, which is slow and takes "
+                f"{8 * design.width**2 / 1e6:,.0f} MB for each copy. If it is an identifier, leave "
+                f"it out, as in '~ . - {factor.name}'.",
+                ValueWarning,
+            )

@@ -1,5 +1,6 @@
 """Hand a model's data to statsmodels, with each column meaning what it means here."""
 
+import ast
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import patsy
 
 from subsampling._blocks.build import given_names
 from subsampling._blocks.design import Design
+from subsampling._formula import integers
 from subsampling._formula.expression import BOX
 from subsampling._formula.parse import parse
 from subsampling._run import Run
@@ -42,34 +44,48 @@ def _tolerant(factor: Any) -> Any:
 class _Factor(patsy.EvalFactor):
     """Its code sees the columns as ours does, and patsy sees only the types that it knows."""
 
+    def __init__(self, code: str, origin: Any = None) -> None:
+        tree = ast.parse(code.strip(), mode="eval").body
+        self._name, self._keeps_digits = code, integers.needs_digits(tree)
+        super().__init__(ast.unparse(integers.checked(tree, self._keeps_digits)), origin)
+
+    def name(self) -> str:
+        return self._name
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, patsy.EvalFactor) and self._name == other.name()
+
+    def __hash__(self) -> int:
+        return hash((patsy.EvalFactor, self._name))
+
     def memorize_chunk(self, state: Any, which_pass: int, data: Any) -> None:
-        super().memorize_chunk(state, which_pass, _Columns(data, self.code))
+        super().memorize_chunk(state, which_pass, _Columns(data, self.code, self._keeps_digits))
 
     def eval(self, memorize_state: Any, data: Any) -> Any:
-        value = super().eval(memorize_state, _Columns(data, self.code))
+        value = super().eval(memorize_state, _Columns(data, self.code, self._keeps_digits))
         if isinstance(value, BOX):
-            return patsy.builtins.C(_for_patsy(value.data), value.contrast, value.levels)
+            return patsy.builtins.C(_for_patsy(value.data, True), value.contrast, value.levels)
         return _for_patsy(value)
 
 
 class _Columns:
-    def __init__(self, data: Any, code: str) -> None:
-        self._data, self._parses_dates = data, ".dt" in code
+    def __init__(self, data: Any, code: str, keeps_digits: bool) -> None:
+        self._data, self._parses_dates, self._keeps_digits = data, ".dt" in code, keeps_digits
 
-    def __getitem__(self, name: Hashable) -> Any:
-        values = self._data[name]
+    def __getitem__(self, name: Any) -> Any:
+        values = integers.NAMES[name] if name in integers.NAMES else self._data[name]
         if not isinstance(values, pd.Series):
             return values
-        series = to_pandas(named_column(name, values), self._parses_dates)
+        series = to_pandas(named_column(name, values), self._parses_dates, self._keeps_digits)
         return series.set_axis(values.index).rename(values.name)
 
 
-def _for_patsy(values: Any) -> Any:
+def _for_patsy(values: Any, keep_digits: bool = False) -> Any:
     if not isinstance(values, pd.Series) or isinstance(values.dtype, pd.CategoricalDtype):
         return values
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return values
-    plain = to_pandas(to_column(values)).set_axis(values.index)
+    plain = to_pandas(to_column(values), keep_digits=keep_digits).set_axis(values.index)
     if isinstance(plain.dtype, np.dtype) and plain.dtype.kind in "biuf":
         return plain
     return plain.astype(object).where(plain.notna().to_numpy(), np.nan)
@@ -85,7 +101,7 @@ def load_columns(design: Design, names: Sequence[Hashable]) -> Mapping[Hashable,
         rows = None if view.subset is None else np.sort(view.subset)
         chunk = view.table.load(names, Run(), rows)
     labels = pd.Index(chunk.rows) if index is None else index[chunk.positions]
-    columns = {name: to_pandas(column) for name, column in chunk.columns.items()}
+    columns = {name: to_pandas(column, keep_digits=True) for name, column in chunk.columns.items()}
     if all(values.ndim == 1 for values in columns.values()):
         return pd.DataFrame(columns, index=pd.RangeIndex(len(chunk))).set_axis(labels)
     return {

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from subsampling._checks import optional_import
-from subsampling._sources.base import Source
-from subsampling._sources.files import PARQUET_SUFFIXES, Paths, find_files
+from subsampling._sources.base import Source, reading
+from subsampling._sources.file_kinds import FEATHER, HEAD_BYTES, PARQUET, STATA, Kind, kind_of
+from subsampling._sources.files import PARQUET_SUFFIXES, Listing, Paths
 from subsampling._sources.memory import FrameSource, MappingSource
 
 # Keyed by the data's library and class, so that a library is imported only by those who use it.
@@ -22,6 +23,11 @@ _LIBRARY_SOURCES = {
     ("polars", "LazyFrame"): ("streams", "LazyFrameSource"),
     ("duckdb", "DuckDBPyRelation"): ("streams", "DuckDbSource"),
     ("dask", "DataFrame"): ("dask", "DaskSource"),
+}
+_FILE_SOURCES: dict[Kind | None, tuple[str, str]] = {
+    PARQUET: ("parquet", "ParquetSource"),
+    FEATHER: ("feather", "FeatherSource"),
+    STATA: ("stata", "StataSource"),
 }
 
 
@@ -41,8 +47,8 @@ def as_source(data: Any) -> Source:
     if found is None:
         raise TypeError(
             "data must be a pandas, Polars or Dask frame, a DuckDB relation, an Arrow table, "
-            "dataset or stream, a mapping of columns, or a path, glob or list of Parquet or CSV "
-            f"files; got {'.'.join(_library_and_name(type(data)))}."
+            "dataset or stream, a mapping of columns, or a path, glob or list of Parquet, CSV, "
+            f"Feather or Stata files; got {'.'.join(_library_and_name(type(data)))}."
         )
     optional_import("pyarrow", "files")
     module, name = found
@@ -88,18 +94,18 @@ def scan_parquet(path: Paths, *, partition_keys: bool = True) -> Source:
     optional_import("pyarrow", "files")
     from subsampling._sources.parquet import ParquetSource
 
-    return ParquetSource(path, partition_keys)
+    return ParquetSource(Listing(path), partition_keys)
 
 
 def _scan(paths: Paths) -> Source:
-    files = find_files(paths)
-    first = files[0]
-    with first.open("rb") as file:
-        is_parquet = file.read(4) == b"PAR1" or any(
-            each.suffix.lower() in PARQUET_SUFFIXES for each in files
-        )
-    if is_parquet:
-        return scan_parquet(files)
-    from subsampling._sources.csv import scan_csv
-
-    return scan_csv(files)
+    listing = Listing(paths)
+    first = listing.files[0]
+    with reading(first, "data"), first.open("rb") as file:
+        kind = kind_of(file.read(HEAD_BYTES))
+    if any(each.suffix.lower() in PARQUET_SUFFIXES for each in listing.files):
+        kind = PARQUET
+    if kind is not STATA:
+        optional_import("pyarrow", "files")
+    # What is of no kind that is read here goes to the CSV reader, which names what it is.
+    module, name = _FILE_SOURCES.get(kind, ("csv", "of_listing"))
+    return getattr(importlib.import_module(f"{__name__}.{module}"), name)(listing)

@@ -1,8 +1,10 @@
 """Arrow's types in the schema's terms, and its arrays as plain columns."""
 
 import contextlib
-from collections.abc import Hashable
-from dataclasses import replace
+import functools
+import uuid
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from subsampling._sources import schema
-from subsampling._sources.columns import Column, Labels, concatenate, factorize, narrow_codes
+from subsampling._sources.columns import (
+    Column,
+    Labels,
+    concatenate,
+    factorize,
+    is_long_integer,
+    narrow_codes,
+)
+from subsampling._sources.native import ForeignColumn, as_series, joined
 from subsampling._sources.plain import to_column
 from subsampling._sources.schema import ColumnType
+from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
 # pandas registers its Arrow types when it first writes one. Until then, a file's periods would
@@ -26,6 +37,14 @@ _NUMBERS = {
 }
 # Powers of ten up to this one are exact as doubles.
 _EXACT_SCALE = 22
+LONG_INTEGERS = pa.decimal128(38, 0)
+# What the extension types stand for whose storage means something else.
+_EXTENSIONS = {
+    "arrow.bool8": pa.bool_(),
+    "arrow.uuid": pa.string(),
+    "hugeint": LONG_INTEGERS,
+    "uhugeint": LONG_INTEGERS,
+}
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -35,11 +54,29 @@ def is_text(kind: pa.DataType) -> bool:
 def type_of(field: pa.Field, has_gaps: bool = False) -> ColumnType:
     found = _type_of(field.type)
     if found is None:
-        raise DataError(f"Cannot use {field.name!r}: it has the nested type {field.type}.")
+        raise DataError(f"Cannot use {field.name!r}: {_unusable(field.type)}.")
+    notes = field.metadata or {}
     # A Polars Categorical lists its levels as they were first met; only an Enum declares them.
-    if any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or {}):
+    if any(key.startswith(b"_PL_CATEGORICAL") for key in notes):
         found = replace(found, declared=False)
+    if listing := notes.get(b"_PL_ENUM_VALUES2") or notes.get(b"_PL_ENUM_VALUES"):
+        found = replace(found, declared=True, levels=_enum_levels(listing))
     return found.with_gaps() if has_gaps else found
+
+
+def _unusable(kind: pa.DataType) -> str:
+    nested = "nested " if pa.types.is_nested(kind) else ""
+    return f"it has the {nested}type {kind}. Make a column of numbers or text of it"
+
+
+def _enum_levels(listing: bytes) -> tuple[str, ...]:
+    """Polars writes each level after its length, as in 3;low4;high."""
+    levels = []
+    while listing:
+        length, _, rest = listing.partition(b";")
+        levels.append(rest[: int(length)].decode())
+        listing = rest[int(length) :]
+    return tuple(levels)
 
 
 def is_usable(field: pa.Field) -> bool:
@@ -55,7 +92,12 @@ def _type_of(kind: pa.DataType) -> ColumnType | None:
     if isinstance(kind, pa.BaseExtensionType):
         if _is_from_pandas(kind):
             return ColumnType(str(kind.to_pandas_dtype()))
-        return _type_of(kind.storage_type)
+        if _extension_name(kind) in _EXTENSIONS:
+            return _type_of(_EXTENSIONS[_extension_name(kind)])
+        # The bytes of an opaque type may stand for anything, numbers too.
+        return None if kind.extension_name == "arrow.opaque" else _type_of(kind.storage_type)
+    if pa.types.is_run_end_encoded(kind):
+        return _type_of(kind.value_type)
     if pa.types.is_decimal(kind):
         return ColumnType.of_dtype(np.dtype(float))
     if pa.types.is_timestamp(kind):
@@ -82,6 +124,33 @@ def _is_from_pandas(kind: Any) -> bool:
     return kind.extension_name.startswith("pandas.")
 
 
+def _extension_name(kind: Any) -> str:
+    return getattr(kind, "type_name", kind.extension_name)
+
+
+def _unwrapped(array: pa.Array) -> pa.Array:
+    """What an extension type or a run-length encoding stands for."""
+    kind = array.type
+    if pa.types.is_run_end_encoded(kind):
+        return _unwrapped(pc.run_end_decode(array))
+    if not isinstance(kind, pa.BaseExtensionType) or _is_from_pandas(kind):
+        return array
+    meant, storage = _EXTENSIONS.get(_extension_name(kind)), array.storage
+    if meant == pa.string():
+        return pa.array([v and str(uuid.UUID(bytes=v)) for v in storage.to_pylist()], meant)
+    if meant == LONG_INTEGERS:
+        return storage.view(meant)
+    return _unwrapped(storage) if meant is None else storage.cast(meant)
+
+
+def index_range(stored: pa.Schema, n_rows: int) -> dict[Hashable, range]:
+    """An index that pandas has only described, under its name, if it still fits the rows."""
+    notes = (stored.pandas_metadata or {}).get("index_columns", [])
+    ranges = [note for note in notes if isinstance(note, dict)]
+    named = {n["name"]: range(n["start"], n["stop"], n["step"]) for n in ranges}
+    return {name: labels for name, labels in named.items() if len(labels) == n_rows}
+
+
 def index_columns(stored: pa.Schema) -> list[Hashable]:
     """The columns in which pandas has stored a frame's index."""
     notes = (stored.pandas_metadata or {}).get("index_columns", [])
@@ -90,17 +159,19 @@ def index_columns(stored: pa.Schema) -> list[Hashable]:
 
 def from_arrow(array: Any) -> Column:
     """A plain column. Numbers without missing values are not copied."""
-    kind = array.type
     if isinstance(array, pa.ChunkedArray):
         return _from_chunks(array)
+    kind = array.type
     if kind.id in _NUMBERS and not array.null_count:
         return array.to_numpy()
+    if _type_of(kind) is None:
+        raise DataError(_unusable(kind))
+    array = _unwrapped(array)
+    kind = array.type
     if pa.types.is_dictionary(kind):
         return _labels(array)
     if isinstance(kind, pa.BaseExtensionType):
-        return to_column(array.to_pandas()) if _is_from_pandas(kind) else from_arrow(array.storage)
-    if pa.types.is_nested(kind):
-        raise DataError(f"it has the nested type {kind}")
+        return to_column(array.to_pandas())
     if pa.types.is_null(kind):
         return np.full(len(array), np.nan)
     if pa.types.is_decimal(kind):
@@ -115,13 +186,18 @@ def from_arrow(array: Any) -> Column:
 
 def encoded(array: Any) -> Any:
     """The array as codes into its distinct values."""
-    if array.type == pa.string_view():
-        try:
-            array = array.cast(pa.large_string())
-        except pa.ArrowNotImplementedError:
-            # Before release 18, Arrow has no kernels for these.
-            array = pa.array(array.to_pylist(), pa.large_string())
-    return pc.dictionary_encode(array)
+    return pc.dictionary_encode(_without_views(array))
+
+
+def _without_views(array: Any) -> Any:
+    """Arrow has few kernels for views of text, and before release 18 not even a cast."""
+    plain = {pa.string_view().id: pa.large_string(), pa.binary_view().id: pa.large_binary()}
+    if array.type.id not in plain:
+        return array
+    try:
+        return array.cast(plain[array.type.id])
+    except pa.ArrowNotImplementedError:
+        return pa.array(array.to_pylist(), plain[array.type.id])
 
 
 def _from_chunks(array: pa.ChunkedArray) -> Column:
@@ -129,9 +205,17 @@ def _from_chunks(array: pa.ChunkedArray) -> Column:
         return from_arrow(array.chunk(0))
     if is_text(array.type):
         return replace(_from_chunks(encoded(array)), declared=False)  # type: ignore[type-var]
-    with contextlib.suppress(pa.ArrowNotImplementedError):
-        return from_arrow(array.combine_chunks())
+    with contextlib.suppress(pa.ArrowNotImplementedError, pa.ArrowInvalid):
+        return from_arrow(_combined(array))
     return concatenate([from_arrow(chunk) for chunk in array.chunks])
+
+
+def _combined(array: pa.ChunkedArray) -> pa.Array:
+    kind = array.type
+    if pa.types.is_dictionary(kind) and array.num_chunks > 1:
+        # The chunks' dictionaries together may outgrow the codes of each.
+        array = array.cast(pa.dictionary(pa.int32(), kind.value_type, kind.ordered))
+    return array.combine_chunks()
 
 
 def _floats_would_spoil(array: Any) -> bool:
@@ -139,7 +223,7 @@ def _floats_would_spoil(array: Any) -> bool:
     if not array.null_count:
         return False
     if pa.types.is_integer(array.type):
-        return any(abs(end or 0) > 2**53 for end in pc.min_max(array).as_py().values())
+        return any(map(is_long_integer, pc.min_max(array).as_py().values()))
     return pa.types.is_boolean(array.type)
 
 
@@ -183,3 +267,55 @@ def _from_intervals(array: Any) -> Column:
     durations = days + (parts["nanoseconds"] // 1_000).astype("m8[us]")
     durations[array.is_null().to_numpy(zero_copy_only=False)] = np.timedelta64("NaT")
     return durations
+
+
+def noted_dtypes(stored: pa.Schema) -> Mapping[Hashable, str]:
+    """The name of the type that each column had in pandas, if it came from there."""
+    notes = (stored.pandas_metadata or {}).get("columns", [])
+    return {note.get("field_name"): note.get("numpy_type") for note in notes}
+
+
+def to_series(array: pa.Array, field: pa.Field, noted: str | None = None) -> pd.Series:
+    """As pyarrow gives a column to pandas, except that long integers are never rounded."""
+    kind = _type_of(field.type) and type_of(field)
+    if pa.types.is_dictionary(array.type) or (kind and kind.levels):
+        if kind and kind.declared:
+            return as_series(kind.conform(field.name, from_arrow(array)))
+        array = _without_views(array.dictionary).take(array.indices)
+    with contextlib.suppress(TypeError, ValueError, AttributeError, NotImplementedError):
+        return pd.Series(pd.api.types.pandas_dtype(noted).__from_arrow__(array))
+    if pa.types.is_interval(array.type) or (kind and _floats_would_spoil(array)):
+        return as_series(from_arrow(array))
+    try:
+        return _without_views(array).to_pandas()
+    except (pa.ArrowException, ValueError):
+        return pd.Series(array.to_pylist(), dtype=object)
+
+
+@dataclass(frozen=True)
+class ArrowColumn(ForeignColumn):
+    """`convert` is how the data's own library gives an array to pandas."""
+
+    array: Any
+    convert: Callable[[pa.Array], pd.Series]
+
+    def __getitem__(self, index: slice | Array) -> "ArrowColumn":
+        if isinstance(index, slice):
+            return replace(self, array=self.array[index])
+        try:
+            return replace(self, array=_without_views(self.array).take(index))
+        except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
+            rows = [self.array[row : row + 1] for row in index.tolist()]
+            chunks = [chunk for each in rows for chunk in getattr(each, "chunks", [each])]
+            return replace(self, array=pa.chunked_array(chunks, self.array.type))
+
+    def to_pandas(self) -> pd.Series:
+        if not isinstance(self.array, pa.ChunkedArray):
+            return self.convert(_unwrapped(self.array))
+        with contextlib.suppress(pa.ArrowNotImplementedError, pa.ArrowInvalid):
+            return self.convert(_unwrapped(_combined(self.array)))
+        return joined([replace(self, array=chunk) for chunk in self.array.chunks])
+
+
+def native_column(array: Any, field: pa.Field, noted: str | None = None) -> ArrowColumn:
+    return ArrowColumn(array, functools.partial(to_series, field=field, noted=noted))

@@ -1,19 +1,26 @@
 """Arrow tables and Polars frames as sources."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from subsampling._run import Run
-from subsampling._sources.arrow import from_arrow, index_columns, is_usable, type_of
+from subsampling._sources.arrow import (
+    LONG_INTEGERS,
+    from_arrow,
+    index_columns,
+    index_range,
+    native_column,
+    noted_dtypes,
+    type_of,
+)
 from subsampling._sources.base import Source, Table
 from subsampling._sources.columns import Column, Labels
 from subsampling._sources.memory import MemoryTable, Pieces
+from subsampling._sources.native import ForeignColumn, Native
 from subsampling._sources.schema import NUMBERS
-from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
 # With shorter chunks, most blocks would have to be joined in every pass, so all are joined once.
@@ -34,10 +41,21 @@ class ArrowSource(Source):
     def _index_names(self) -> Sequence[Hashable]:
         return index_columns(self._data.schema)
 
+    @property
+    def _index_levels(self) -> Mapping[Hashable, Hashable | range]:
+        return index_range(self._data.schema, len(self._data)) or super()._index_levels
+
+    def _native(self, name: Hashable) -> Hashable:
+        return Native(name)
+
     def _open(self, names: Sequence[Hashable], run: Run) -> Table:
-        return MemoryTable.convert(
-            dict(zip(names, names, strict=True)), self._column, len(self._data), run
-        )
+        given = {k: self._native_column(k.name) if isinstance(k, Native) else k for k in names}
+        return MemoryTable.convert(given, self._column, len(self._data), run)
+
+    def _native_column(self, name: Any) -> ForeignColumn:
+        table = self._select(name)
+        noted = noted_dtypes(table.schema).get(name)
+        return native_column(table.column(0), table.schema.field(0), noted)
 
     def _select(self, name: str) -> Any:
         if self._names.count(name) > 1:
@@ -58,39 +76,62 @@ class ArrowSource(Source):
         is_packed = pa.types.is_dictionary(array.type) and not kind.declared
         return column.compacted() if is_packed and isinstance(column, Labels) else column
 
-    def _rows_as_frame(self, rows: Array, run: Run) -> pd.DataFrame:
-        try:
-            return self._data.take(rows).to_pandas(ignore_metadata=True).set_axis(rows)
-        except pa.ArrowNotImplementedError:
-            names = [field.name for field in self._data.schema if is_usable(field)]
-            return self._open(names, run).to_frame(names, run, rows)
-
 
 class PolarsSource(ArrowSource):
     """A Polars frame."""
 
     _index_names = ()
+    _index_levels = Source._index_levels  # type: ignore[assignment]
+    _gives_dates_as_times = True
 
     @property
     def _names(self) -> Sequence[Hashable]:
         return self._data.columns
 
     def _select(self, name: str) -> Any:
-        return polars_to_arrow(self._data[name].to_frame())
+        return polars_to_arrow([self._data.get_column(name)], [name])
 
-    def _rows_as_frame(self, rows: Array, run: Run) -> pd.DataFrame:
-        return self._data[rows].to_pandas().set_axis(rows)
+    def _native_column(self, name: Any) -> Any:
+        return native_series(self._data.get_column(name))
 
 
-def polars_to_arrow(frame: Any) -> pa.Table:
-    columns = []
-    for series in frame:
-        if type(series.dtype).__name__ in ("Object", "Int128", "UInt128"):
-            raise DataError(
-                f"Cannot use {series.name!r}: it has the type {series.dtype}. Cast it to numbers "
-                "of 64 bits, or to text."
-            )
+def from_polars(series: Any) -> Column:
+    return PolarsSource(series.to_frame())._column(series.name, None)[:]
+
+
+def native_series(values: Any) -> Any:
+    """A Polars series or an Arrow array, as a native column."""
+    if not hasattr(values, "dtype"):
+        return native_column(values, pa.field("", values.type))
+    if str(values.dtype) == "Object":
+        return np.fromiter(values, object)
+    table = polars_to_arrow([values], [values.name])
+    return native_column(table.column(0), table.schema.field(0))
+
+
+def polars_to_arrow(columns: Iterable[Any], names: Sequence[str]) -> pa.Table:
+    fields, arrays = [], []
+    for name, series in zip(names, columns, strict=True):
+        kind = type(series.dtype).__name__
+        if kind == "Object":
+            raise DataError(f"Cannot use {name!r}: it holds objects. Make numbers or text of them.")
+        # Under a name such as ^a$, Polars would take the series for a pattern.
+        series = series.alias("values")
+        if kind in ("Int128", "UInt128"):
+            arrays.append(_long_integers(name, series.cast(str).to_arrow()))
+            fields.append(pa.field(name, LONG_INTEGERS))
+            continue
         # Asked for a whole series, Polars would first copy its chunks into one.
         chunks = series.get_chunks() if series.dtype.is_numeric() else [series]
-        columns.append(pa.chunked_array([chunk.to_arrow() for chunk in chunks]))
-    return pa.Table.from_arrays(columns, schema=frame.clear().to_arrow().schema)
+        arrays.append(pa.chunked_array([chunk.to_arrow() for chunk in chunks]))
+        is_coded = pa.types.is_dictionary(arrays[-1].type)
+        notes = series.clear().to_frame().to_arrow().field(0).metadata if is_coded else None
+        fields.append(pa.field(name, arrays[-1].type, metadata=notes))
+    return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
+
+
+def _long_integers(name: str, digits: pa.Array) -> pa.Array:
+    try:
+        return digits.cast(LONG_INTEGERS)
+    except pa.ArrowInvalid as error:
+        raise DataError(f"Cannot use {name!r}: it has over 38 digits. Cast it to text.") from error

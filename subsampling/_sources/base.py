@@ -1,18 +1,24 @@
 """What a source must supply: its column names, and chunks of rows in a fixed order."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from subsampling._checks import listed
 from subsampling._run import Run, merge_all, read_ahead
 from subsampling._sources.columns import Chunk, Column, concatenate
+from subsampling._sources.files import Listing
+from subsampling._sources.native import for_export, joined
 from subsampling._sources.schema import NOTHING, ColumnType, Schema
 from subsampling._sources.watch import FileWatch
 from subsampling._typing import Array
+from subsampling.exceptions import DataError, SourceError
 
 T = TypeVar("T")
 
@@ -123,6 +129,8 @@ class Source(ABC):
 
     # Whether the rows are surely in the order in which the caller holds them, as for statsmodels.
     _is_in_callers_order = False
+    # Whether its library gives dates to pandas as times, and not as `datetime.date` objects.
+    _gives_dates_as_times = False
 
     @property
     @abstractmethod
@@ -132,6 +140,20 @@ class Source(ABC):
     @abstractmethod
     def _open(self, names: Sequence[Hashable], run: Run) -> Table:
         """A table that can supply these columns, or any subset of them."""
+
+    def _native(self, name: Hashable) -> Hashable:
+        """What `_open` and its table call a column in its own type, where that is not plain."""
+        return name
+
+    def _with_labels(self, names: Collection[Hashable]) -> "Source":
+        """The same data, told that these columns serve as levels, effects or clusters."""
+        return self
+
+    @property
+    def _index_levels(self) -> Mapping[Hashable, Hashable | range]:
+        """For each level of an index that is not in memory, its native column or its range."""
+        stored = {name: self._native(name) for name in self._index_names}
+        return stored or {None: range(2**62)}
 
     @property
     def _index_names(self) -> Sequence[Hashable]:
@@ -161,7 +183,76 @@ class Source(ABC):
         return None
 
     def _rows_as_frame(self, rows: Array, run: Run) -> pd.DataFrame:
-        return self._open(self._names, run).to_frame(self._names, run, rows)
+        """All columns of the rows at some sorted positions, with every digit that they have."""
+        names = [name for name in self._names if self._can_show(name)]
+        keys = list(map(self._native, names))
+        return native_rows(self._open(keys, run), dict(zip(names, keys, strict=True)), rows, run)
+
+    def _can_show(self, name: Hashable) -> bool:
+        return self._names.count(name) == 1
+
+
+class FileSource(Source):
+    """Files of one kind, which are listed once. What is learnt of them is not pickled."""
+
+    _kind: str
+
+    def __init__(self, listing: Listing) -> None:
+        self._listing, self._files = listing, listing.files
+        self._last_watch: FileWatch | None = None
+
+    def __repr__(self) -> str:
+        return f"<{self._kind} source: {listed(map(str, self._files), 2)}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {k: v for k, v in vars(self).items() if not hasattr(type(self), k)}
+        return own | {"_last_watch": None}
+
+    def _watch(self) -> FileWatch:
+        """On the files as they are now, for a table that is about to read them."""
+        self._last_watch = FileWatch(self._files, [self._listing])
+        return self._last_watch
+
+    def _rows_as_frame(self, rows: Array, run: Run) -> pd.DataFrame:
+        # The positions are those of the files that the model read.
+        if self._last_watch is not None:
+            self._last_watch.check()
+        return self._read_rows(rows, run)
+
+    def _read_rows(self, rows: Array, run: Run) -> pd.DataFrame:
+        return super()._rows_as_frame(rows, run)
+
+
+@contextmanager
+def reading(file: Path, kind: str, *errors: type[Exception]) -> Iterator[None]:
+    """Name the file in a library's `errors`."""
+    try:
+        yield
+    except DataError:
+        raise
+    except (OSError, *errors) as error:
+        raise SourceError(
+            f"{file} cannot be read as {kind}; it may be cut short or damaged ({error})."
+        ) from error
+
+
+def require_column(file: Path, names: Sequence[Hashable], name: Hashable) -> None:
+    if name not in names:
+        raise SourceError(
+            f"{file} has no column {name!r}, which other files have. Add it, or leave the file out."
+        )
+    if names.count(name) > 1:
+        raise SourceError(f"{file} has several columns named {name!r}. Rename them.")
+
+
+def native_rows(
+    table: Table, keys: Mapping[Hashable, Hashable], rows: Array, run: Run
+) -> pd.DataFrame:
+    """Some rows as a frame, indexed by position. `keys` has each column's name in the table."""
+    work = Pass("loading", list(keys.values()), lambda chunk: [chunk.columns], list.__add__, rows)
+    parts = table.reduce(work, run) or [dict.fromkeys(keys.values(), np.empty(0))]
+    columns = {k: for_export(joined([part[key] for part in parts])) for k, key in keys.items()}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(rows))).set_axis(rows)
 
 
 @dataclass(frozen=True)
@@ -174,6 +265,10 @@ class Partition:
 
     n_rows: int
     read: Callable[[Sequence[Hashable], int], Iterable[Batch]]
+
+
+def starts_of(partitions: Sequence[Partition]) -> list[int]:
+    return np.cumsum([0, *(partition.n_rows for partition in partitions)]).tolist()
 
 
 def conformed(columns: Mapping[Hashable, Column], schema: Schema) -> dict[Hashable, Column]:
@@ -195,7 +290,7 @@ class PartitionedTable(Table):
         self._partitions = partitions
         self._watch = watch or FileWatch([])
         self.schema = schema or {}
-        self._starts = np.cumsum([0, *(partition.n_rows for partition in partitions)]).tolist()
+        self._starts = starts_of(partitions)
         self.n_rows = self._starts[-1]
 
     def type_of(self, name: Hashable) -> ColumnType:
@@ -225,5 +320,5 @@ class PartitionedTable(Table):
         wanted = [k for k, (a, b) in enumerate(bounds) if b > a and work.wants(a, b)]
         # The last partitions leave threads idle, which can decode while the others compute.
         last = wanted[len(wanted) - len(wanted) % run.n_jobs :] if work.rows is None else []
-        with self._watch.guard(), run.next_pass(work.label, self.n_rows) as advance:
+        with self._watch.guard(run), run.next_pass(work.label, self.n_rows) as advance:
             return run.fold(lambda k: merge_all(results(k), work.merge), wanted, work.merge)

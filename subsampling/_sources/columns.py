@@ -16,6 +16,10 @@ def is_numeric_level(level: Any) -> bool:
     return isinstance(level, numbers.Real) and not isinstance(level, bool)
 
 
+def is_long_integer(level: Any) -> bool:
+    return isinstance(level, int | np.integer) and abs(int(level)) > 2**53
+
+
 @dataclass(frozen=True, eq=False)
 class Labels:
     """A column of labels, as integer codes into `levels`; -1 is missing.
@@ -38,6 +42,11 @@ class Labels:
     def holds_numbers(self) -> bool:
         """Whether these are numbers that were only stored as objects."""
         return not self.declared and bool(self.levels) and all(map(is_numeric_level, self.levels))
+
+    @property
+    def holds_long_integers(self) -> bool:
+        """Whether these are numbers, of which doubles would merge some."""
+        return self.holds_numbers and any(map(is_long_integer, self.levels))
 
     @property
     def holds_booleans(self) -> bool:
@@ -106,7 +115,12 @@ def fits_a_double(values: Array) -> bool:
     """Doubles would merge integers beyond 2⁵³, which are identifiers."""
     if values.dtype.kind not in "iu":
         return True
-    return max(int(values.max(initial=0)), -int(values.min(initial=0))) <= 2**53
+    return not (is_long_integer(values.max(initial=0)) or is_long_integer(values.min(initial=0)))
+
+
+def as_integers(levels: Iterable[Any]) -> list[Any]:
+    """Beside long integers, a whole float is a short one from a batch that had a gap."""
+    return [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]
 
 
 def sorted_levels(levels: Iterable[Any]) -> list[Any]:
@@ -118,22 +132,25 @@ def sorted_levels(levels: Iterable[Any]) -> list[Any]:
 
 
 def in_sorted_order(labels: Labels) -> Labels:
-    return _with_levels(labels, sorted_levels(labels.levels))
+    return with_levels(labels, sorted_levels(labels.levels))
 
 
-def _with_levels(labels: Labels, levels: Sequence[Any]) -> Labels:
+def with_levels(labels: Labels, levels: Sequence[Any]) -> Labels:
     code_of = {level: code for code, level in enumerate(levels)}
     return labels.recoded(np.array([code_of[each] for each in labels.levels], np.intp), levels)
 
 
 def concatenate(parts: Sequence[Column]) -> Column:
     """As in `pandas.concat`, a declared order survives if all parts declare the same levels."""
-    if not any(isinstance(part, Labels) for part in parts):
-        return np.concatenate(parts)  # type: ignore[arg-type]
+    arrays = [part for part in parts if not isinstance(part, Labels)]
+    if len(arrays) == len(parts):
+        whole = np.concatenate(arrays)
+        if whole.dtype.kind != "f" or all(map(fits_a_double, arrays)):
+            return whole
     coded = [part if isinstance(part, Labels) else factorize(part) for part in parts]
     filled = [part for part in coded if part.levels] or coded
     levels = list(dict.fromkeys(level for part in filled for level in part.levels))
-    codes = np.concatenate([_with_levels(part, levels).codes for part in coded])
+    codes = np.concatenate([with_levels(part, levels).codes for part in coded])
     declared = all(part.declared for part in filled)
     joined = Labels(codes, tuple(levels), declared, declared and filled[0].ordered)
     if declared and all(len(part.levels) == len(levels) for part in filled):
@@ -141,10 +158,21 @@ def concatenate(parts: Sequence[Column]) -> Column:
     return in_sorted_order(joined.compacted()) if declared else joined.compacted()
 
 
-def to_pandas(column: Column, parse_dates: bool = False) -> Any:
+def index_of(levels: Iterable[Any]) -> pd.Index:
+    """Numbers and times get their own type. Text stays objects, which pandas looks up fastest."""
+    index = pd.Index(np.fromiter(levels, object), dtype=object, tupleize_cols=False)
+    kind = index.inferred_type
+    if kind == "mixed-integer-float" and any(map(is_long_integer, index)):
+        index = pd.Index(as_integers(index), dtype=object)
+        return index.infer_objects() if index.inferred_type == "integer" else index
+    return index if kind == "string" else index.infer_objects()
+
+
+def to_pandas(column: Column, parse_dates: bool = False, keep_digits: bool = False) -> Any:
     """What a formula's code sees. Narrow integers are widened, so that `x**2` cannot overflow.
 
-    With `parse_dates`, dates become times, which have the `.dt` accessor.
+    With `parse_dates`, dates become times, which have the `.dt` accessor. With `keep_digits`, long
+    integers that no array can hold stay Python's integers, where they would become floats.
     """
     if not isinstance(column, Labels):
         if column.dtype.kind in "iu" and column.dtype.itemsize < 8:
@@ -153,13 +181,15 @@ def to_pandas(column: Column, parse_dates: bool = False) -> Any:
     if not (column.levels or column.declared):
         # The `.str` accessor would take a column of NaN for numbers.
         return pd.Series(np.full(len(column), None), dtype=object)
-    levels = pd.Index(list(column.levels), tupleize_cols=False)
+    levels = index_of(column.levels)
     if column.declared:
         return pd.Series(pd.Categorical.from_codes(column.codes, levels, column.ordered))
     if parse_dates and levels.inferred_type == "date":
         levels = pd.DatetimeIndex(levels)
-    if levels.dtype.kind in "bi" and column.codes.min(initial=0) >= 0:
+    if levels.dtype.kind in "biu" and column.codes.min(initial=0) >= 0:
         return pd.Series(levels.to_numpy()[column.codes], copy=False)
+    if keep_digits and column.holds_long_integers:
+        return pd.Series(replace(column, levels=tuple(levels.tolist())).as_objects(), dtype=object)
     if column.holds_numbers:
         return pd.Series(column.as_numbers(), copy=False)
     if column.holds_booleans:
@@ -200,7 +230,9 @@ class Chunk:
         return Chunk(rows, {**self.columns, **{k: _take(v, index) for k, v in arrays.items()}})
 
     def to_frame(self, parse_dates: bool = False) -> pd.DataFrame:
-        columns = {name: to_pandas(column, parse_dates) for name, column in self.columns.items()}
+        columns = {
+            name: to_pandas(column, parse_dates, True) for name, column in self.columns.items()
+        }
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self)))
         return frame.set_axis(self.positions)
 

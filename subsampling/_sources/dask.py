@@ -5,9 +5,8 @@ import functools
 import itertools
 import sys
 import uuid
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import dask
@@ -24,9 +23,12 @@ from subsampling._sources.base import (
     scattered_shares,
 )
 from subsampling._sources.columns import Chunk, is_numeric_level
-from subsampling._sources.files import find_files
+from subsampling._sources.files import Listing
+from subsampling._sources.memory import native_values
+from subsampling._sources.native import Native, name_of
 from subsampling._sources.plain import named_column, nearest_number
 from subsampling._sources.schema import NOTHING, TEXT, ColumnType, Schema
+from subsampling._sources.view import Key
 from subsampling._sources.watch import FileWatch
 from subsampling._typing import Array
 from subsampling.exceptions import DataError, SourceError
@@ -34,6 +36,7 @@ from subsampling.exceptions import DataError, SourceError
 T = TypeVar("T")
 
 _FAN_IN = 8
+_INDEX = Native(Key("index"))
 
 
 class DaskSource(Source):
@@ -46,9 +49,18 @@ class DaskSource(Source):
     def _names(self) -> Sequence[Hashable]:
         return list(self._frame.columns)
 
+    @property
+    def _index_levels(self) -> Mapping[Hashable, Hashable | range]:
+        return {self._frame.index.name: _INDEX}
+
+    def _native(self, name: Hashable) -> Hashable:
+        return Native(name)
+
     def _open(self, names: Sequence[Hashable], run: Run) -> Table:
-        _refuse_numbers_made_text(self._frame, names)
-        return _DaskTable(self._frame, list(names or self._names[:1]), run)
+        plain = [name for name in names if not isinstance(name, Native)]
+        _refuse_numbers_made_text(self._frame, plain)
+        read = dict.fromkeys(name_of(name) for name in names if name != _INDEX)
+        return _DaskTable(self._frame, list(read or self._names[:1]), plain, run)
 
     def _stored_labels(self, run: Run) -> pd.Index:
         labels = [
@@ -70,12 +82,13 @@ class _Expected(NamedTuple):
 
 
 class _DaskTable(Table):
-    def __init__(self, frame: Any, names: list[Hashable], run: Run) -> None:
+    def __init__(self, frame: Any, names: list[Hashable], plain: list[Hashable], run: Run) -> None:
+        """Of the columns that are read, only the `plain` ones are given a type."""
         # Dask merges partitions differently for each choice of columns, so the split is fixed
         # once, and all passes read the same graph.
-        self._watch = FileWatch(_parquet_files(frame))
+        self._watch = _watch_on_files(frame)
         self._names, self._parts = names, _partitions(frame, names)
-        tasks = [dask.delayed(_describe_part)(part, names) for part in self._parts]
+        tasks = [dask.delayed(_describe_part)(part, names, plain) for part in self._parts]
         found = _compute(dask.delayed(list)(tasks), dict.fromkeys(tasks, 0), "counting", None, run)
         self._prints = [fingerprint for fingerprint, _ in found]
         self._schema = _settled([types for _, types in found])
@@ -106,7 +119,7 @@ class _DaskTable(Table):
         while len(level) > 1:
             groups = (level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN))
             level = [dask.delayed(_merge)(shared, *group) for group in groups]
-        with self._watch.guard():
+        with self._watch.guard(run):
             return _compute(level[0], rows, work.label, self.n_rows, run)
 
 
@@ -119,14 +132,14 @@ def _partitions(frame: Any, names: list[Hashable]) -> list[Any]:
     return frame.to_delayed()
 
 
-def _parquet_files(frame: Any) -> list[Path]:
+def _watch_on_files(frame: Any) -> FileWatch:
     """The local files behind the frame, where Dask tells, so that a change can be named."""
-    files = []
+    listings = []
     for step in frame.expr.walk():
         if type(step).__name__.startswith("ReadParquet"):
             with contextlib.suppress(SourceError, OSError, TypeError, AttributeError):
-                files += find_files(step.path)
-    return files
+                listings.append(Listing(step.path))
+    return FileWatch([file for each in listings for file in each.files], listings)
 
 
 def _refuse_numbers_made_text(frame: Any, names: Sequence[Hashable]) -> None:
@@ -143,8 +156,10 @@ def _refuse_numbers_made_text(frame: Any, names: Sequence[Hashable]) -> None:
                 )
 
 
-def _describe_part(part: pd.DataFrame, names: list[Hashable]) -> tuple[tuple[int, int], Schema]:
-    types = {name: _type_of(name, part[name]) for name in names} if len(part) else {}
+def _describe_part(
+    part: pd.DataFrame, names: list[Hashable], plain: list[Hashable]
+) -> tuple[tuple[int, int], Schema]:
+    types = {name: _type_of(name, part[name]) for name in plain} if len(part) else {}
     return _fingerprint(part, names), types
 
 
@@ -178,7 +193,12 @@ def _fingerprint(part: pd.DataFrame, names: list[Hashable]) -> tuple[int, int]:
         for values in map(part.__getitem__, names)
         if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
     ]
-    return len(part), hash((*sums, *pd.util.hash_pandas_object(rows, index=False).tolist()))
+    try:
+        hashes = pd.util.hash_pandas_object(rows, index=False)
+    except (TypeError, ValueError, NotImplementedError):
+        # Lists and the like have no hash, and their text may hold an address.
+        hashes = pd.util.hash_pandas_object(rows.isna(), index=False)
+    return len(part), hash((*sums, *hashes.tolist()))
 
 
 def _summarise(expected: _Expected, part: pd.DataFrame, work: Pass[T]) -> T | None:
@@ -189,9 +209,15 @@ def _summarise(expected: _Expected, part: pd.DataFrame, work: Pass[T]) -> T | No
             "files changed, build the model again; if its rows come in no fixed order, as after "
             "a shuffle, persist() it first."
         )
-    columns = conformed({n: named_column(n, part[n]) for n in work.names}, expected.schema)
+    columns = conformed({name: _column(part, name) for name in work.names}, expected.schema)
     with single_threaded_blas(), _reusable_heap():
         return work.over(Chunk(range(start, start + len(part)), columns), start)
+
+
+def _column(part: pd.DataFrame, name: Hashable) -> Any:
+    if isinstance(name, Native):
+        return native_values(name.name, part.index if name == _INDEX else part[name.name])
+    return named_column(name, part[name])
 
 
 @contextlib.contextmanager

@@ -1,20 +1,13 @@
-"""The files that a path, glob, folder or list names, and the columns in their folders' names."""
+"""The files that a path, glob, folder or list names."""
 
 import contextlib
 import fnmatch
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
-from urllib.parse import unquote
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-
-from subsampling._sources.arrow import from_arrow
-from subsampling._sources.columns import Column, Labels, factorize, in_sorted_order
 from subsampling.exceptions import SourceError
 
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -24,44 +17,62 @@ _NOTES = re.compile(
     r"(readme|licen[cs]e)(\.txt)?|thumbs\.db|.*\.(md|rst|html?|pdf|json|ya?ml|ini|crc)",
     re.IGNORECASE,
 )
-_NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
-_LEADING_ZERO = re.compile(r"[-+]?0[0-9xX]")
-_NOTED_TYPES = {
-    "unicode": pa.string(),
-    "bytes": pa.string(),
-    "date": pa.date32(),
-    "decimal": pa.float64(),
-    "bool": pa.bool_(),
-}
 
 
-def find_files(paths: Paths) -> list[Path]:
+class Listing:
     """A list keeps its order. Globs and folders are sorted, with `part-2` before `part-10`."""
-    files: list[Path] = []
-    for entry in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        if "://" in str(entry):
-            raise SourceError(
-                f"{entry} is not a local path. Read remote data through Dask or a pyarrow Dataset."
-            )
-        path = Path(entry).expanduser().absolute()
-        found = [path] if path.exists() and not path.is_dir() else _search(path)
-        if not found:
-            raise FileNotFoundError(f"No data file matches {os.fspath(entry)!r}.")
-        files += found
-    if not files:
-        raise FileNotFoundError("The list of files is empty.")
-    return files
+
+    def __init__(self, paths: Paths) -> None:
+        self.files: list[Path] = []
+        self._patterns: list[Path] = []
+        # When each folder that was searched had last gained or lost a name.
+        self._folders: dict[Path, int | None] = {}
+        self._gained: list[Path] = []
+        for entry in [paths] if isinstance(paths, str | os.PathLike) else paths:
+            if "://" in str(entry):
+                raise SourceError(
+                    f"{entry} is not a local path. Read remote data through Dask or a pyarrow "
+                    "Dataset."
+                )
+            path = Path(entry).expanduser().absolute()
+            if path.exists() and not path.is_dir():
+                self.files.append(path)
+            elif found := _search(path, self._folders):
+                self.files += found
+                self._patterns.append(path)
+            else:
+                raise FileNotFoundError(f"No data file matches {os.fspath(entry)!r}.")
+        if not self.files:
+            raise FileNotFoundError("The list of files is empty.")
+
+    def gained(self) -> list[Path]:
+        """The files that the same paths would now name as well."""
+        if any(_modified(folder) != time for folder, time in self._folders.items()):
+            known, folders = set(self.files), dict[Path, int | None]()
+            with contextlib.suppress(OSError, SourceError):
+                found = [file for path in self._patterns for file in _search(path, folders)]
+                self._gained, self._folders = [f for f in found if f not in known], folders
+        return self._gained
 
 
-def _search(path: Path) -> list[Path]:
+def _modified(folder: Path) -> int | None:
+    with contextlib.suppress(OSError):
+        return folder.stat().st_mtime_ns
+    return None
+
+
+def _search(path: Path, folders: dict[Path, int | None]) -> list[Path]:
     # The part that exists is no pattern, whatever brackets its names hold.
     root = next(each for each in [path, *path.parents] if each.exists())
-    found = set(_matches(root, path.relative_to(root).parts, frozenset()))
-    _refuse_table_formats({folder for file in found for folder in file.parents})
+    found = set(_matches(root, path.relative_to(root).parts, frozenset(), folders))
+    parents = {file.parent for file in found}
+    _refuse_table_formats(parents.union(*(parent.parents for parent in parents)))
     return sorted(_without_notes(found), key=_natural_order)
 
 
-def _matches(path: Path, pattern: tuple[str, ...], above: frozenset[Path]) -> Iterator[Path]:
+def _matches(
+    path: Path, pattern: tuple[str, ...], above: frozenset[Path], folders: dict[Path, int | None]
+) -> Iterator[Path]:
     """The files under `path` that the pattern's parts lead to. A folder stands for all in it."""
     if not path.is_dir():
         if not pattern or pattern == ("**",):
@@ -70,14 +81,15 @@ def _matches(path: Path, pattern: tuple[str, ...], above: frozenset[Path]) -> It
     # Links are followed, but not round in a circle.
     if (real := path.resolve()) in above:
         return
+    folders[path] = _modified(path)
     part, rest = (pattern[0], pattern[1:]) if pattern else ("**", ())
     if part == "**":
         if rest:
-            yield from _matches(path, rest, above)
+            yield from _matches(path, rest, above, folders)
         part, rest = "*", pattern
     is_literal = (path / part).exists()
     for child in [path / part] if is_literal else _children(path, part):
-        yield from _matches(child, rest, above | {real})
+        yield from _matches(child, rest, above | {real}, folders)
 
 
 def _children(folder: Path, pattern: str) -> Iterable[Path]:
@@ -115,64 +127,3 @@ def _refuse_table_formats(folders: Iterable[Path]) -> None:
 def _natural_order(path: Path) -> list[Any]:
     pieces = re.split(r"(\d+)", str(path))
     return [(int(piece), piece) if k % 2 else piece for k, piece in enumerate(pieces)]
-
-
-def partition_keys(files: Sequence[Path], first: pa.Schema) -> dict[str, Column]:
-    """For each `key=value` folder that every file lies in, its value for each file."""
-    found = [dict(p.split("=", 1) for p in file.parent.parts if "=" in p) for file in files]
-    notes = (_shared_notes(files[0]) | _notes(first)) if found[0] else {}
-    keys = {}
-    for key in found[0]:
-        if all(key in each for each in found):
-            text = [None if each[key] == _NULL_KEY else unquote(each[key]) for each in found]
-            keys[unquote(key)] = _typed(pa.array(text, pa.string()), notes.get(unquote(key), {}))
-    return keys
-
-
-def _notes(stored: pa.Schema) -> dict[str, Any]:
-    return {note["name"]: note for note in (stored.pandas_metadata or {}).get("columns", [])}
-
-
-def _shared_notes(file: Path) -> dict[str, Any]:
-    """Dask notes the keys' types only in a file of metadata above their folders."""
-    top = next(folder for folder in file.parents if "=" not in folder.name)
-    with contextlib.suppress(pa.ArrowException, OSError):
-        return _notes(pq.read_schema(top / "_common_metadata"))
-    return {}
-
-
-def _typed(text: pa.Array, note: Mapping[str, Any]) -> Column:
-    """The type that pandas has noted if the values fit it, and otherwise the one that they show."""
-    with contextlib.suppress(pa.ArrowException, ValueError):
-        return from_arrow(_as_noted(text, note))
-    column = from_arrow(_as_spelt(text))
-    if note.get("pandas_type") != "categorical":
-        return column
-    labels = in_sorted_order(column if isinstance(column, Labels) else factorize(column))
-    return replace(labels, declared=True)
-
-
-def _as_noted(text: pa.Array, note: Mapping[str, Any]) -> pa.Array:
-    noted, stored = note.get("pandas_type", ""), note.get("numpy_type", "")
-    if stored.startswith(("str", "large_string")):
-        return text
-    if noted.startswith("datetime"):
-        unit = re.search(r"\[(s|ms|us|ns)", stored)
-        zone = (note.get("metadata") or {}).get("timezone")
-        times = text.cast(pa.timestamp("ns", zone))
-        return times.cast(pa.timestamp(unit[1] if unit else "ns", zone))
-    return text.cast(_NOTED_TYPES.get(noted) or pa.type_for_alias(noted))
-
-
-def _as_spelt(text: pa.Array) -> pa.Array:
-    distinct = text.unique()
-    # Codes such as "06" are labels, which a slope would misread.
-    if any(_LEADING_ZERO.match(value or "") for value in distinct.to_pylist()):
-        return text
-    for kind in (pa.int64(), pa.float64(), pa.bool_()):
-        with contextlib.suppress(pa.ArrowException):
-            typed = text.cast(kind)
-            # "1.0" and "1" are different keys.
-            if len(typed.unique()) == len(distinct):
-                return typed
-    return text

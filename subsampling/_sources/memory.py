@@ -10,8 +10,9 @@ import pandas as pd
 
 from subsampling._run import Run
 from subsampling._sources.base import Pass, Source, Table
-from subsampling._sources.columns import Chunk, to_pandas
-from subsampling._sources.plain import is_plain, named_column
+from subsampling._sources.columns import Chunk
+from subsampling._sources.native import Native, as_series, for_export, name_of
+from subsampling._sources.plain import from_list, is_plain, named_column
 from subsampling._sources.schema import ColumnType
 from subsampling._sources.watch import MemoryWatch
 from subsampling._typing import Array
@@ -58,7 +59,8 @@ class MemoryTable(Table):
         self.columns = columns
         self.n_rows = n_rows
         # Only Arrow's arrays come in pieces, and they cannot be changed.
-        self.watch = MemoryWatch({k: v for k, v in columns.items() if not isinstance(v, Pieces)})
+        plain = {k: v for k, v in columns.items() if not isinstance(k, Native)}
+        self.watch = MemoryWatch({k: v for k, v in plain.items() if not isinstance(v, Pieces)})
 
     @classmethod
     def convert(
@@ -69,7 +71,9 @@ class MemoryTable(Table):
         run: Run,
     ) -> "MemoryTable":
         """Convert columns side by side, as coding strings is most of a model's set-up."""
-        names = [name for name, values in given.items() if not is_plain(values)]
+        names = [
+            k for k, values in given.items() if not (is_plain(values) or isinstance(k, Native))
+        ]
         converted = run.fold(
             lambda name: {name: convert(name, given[name])},
             names,
@@ -126,8 +130,13 @@ class FrameSource(Source):
     def _variable_names(self) -> Sequence[Hashable]:
         return self.frame.columns.unique(level=0).tolist()
 
+    def _native(self, name: Hashable) -> Hashable:
+        return Native(name)
+
     def _open(self, names: Sequence[Hashable], run: Run) -> Table:
         frame = self.frame
+        natives = {k: native_values(k.name, frame[k.name]) for k in names if isinstance(k, Native)}
+        names = [name for name in names if name not in natives]
         # Making a Series of each column would be most of the cost of a wide model.
         array_at = getattr(frame, "_get_column_array", None)
         if array_at is not None and frame.columns.is_unique and frame.columns.nlevels == 1:
@@ -135,13 +144,31 @@ class FrameSource(Source):
             given = {name: array_at(places[name]) for name in names}
         else:
             given = {name: frame[name] for name in names}
-        return MemoryTable.convert(given, named_column, len(frame), run)
+        return MemoryTable.convert(given | natives, named_column, len(frame), run)
 
     def _index(self) -> Any:
         return self.frame.index
 
     def _rows_as_frame(self, rows: Array, run: Run) -> pd.DataFrame:
         return in_native_order(self.frame).take(rows)
+
+
+def native_values(name: Hashable, values: Any) -> Any:
+    """What a frame made of these values would hold."""
+    if isinstance(values, list | tuple):
+        values = from_list(values)
+    elif type(values).__module__.startswith(("pyarrow", "polars")) and not hasattr(
+        values, "schema"
+    ):
+        from subsampling._sources.arrow_tables import native_series
+
+        return native_series(values)
+    if isinstance(values, pd.Series | pd.Index):
+        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    if type(values) is np.ndarray and values.ndim == 1:
+        return values.astype(values.dtype.newbyteorder("="), copy=False)
+    is_extension = isinstance(values, pd.api.extensions.ExtensionArray)
+    return values if is_extension else named_column(name, values)
 
 
 def in_native_order(frame: pd.DataFrame) -> pd.DataFrame:
@@ -165,16 +192,21 @@ class MappingSource(Source):
 
     @property
     def _names(self) -> Sequence[Hashable]:
-        return list(self._mapping)
+        return [name for name in self._mapping if not isinstance(name, Native)]
 
-    def _open(self, names: Sequence[Hashable], run: Run) -> Table:
+    def _native(self, name: Hashable) -> Hashable:
+        return Native(name)
+
+    def _open(self, keys: Sequence[Hashable], run: Run) -> Table:
+        names = [key if key in self._mapping else name_of(key) for key in keys]
         lengths = {name: _n_values(self._mapping[name]) for name in names or self._names[:1]}
         if len(set(lengths.values())) > 1:
             raise DataError(f"The columns differ in length: {lengths}.")
         indexes = self._indexes(names)
         if not all(index.equals(indexes[0]) for index in indexes):
             raise DataError(f"The indices of {', '.join(map(str, names))} are not aligned.")
-        given = {name: self._mapping[name] for name in names}
+        given = {key: self._mapping[name] for key, name in zip(keys, names, strict=True)}
+        given |= {k: native_values(k.name, v) for k, v in given.items() if isinstance(k, Native)}
         return MemoryTable.convert(given, named_column, max(lengths.values(), default=0), run)
 
     def _index(self) -> Any:
@@ -186,12 +218,20 @@ class MappingSource(Source):
 
     def _rows_as_frame(self, rows: Array, run: Run) -> pd.DataFrame:
         parts = []
-        for name, values in self._mapping.items():
-            if not isinstance(values, pd.DataFrame | pd.Series | list):
-                part = pd.DataFrame(to_pandas(named_column(name, values)[rows]))
+        for name in self._names:
+            values = self._mapping[name]
+            if isinstance(values, pd.DataFrame):
+                part = in_native_order(values).take(rows)
+            elif isinstance(values, np.ndarray) and values.ndim > 1:
+                part = pd.DataFrame(values[rows].reshape(len(rows), -1))
+            elif hasattr(values, "toarray") or _n_values(values) <= rows.max(initial=-1):
+                # A mapping may also hold what is no column, such as a list of knots.
+                continue
             else:
-                part = in_native_order(pd.DataFrame(values, copy=False)).take(rows)
-            if not isinstance(self._mapping[name], pd.DataFrame):
+                column = native_values(name, values)[rows]
+                is_matrix = getattr(column, "ndim", 1) > 1
+                part = pd.DataFrame(column if is_matrix else for_export(as_series(column)))
+            if not isinstance(values, pd.DataFrame):
                 numbered = [f"{name}[{j}]" for j in range(part.shape[1])]
                 part.columns = numbered if len(numbered) > 1 else [name]
             parts.append(part.set_axis(rows))

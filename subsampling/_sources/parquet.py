@@ -3,7 +3,7 @@
 import base64
 import functools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,56 +12,70 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from subsampling._checks import listed
 from subsampling._run import Run
-from subsampling._sources.arrow import from_arrow, index_columns, is_text, is_usable, type_of
+from subsampling._sources.arrow import (
+    from_arrow,
+    index_columns,
+    index_range,
+    is_text,
+    native_column,
+    noted_dtypes,
+    type_of,
+)
 from subsampling._sources.base import (
     Batch,
+    FileSource,
     Partition,
-    PartitionedTable,
-    Source,
     Table,
     batch_rows,
+    reading,
+    require_column,
 )
 from subsampling._sources.columns import Column, Labels, factorize
-from subsampling._sources.files import Paths, find_files, partition_keys
+from subsampling._sources.files import Listing
+from subsampling._sources.folder_keys import partition_keys
+from subsampling._sources.native import Native, name_of
 from subsampling._sources.schema import NOTHING, ColumnType, SchemaSettler
+from subsampling._sources.short_partitions import table_of
 from subsampling._sources.watch import FileWatch
-from subsampling._typing import Array
 from subsampling.exceptions import SourceError
 
 # A small buffer and no read-ahead keep memory flat however large a row group is.
 _BUFFER_BYTES = 2**16
 
 
-@contextmanager
-def _reading(file: Path) -> Iterator[None]:
-    try:
-        yield
-    except (pa.ArrowException, OSError) as error:
-        raise SourceError(
-            f"{file} cannot be read as Parquet; it may be cut short or damaged ({error})."
-        ) from error
+def _reading(file: Path) -> AbstractContextManager[None]:
+    return reading(file, "Parquet", pa.ArrowException)
 
 
-class ParquetSource(Source):
+class ParquetSource(FileSource):
     """Parquet files, as `scan_parquet` describes them."""
 
-    def __init__(self, paths: Paths, partition_keys: bool) -> None:
-        self._files = find_files(paths)
+    _kind = "Parquet"
+
+    def __init__(self, listing: Listing, partition_keys: bool = True) -> None:
+        super().__init__(listing)
         self._reads_keys = partition_keys
 
-    def __repr__(self) -> str:
-        return f"<Parquet source: {listed(map(str, self._files), 2)}>"
+    @functools.cached_property
+    def _footers(self) -> tuple[FileWatch, list["_File"]]:
+        watch, known = FileWatch(self._files), dict[bytes, _FileSchema]()
+        return watch, [_File(path, known) for path in self._files]
+
+    def _current_files(self) -> list["_File"]:
+        """The footers are read again only if a file has changed since an earlier model."""
+        try:
+            self._footers[0].check()
+        except SourceError:
+            vars(self).pop("_footers", None)
+        return self._footers[1]
 
     @functools.cached_property
     def _schemas(self) -> list[pa.Schema]:
         """The first file's schema, and that of each later one that has other columns."""
         schemas: dict[tuple[str, ...], pa.Schema] = {}
-        for file in self._files:
-            with _reading(file):
-                stored = pq.read_schema(file)
-            schemas.setdefault(tuple(stored.names), stored)
+        for each in dict.fromkeys(file.schema for file in self._footers[1]):
+            schemas.setdefault(tuple(each.names), each.arrow)
         return list(schemas.values())
 
     @functools.cached_property
@@ -79,6 +93,11 @@ class ParquetSource(Source):
         noted = [name for each in self._schemas for name in index_columns(each)]
         return list(dict.fromkeys(noted))
 
+    @property
+    def _index_levels(self) -> Mapping[Hashable, Hashable | range]:
+        n_rows = sum(file.metadata.num_rows for file in self._footers[1])
+        return index_range(self._schemas[0], n_rows) or super()._index_levels
+
     def _stored_labels(self, run: Run) -> Any:
         is_complete = all(index_columns(each) == self._index_names for each in self._schemas)
         return super()._stored_labels(run) if is_complete else None
@@ -90,113 +109,165 @@ class ParquetSource(Source):
         fixed -= set(self._schemas[0].names)
         return [name for name in super()._variable_names if name not in fixed]
 
-    def _rows_as_frame(self, rows: Array, run: Run) -> Any:
-        shown = [{f.name for f in each if is_usable(f)} | set(self._keys) for each in self._schemas]
-        names = [name for name in self._names if all(name in each for each in shown)]
-        return self._open(names, run).to_frame(names, run, rows)
+    def _native(self, name: Hashable) -> Hashable:
+        return Native(name) if any(name in each.names for each in self._schemas) else name
+
+    def _can_show(self, name: Hashable) -> bool:
+        return name in self._keys or all(each.names.count(name) == 1 for each in self._schemas)
 
     def _open(self, names: Sequence[Hashable], run: Run) -> Table:
-        watch, settler, partitions = FileWatch(self._files), SchemaSettler(), []
-        for number, path in enumerate(self._files):
-            file = _File(path, {key: values[[number]] for key, values in self._keys.items()})
+        watch, settler, partitions = self._watch(), SchemaSettler(), []
+        files = {}
+        for number, file in enumerate(self._current_files()):
             if file.metadata.num_rows:
-                for name in names:
-                    settler.add(name, file.type_of(name), path)
-                partitions += file.partitions()
-        return PartitionedTable(partitions, watch, settler.schema)
+                keys = {k: v[[number]] for k, v in self._keys.items() if k not in file.schema.names}
+                files[file] = keys
+                partitions += file.partitions(keys)
+        for name in names:
+            for file, found in _types(name, files):
+                settler.add(name, found, file.path)
+        return table_of(partitions, watch, settler.schema)
+
+
+def _types(
+    name: Hashable, files: Mapping["_File", Mapping[str, Column]]
+) -> Iterator[tuple["_File", ColumnType]]:
+    """What the files make of a column. Each comes with the values of its folders' keys."""
+    stored = [file for file, keys in files.items() if name_of(name) not in keys]
+    alike = {file.schema: file for file in reversed(stored)}
+    for file in reversed(alike.values()):
+        require_column(file.path, file.schema.names, name_of(name))
+    if isinstance(name, Native):
+        return
+    kinds = {schema: schema.type_of(name) for schema in alike}
+    if len(stored) == len(files) and len(set(kinds.values())) == 1:
+        found = kinds[stored[0].schema]
+        # Missing values can change no other type than that of integers.
+        if found.with_gaps() == found:
+            yield stored[0], found
+            return
+    for file, keys in files.items():
+        if name in keys:
+            key = keys[str(name)]
+            is_null = isinstance(key, Labels) and not key.levels
+            yield file, ColumnType(NOTHING) if is_null else ColumnType.of_column(key)
+        elif (n_missing := file.count_missing(name)) == file.metadata.num_rows:
+            yield file, ColumnType(NOTHING)
+        else:
+            yield file, kinds[file.schema].with_gaps() if n_missing else kinds[file.schema]
 
 
 def _as_labels(column: Column) -> Labels:
     return column if isinstance(column, Labels) else factorize(column)
 
 
-class _File:
-    """One file. `keys` holds the one value that each of its folders' keys has in it."""
+class _FileSchema:
+    """The columns of all the files that were written alike."""
 
-    def __init__(self, path: Path, keys: Mapping[str, Column]) -> None:
+    def __init__(self, metadata: pq.FileMetaData, note: bytes) -> None:
+        self.parquet, self._note = metadata.schema, note
+        self.arrow = self.parquet.to_arrow_schema()
+        self.names = self.arrow.names
+        self.text = {field.name for field in self.arrow if is_text(field.type)}
+
+    @functools.cached_property
+    def _coded(self) -> dict[Hashable, pa.Field]:
+        """Parquet keeps the dictionaries of text only. Arrow's own note tells of the others."""
+        note = pa.py_buffer(base64.b64decode(self._note))
+        written = pa.ipc.read_schema(note) if self._note else []
+        return {field.name: field for field in written if pa.types.is_dictionary(field.type)}
+
+    @functools.cached_property
+    def leaves(self) -> dict[Hashable, int]:
+        """The places of the columns that are not part of a nested one."""
+        columns = map(self.parquet.column, range(len(self.parquet)))
+        return {each.name: k for k, each in enumerate(columns) if each.path == each.name}
+
+    @functools.cached_property
+    def _noted(self) -> Mapping[Hashable, str]:
+        return noted_dtypes(self.arrow)
+
+    def type_of(self, name: Hashable) -> ColumnType:
+        found = type_of(self.arrow.field(name))
+        if name in self._coded and (written := type_of(self._coded[name])).declared:
+            return replace(found, declared=True, levels=written.levels)
+        return found
+
+    def column(self, key: Hashable, batch: pa.RecordBatch) -> Any:
+        if not isinstance(key, Native):
+            return from_arrow(batch.column(key))
+        name = key.name
+        return native_column(batch.column(name), self.arrow.field(name), self._noted.get(name))
+
+
+class _File:
+    """One file's footer. `known` holds the schemas of earlier files, by Arrow's note of them."""
+
+    def __init__(self, path: Path, known: dict[bytes, _FileSchema]) -> None:
         with _reading(path):
-            self.metadata = pq.read_metadata(path)
-            stored = self.metadata.schema.to_arrow_schema()
-        self._path, self._schema = path, stored
-        self._fields = {field.name: field for field in stored}
-        self._keys: dict[Hashable, Column] = {
-            k: v for k, v in keys.items() if k not in self._fields
-        }
+            self.path, self.metadata = path, pq.read_metadata(path)
+            note = (self.metadata.metadata or {}).get(b"ARROW:schema", b"")
+            if note not in known or not known[note].parquet.equals(self.metadata.schema):
+                known[note] = _FileSchema(self.metadata, note)
+        self.schema = known[note]
         self._groups = [self.metadata.row_group(k) for k in range(self.metadata.num_row_groups)]
 
-    def partitions(self) -> list[Partition]:
+    def partitions(self, keys: Mapping[Any, Column]) -> list[Partition]:
+        """`keys` holds the one value that each of its folders' keys has in this file."""
         return [
-            Partition(group.num_rows, functools.partial(self._read, number))
+            Partition(group.num_rows, functools.partial(self._read, number, keys))
             for number, group in enumerate(self._groups)
         ]
 
-    def type_of(self, name: Hashable) -> ColumnType:
-        if name in self._keys:
-            key = self._keys[name]
-            is_null = isinstance(key, Labels) and not key.levels
-            return ColumnType(NOTHING) if is_null else ColumnType.of_column(key)
-        if name not in self._fields:
-            raise SourceError(
-                f"{self._path} has no column {name!r}, which other files have. Add it, or leave "
-                "that file out."
-            )
-        if len(self._schema.get_all_field_indices(name)) > 1:
-            raise SourceError(f"{self._path} has several columns named {name!r}. Rename them.")
-        found = type_of(self._fields[name])
-        if name in self._categoricals:
-            found = replace(found, declared=True)
-        n_missing = self._count_missing(name, found.with_gaps() != found)
-        if n_missing == self.metadata.num_rows:
-            return ColumnType(NOTHING)
-        return found.with_gaps() if n_missing else found
-
-    @functools.cached_property
-    def _categoricals(self) -> set[str]:
-        """Parquet keeps the dictionaries of text only. Arrow's own note tells of the others."""
-        note = (self.metadata.metadata or {}).get(b"ARROW:schema")
-        written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(note))) if note else []
-        coded = [field for field in written if pa.types.is_dictionary(field.type)]
-        return {field.name for field in coded if type_of(field).declared}
-
-    @functools.cached_property
-    def _leaves(self) -> dict[Hashable, int]:
-        return {self.metadata.schema.column(k).path: k for k in range(self.metadata.num_columns)}
-
-    def _count_missing(self, name: Hashable, any_matter: bool) -> int:
-        """From the footer. Unless `any_matter`, counting stops at the first value."""
-        count = 0
-        for group in self._groups if name in self._leaves else []:
-            statistics = group.column(self._leaves[name]).statistics
-            found = (statistics and statistics.null_count) or 0
-            count += found
-            if found < group.num_rows and (count or not any_matter):
+    def count_missing(self, name: Hashable) -> int:
+        """From the footer where that tells, and only until there are both values and gaps."""
+        count = n_rows = 0
+        for number, group in enumerate(self._groups):
+            statistics = group.column(self.schema.leaves[name]).statistics
+            if statistics is not None and statistics.has_null_count:
+                count += statistics.null_count
+            else:
+                batches = self._decode(number, [name], batch_rows(1))
+                count += sum(batch.column(name).null_count for batch in batches)
+            n_rows += group.num_rows
+            if 0 < count < n_rows:
                 break
         return count
 
-    def _read(self, group: int, names: Sequence[Hashable], needed: int) -> Iterator[Batch]:
-        stored = [name for name in names if name not in self._keys]
-        keys = {name: self._keys[name] for name in names if name in self._keys}
-        for length, columns in self._decode(group, stored, min(needed, batch_rows(len(stored)))):
-            repeated = {name: key[np.zeros(length, dtype=np.intp)] for name, key in keys.items()}
-            yield length, {**columns, **repeated}
+    def _read(
+        self, group: int, keys: Mapping[Hashable, Column], names: Sequence[Hashable], needed: int
+    ) -> Iterator[Batch]:
+        stored = [name for name in names if name_of(name) not in keys]
+        spelt = {name: keys[name_of(name)] for name in names if name_of(name) in keys}
+        size, n_rows = min(needed, batch_rows(len(stored))), self._groups[group].num_rows
 
-    def _decode(self, group: int, names: list[Hashable], size: int) -> Iterator[Batch]:
+        def repeated(length: int) -> dict[Hashable, Column]:
+            return {name: key[np.zeros(length, dtype=np.intp)] for name, key in spelt.items()}
+
+        if not stored:
+            lengths = (min(size, n_rows - at) for at in range(0, n_rows, size))
+            yield from ((length, repeated(length)) for length in lengths)
+            return
+        for batch in self._decode(group, list(dict.fromkeys(map(name_of, stored))), size):
+            columns = {name: self.schema.column(name, batch) for name in stored}
+            yield len(batch), columns | repeated(len(batch))
+
+    def _decode(self, group: int, names: list[Hashable], size: int) -> Iterator[pa.RecordBatch]:
         expected = self._groups[group].num_rows
-        if not names:
-            yield from ((min(size, expected - at), {}) for at in range(0, expected, size))
+        if not expected:
             return
         with (
-            _reading(self._path),
+            _reading(self.path),
             pq.ParquetFile(
-                self._path,
+                self.path,
                 metadata=self.metadata,
-                read_dictionary=[name for name in names if is_text(self._fields[name].type)],
+                read_dictionary=[name for name in names if name in self.schema.text],
                 buffer_size=_BUFFER_BYTES,
                 pre_buffer=False,
             ) as reader,
         ):
             for batch in reader.iter_batches(size, [group], names, use_threads=False):
                 expected -= len(batch)
-                yield len(batch), {name: from_arrow(batch.column(name)) for name in names}
+                yield batch
         if expected:
-            raise SourceError(f"{self._path} holds fewer rows than its footer says.")
+            raise SourceError(f"{self.path} holds fewer rows than its footer says.")

@@ -1,7 +1,8 @@
 """Bring a column from pandas, NumPy or any other library into plain form."""
 
 import decimal
-from collections.abc import Hashable, Iterable
+import importlib.util
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -73,7 +74,11 @@ def _library(values: Any) -> str:
 def _from_table(table: Any) -> Column:
     """A Polars series, or a Polars or Arrow table as a matrix."""
     if hasattr(table, "dtype"):
-        return to_column(table.to_numpy())
+        if importlib.util.find_spec("pyarrow") is None:
+            return to_column(table.to_numpy())
+        from subsampling._sources.arrow_tables import from_polars
+
+        return from_polars(table)
     names = getattr(table, "column_names", table.columns)
     return _as_matrix(((name, table[name]) for name in names), table.shape)
 
@@ -91,10 +96,19 @@ def _with_dtype(values: Any) -> Any:
     if scipy.sparse.issparse(values):
         raise DataError("it is a sparse matrix. Make it dense with toarray()")
     if isinstance(values, np.ma.MaskedArray):
+        if values.ndim == 1 and not fits_a_double(values.compressed()):
+            return np.ma.filled(values.astype(object), np.nan)
         return np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, list | tuple) and np.ndim(values) == 1:
-        return pd.Series(values)
+        return from_list(values)
     return values if isinstance(values, _PANDAS) else np.asarray(values)
+
+
+def from_list(values: Sequence[Any]) -> pd.Series:
+    """As pandas types a list, unless it would round long integers beside a gap."""
+    series = pd.Series(values)
+    is_rounded = series.dtype.kind == "f" and (series.abs() >= 2**53).any()
+    return pd.Series(values, dtype=object) if is_rounded else series
 
 
 def _from_frame(frame: pd.DataFrame) -> Column:

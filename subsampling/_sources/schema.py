@@ -14,6 +14,7 @@ from subsampling._sources.columns import (
     fits_a_double,
     in_sorted_order,
     is_missing,
+    with_levels,
 )
 from subsampling.exceptions import DataError, SourceError
 
@@ -29,12 +30,16 @@ _TIME_UNITS = ("s", "ms", "us", "ns")
 
 @dataclass(frozen=True)
 class ColumnType:
-    """`dtype` holds numbers and times; `declared` marks a categorical type."""
+    """`dtype` holds numbers and times; `declared` marks a categorical type.
+
+    `levels` are those that the type itself lists, of which a batch may show only some.
+    """
 
     kind: str
     dtype: np.dtype[Any] | None = None
     declared: bool = False
     zone: Any = None
+    levels: tuple[Any, ...] | None = None
 
     @classmethod
     def of_dtype(cls, dtype: np.dtype[Any]) -> "ColumnType":
@@ -72,7 +77,8 @@ class ColumnType:
             return None
         dtypes = [each.dtype for each in (self, other) if each.dtype is not None]
         dtype = np.result_type(*dtypes) if dtypes else None
-        return replace(self, dtype=dtype, declared=self.declared and other.declared)
+        levels = self.levels if self.levels == other.levels else None
+        return replace(self, dtype=dtype, declared=self.declared and other.declared, levels=levels)
 
     def conform(self, name: Hashable, column: Column) -> Column:
         """One batch of the column in this type. What already has it is not touched."""
@@ -86,11 +92,15 @@ class ColumnType:
             return replace(in_sorted_order(factorize(column)), declared=True)
         if self.time_unit is not None:
             return in_time_unit(name, pd.Series(column), self.time_unit).to_numpy()
-        if self.dtype is None or (self.dtype.kind == "f" and not fits_a_double(column)):
+        # A footer may promise integers where there are gaps, so only the values prove a cast safe.
+        if self.dtype is None or not np.can_cast(column.dtype, self.dtype):
             return column
-        return column.astype(self.dtype)
+        is_lossy = self.dtype.kind == "f" and not fits_a_double(column)
+        return column if is_lossy else column.astype(self.dtype)
 
     def _conform_labels(self, name: Hashable, labels: Labels) -> Column:
+        if self.levels is not None and set(labels.levels) <= set(self.levels):
+            return replace(with_levels(labels, self.levels), declared=True, ordered=True)
         if not labels.levels:
             return self._blank(len(labels))
         if self.zone is not None and str(labels.levels[0].tz) != str(self.zone):

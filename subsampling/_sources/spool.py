@@ -1,6 +1,7 @@
 """An anonymous temporary file, for data that is costly to read or can be read only once."""
 
 import os
+import pickle
 import tempfile
 import threading
 import weakref
@@ -10,6 +11,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from subsampling._sources.columns import Column
 from subsampling._typing import Array
 from subsampling.exceptions import SourceError
 
@@ -63,3 +65,9 @@ class Spool:
                 self._file.seek(extent.start)
                 data = self._file.read(extent.size)
         return np.frombuffer(data, extent.dtype)
+
+    def write_column(self, column: Column) -> Extent:
+        return self.write(np.frombuffer(pickle.dumps(column, pickle.HIGHEST_PROTOCOL), np.uint8))
+
+    def read_column(self, extent: Extent) -> Column:
+        return pickle.loads(self.read(extent).data)

@@ -1,11 +1,17 @@
 """Notice that data has changed since a model first read it."""
 
 import os
+import weakref
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from subsampling._checks import listed, warn
+from subsampling._run import Run
 from subsampling._sources.columns import Column, Labels
+from subsampling._sources.files import Listing
 from subsampling.exceptions import SourceError
 
 # Enough rows to notice a change to a whole column, at about a microsecond for each column.
@@ -33,15 +39,28 @@ class MemoryWatch:
 
 
 class FileWatch:
-    """Remembers the files as they are now; `check` raises if any has changed since."""
+    """Remembers the files as they are now; `check` raises if any has changed since.
 
-    def __init__(self, files: Sequence[Path]) -> None:
+    A file that one of the `listings` gains leaves the rows as they were, and gets a warning.
+    """
+
+    def __init__(self, files: Sequence[Path], listings: Sequence[Listing] = ()) -> None:
+        self._listings = listings
+        self._warned: weakref.WeakSet[Run] = weakref.WeakSet()
         self._statuses = {file: _status(file) for file in files}
 
     @contextmanager
-    def guard(self) -> Iterator[None]:
+    def guard(self, run: Run) -> Iterator[None]:
         """Check before and after a pass. A change is the cause of whatever else went wrong."""
         self.check()
+        gained = [str(file) for listing in self._listings for file in listing.gained()]
+        if gained and run not in self._warned:
+            self._warned.add(run)
+            warn(
+                f"The data has gained {listed(gained, 3)} since its files were listed. Only the "
+                "earlier rows are used. To include the rest, build the model from the path again.",
+                ValueWarning,
+            )
         try:
             yield
         except Exception:

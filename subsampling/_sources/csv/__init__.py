@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 
 from subsampling._checks import optional_import
 from subsampling._sources.base import Source
-from subsampling._sources.csv.options import check_options
-from subsampling._sources.files import Paths
+from subsampling._sources.csv.options import Options, check_options
+from subsampling._sources.files import Listing, Paths
 
 __all__ = ["scan_csv"]
 
@@ -74,7 +74,13 @@ def scan_csv(
         sep, decimal, thousands, encoding, skiprows, na_values, keep_default_na, dtype
     )
     optional_import("pyarrow", "files")
+    return of_listing(Listing(path), options)
+
+
+def of_listing(listing: Listing, options: Options | None = None) -> Source:
     optional_import("charset_normalizer", "files")
     from subsampling._sources.csv.source import CsvSource
 
-    return CsvSource(path, options)
+    return CsvSource(
+        listing, options or check_options(None, None, None, None, None, None, True, None)
+    )

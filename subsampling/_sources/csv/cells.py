@@ -12,6 +12,7 @@ from subsampling._sources.columns import narrow_codes
 from subsampling._sources.csv.decoding import UNREADABLE
 from subsampling._sources.csv.notation import (
     CURRENCIES,
+    LEADING_ZERO,
     MARKS,
     NUMBER_LIKE,
     Notation,
@@ -57,6 +58,11 @@ class Tally:
     amounts: int = 0
     has_missing: bool = False
     has_fractions: bool = False
+    # Whether there are integers that doubles would round.
+    has_long_integers: bool = False
+    has_leading_zeros: bool = False
+    # One block's distinct numbers, as "text" and as "number". They are not added up.
+    spellings: pa.Table | None = None
     # Whether a block was kept as numbers, so that its spelling is lost.
     converted: bool = False
     some_numbers: set[str] = field(default_factory=set)
@@ -75,6 +81,8 @@ class Tally:
         self.amounts += later.amounts
         self.has_missing |= later.has_missing
         self.has_fractions |= later.has_fractions
+        self.has_long_integers |= later.has_long_integers
+        self.has_leading_zeros |= later.has_leading_zeros
         self.converted |= later.converted
         self.has_unreadable |= later.has_unreadable
         self.signs |= later.signs
@@ -85,15 +93,20 @@ class Tally:
         self.examples = later.examples | self.examples
 
 
-def from_numbers(values: Array, options: Options) -> tuple[Values, Tally]:
-    """Integers, or floats with NaN where a cell is missing."""
+def from_numbers(values: Array, is_whole: bool, options: Options) -> tuple[Values, Tally]:
+    """Integers, or floats with NaN where a cell is missing. `is_whole` says how they were spelt."""
     if options.missing_numbers and (marked := np.isin(values, options.missing_numbers)).any():
         values = np.where(marked, np.nan, values)
     n_missing = int(np.count_nonzero(np.isnan(values))) if values.dtype.kind == "f" else 0
     if n_missing == len(values):
         return None, Tally(has_missing=n_missing > 0)
     count = len(values) - n_missing
-    return values, Tally(numbers=count, has_missing=n_missing > 0, converted=True, signs={""})
+    tally = Tally(numbers=count, has_missing=n_missing > 0, converted=True, signs={""})
+    tally.has_fractions = not is_whole
+    tally.has_long_integers = (
+        is_whole and max(np.nanmax(values), -float(np.nanmin(values))) >= 2**53
+    )
+    return values, tally
 
 
 def from_text(
@@ -155,19 +168,28 @@ def _examine(
     tally.signs = {"" if bare else sign for bare in np.unique(is_bare[is_number])}
     counts = np.bincount(codes.astype(np.intp) + 1, minlength=len(levels) + 1)[1:]
     if is_number.all() and not keep and not set(MARKS) <= set(tally.examples):
-        numbers = _to_numbers(levels, decimal, options)
-        values, found = from_numbers(
-            (np.append(numbers, np.nan) if tally.has_missing else numbers)[codes], options
-        )
-        found.examples, found.has_fractions = tally.examples, numbers.dtype.kind == "f"
-        found.signs = tally.signs
+        numbers, is_whole = _to_numbers(levels, decimal, options)
+        column = (np.append(numbers, np.nan) if tally.has_missing else numbers)[codes]
+        values, found = from_numbers(column, is_whole, options)
+        found.examples, found.signs = tally.examples, tally.signs
+        found.has_leading_zeros = bool(_matches(text.levels, LEADING_ZERO).any())
+        found.spellings = pa.table({"text": text.levels, "number": numbers})
         return values, found
+    if is_number.all():
+        tally.has_leading_zeros = bool(_matches(levels, LEADING_ZERO).any())
+        tally.spellings = pa.table({"text": levels, "number": plain_integers(levels)})
     note("word", ~is_number)
     tally.numbers, tally.words = int(counts[is_number].sum()), int(counts[~is_number].sum())
     tally.amounts = int(counts[~is_number & _matches(levels, NUMBER_LIKE)].sum())
     tally.some_numbers = set(levels.filter(pa.array(is_number & is_bare))[:_DISTINCT].to_pylist())
     tally.some_words = set(text.levels.filter(pa.array(~is_number))[:_DISTINCT].to_pylist())
     return text, tally
+
+
+def plain_integers(cells: pa.Array) -> pa.Array:
+    """Integers in the one spelling that each has: without groups, a plus or leading zeros."""
+    digits = pc.replace_substring_regex(pc.replace_substring(cells, "−", "-"), "[^-0-9]", "")
+    return pc.replace_substring_regex(digits, "^(-?)0+([0-9])", r"\1\2")
 
 
 def _without_currency(levels: pa.Array) -> tuple[str, pa.Array]:
@@ -197,14 +219,17 @@ def _are_numbers(levels: pa.Array, decimal: str, options: Options) -> Array:
     return _matches(levels, number_pattern(decimal, group_marks(decimal, options.thousands)))
 
 
-def _to_numbers(levels: pa.Array, decimal: str, options: Options) -> Array:
+def _to_numbers(levels: pa.Array, decimal: str, options: Options) -> tuple[Array, bool]:
+    """The numbers, and whether all are spelt as integers."""
     changes = dict.fromkeys(group_marks(decimal, options.thousands) + "+", "")
     spelled = levels.buffers()[2].to_pybytes()
     for old, new in (changes | {decimal: ".", "−": "-"}).items():
         if old != new and old.encode() in spelled:
             levels = pc.replace_substring(levels, old, new)
+    # A cast that fails is slow, so the usual cause is ruled out first.
+    if decimal.encode() in spelled and pc.any(pc.match_substring(levels, ".")).as_py():
+        return levels.cast(pa.float64()).to_numpy(), False
     try:
-        # A cast that fails is slow, so the usual cause is ruled out first.
-        return levels.cast(pa.float64() if decimal.encode() in spelled else pa.int64()).to_numpy()
+        return levels.cast(pa.int64()).to_numpy(), True
     except pa.ArrowInvalid:
-        return levels.cast(pa.float64()).to_numpy()
+        return levels.cast(pa.float64()).to_numpy(), bool(_matches(levels, "^-?[0-9]+$").all())

@@ -15,6 +15,7 @@ from typing import Any
 import charset_normalizer
 
 from subsampling._checks import MAX_CSV_LINE_BYTES, listed
+from subsampling._sources.file_kinds import HEAD_BYTES, WORKBOOK, kind_of, not_csv
 from subsampling.exceptions import SourceError
 
 # A byte grows to at most three in UTF-8, so no chunk can hide a line that is past the limit.
@@ -80,6 +81,8 @@ def _unpacked(file: Path) -> Iterator[Any]:
             elif magic.startswith((b"PK\3\4", b"PK\5\6")):
                 archive = stack.enter_context(zipfile.ZipFile(stream))
                 stream = stack.enter_context(_open_member(file, archive))
+            if kind := kind_of(stream.peek(HEAD_BYTES)[:HEAD_BYTES]):
+                raise not_csv(file, kind)
             yield stream
     except PermissionError as error:
         raise SourceError(f"{file} cannot be read: {error.strerror}.") from error
@@ -92,7 +95,7 @@ def _unpacked(file: Path) -> Iterator[Any]:
 def _open_member(file: Path, archive: zipfile.ZipFile) -> Any:
     names = archive.namelist()
     if "[Content_Types].xml" in names or "mimetype" in names:
-        raise SourceError(f"{file} is a workbook or a document. Save it as CSV.")
+        raise not_csv(file, WORKBOOK)
     # macOS adds hidden files to the archives that it makes.
     names = [name for name in names if not re.search(r"(^|/)(\.[^./]|__MACOSX/)|/$", name)]
     tables = [name for name in names if name.lower().endswith((".csv", ".tsv"))] or names

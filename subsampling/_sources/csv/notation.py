@@ -19,6 +19,7 @@ NUMBER_LIKE = (
     rf"(?:(?:[0-9]+(?:[.,{_SPACERS}][0-9]{{3}})*|[0-9]+(?:,[0-9]{{2}})+,[0-9]{{3}})"
     rf"(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?(?:[{_SPACERS}]?{_UNIT})?\)?$"
 )
+LEADING_ZERO = "^0[0-9]"
 looks_like_number = re.compile(NUMBER_LIKE).match
 _has_currency = re.compile(f"[{CURRENCIES}]").search
 _is_integer = re.compile(r"-?[0-9]+").fullmatch
@@ -96,7 +97,10 @@ def detect_notations(
         if all(map(_is_integer, cells)):
             guess = "int64"
         elif decimal and all(map(re.compile(number_pattern(decimal, "")).match, cells)):
-            guess = "float64" if any(decimal in cell for cell in cells) else "text"
+            is_padded = any(map(re.compile(LEADING_ZERO).match, cells))
+            guess = (
+                "float64" if any(decimal in cell for cell in cells) and not is_padded else "text"
+            )
         else:
             guess = "text"
         notations.append(Notation(decimal, trusts_point, guess))

@@ -29,8 +29,9 @@ _TYPES = {
 class FileParser:
     """Reads some columns of one file, from any number of threads.
 
-    `as_text` are columns whose spelling must be kept; `decimals` are marks found by an earlier
-    reading. The guesses of what Arrow can convert by itself change the speed, never the values.
+    The spelling of the columns `as_text` is kept, and that of `codes` is looked at. `decimals` are
+    marks found by an earlier reading. The guesses of what Arrow can convert by itself change the
+    speed, never the values.
     """
 
     def __init__(
@@ -40,6 +41,7 @@ class FileParser:
         options: Options,
         as_text: Collection[Hashable],
         decimals: Mapping[Hashable, str],
+        codes: Collection[Hashable],
     ) -> None:
         self.layout, self._options = layout, options
         self._names = {layout.names.index(str(name)): name for name in names}
@@ -51,7 +53,9 @@ class FileParser:
         marks = [notation.decimal for notation in self._notations.values()]
         self._decimal = "," if marks.count(",") > marks.count(".") else "."
         self._guesses = {k: notation.guess for k, notation in self._notations.items()}
-        self._refuted = {(k, kind) for k in self._kept for kind in ("int64", "float64")} | {
+        self._codes = {k for k, n in self._names.items() if n in codes}
+        spelt = self._kept | self._codes
+        self._refuted = {(k, kind) for k in spelt for kind in ("int64", "float64")} | {
             (k, "float64")
             for k, n in self._notations.items()
             if n.decimal not in (None, self._decimal)
@@ -118,12 +122,15 @@ class FileParser:
             cells = table[str(k)]
             cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
             if not pa.types.is_dictionary(cells.type):
-                columns[name] = from_numbers(cells.to_numpy(zero_copy_only=False), self._options)
+                numbers, is_whole = cells.to_numpy(zero_copy_only=False), cells.type == pa.int64()
+                columns[name] = from_numbers(numbers, is_whole, self._options)
                 continue
             notation = None if self._options.dtype.get(name) is str else self._notations[k]
             _, tally = columns[name] = from_text(
                 cells, notation, self._options, number, keep=k in self._kept
             )
+            if k not in self._codes:
+                tally.spellings = None
             if (
                 notation
                 and tally.has_fractions

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from subsampling._sources.base import BLOCK_ROWS, Batch, Partition
 from subsampling._sources.columns import Column, Labels, narrow_codes
-from subsampling._sources.csv.cells import BOOLEANS, Text, Values
+from subsampling._sources.csv.cells import BOOLEANS, Text, Values, plain_integers
 from subsampling._sources.spool import Extent, Spool
 from subsampling._typing import Array
 
@@ -80,7 +80,9 @@ def _joined(parts: Sequence[tuple[int, list[Array]]], kind: str) -> Column:
         for _, arrays in parts
     ]
     labels = pa.concat_arrays(levels)
-    if kind != "text":
+    if kind == "long integers":
+        labels = plain_integers(labels)
+    elif kind != "text":
         labels = pa.array([BOOLEANS[label] for label in labels.to_pylist()], pa.bool_())
     merged = pc.dictionary_encode(labels)
     recodes = np.split(merged.indices.to_numpy(), np.cumsum([len(own) for own in levels])[:-1])
@@ -94,4 +96,5 @@ def _joined(parts: Sequence[tuple[int, list[Array]]], kind: str) -> Column:
     )
     if kind == "bool":
         return merged.dictionary.to_numpy(zero_copy_only=False).take(codes)
-    return Labels(codes, tuple(merged.dictionary.to_pylist()))
+    found = merged.dictionary.to_pylist()
+    return Labels(codes, tuple(map(int, found) if kind == "long integers" else found))

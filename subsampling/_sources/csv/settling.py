@@ -6,6 +6,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from subsampling._checks import warn
@@ -16,6 +18,28 @@ from subsampling._sources.csv.pieces import Piece
 from subsampling.exceptions import SourceError
 
 
+class Spellings:
+    """The distinct spellings of a column's numbers, gathered a block at a time."""
+
+    def __init__(self) -> None:
+        self.parts: list[pa.Table] = []
+        self._waiting = self._known = 0
+
+    def add(self, part: pa.Table) -> None:
+        self.parts.append(part)
+        self._waiting += len(part)
+        if self._waiting > 4 * self._known + 2**20:
+            self.parts = [_distinct(self.parts)]
+            self._waiting, self._known = 0, len(self.parts[0])
+
+
+def _distinct(parts: Sequence[pa.Table]) -> pa.Table:
+    if len({part.schema.field("number").type for part in parts}) > 1:
+        floats = pa.schema({"text": pa.utf8(), "number": pa.float64()})
+        parts = [part.cast(floats, safe=False) for part in parts]
+    return pa.concat_tables(parts).group_by(["text", "number"], use_threads=False).aggregate([])
+
+
 @dataclass
 class ParsedFile:
     """What the parse of one file has found."""
@@ -23,6 +47,7 @@ class ParsedFile:
     parser: FileParser
     pieces: list[Piece] = field(default_factory=list)
     tallies: dict[Hashable, Tally] = field(default_factory=lambda: defaultdict(Tally))
+    spellings: dict[Hashable, Spellings] = field(default_factory=lambda: defaultdict(Spellings))
 
     def place(self, cell: Cell) -> str:
         row = sum(piece.n_rows for piece in self.pieces[: cell.block]) + cell.row + 1
@@ -34,18 +59,22 @@ class Findings:
     """What a parse learnt too late to act on, for the next one to start from."""
 
     as_text: set[Hashable]
+    # Those of them that hold integers which neither int64 nor float64 can.
+    long_integers: set[Hashable] = field(default_factory=set)
     decimals: dict[Path, dict[Hashable, str]] = field(default_factory=lambda: defaultdict(dict))
 
 
 def settle(
     name: Hashable, files: Sequence[ParsedFile], forced: type | None, findings: Findings
 ) -> str | None:
-    """One of "int64", "float64", "bool", "bool with gaps" and "text".
+    """One of "int64", "float64", "long integers", "bool", "bool with gaps" and "text".
 
     `None` asks for another parse, with what has been added to `findings`.
     """
     if forced is str:
         return "text"
+    if name in findings.long_integers:
+        return "long integers"
     total = Tally()
     for file in files:
         total.add(file.tallies[name])
@@ -68,7 +97,17 @@ def settle(
         return None
     extents = (extent for r in files for piece in r.pieces for extent in piece.columns[name])
     is_whole = not total.has_missing and all(extent.dtype.kind == "i" for extent in extents)
-    return "int64" if is_whole and forced is not float else "float64"
+    if forced is float:
+        return "float64"
+    if not is_whole and total.has_long_integers and not total.has_fractions and total.signs == {""}:
+        findings.as_text.add(name)
+        findings.long_integers.add(name)
+        return None
+    return "int64" if is_whole else "float64"
+
+
+def has_leading_zeros(name: Hashable, files: Sequence[ParsedFile]) -> bool:
+    return any(file.tallies[name].has_leading_zeros for file in files)
 
 
 def _settle_decimal(name: Hashable, file: ParsedFile, findings: Findings) -> bool:
@@ -120,6 +159,24 @@ def warn_of_twins(name: Hashable, files: Sequence[ParsedFile]) -> None:
                 ValueWarning,
             )
             return
+
+
+def warn_of_merged_codes(name: Hashable, files: Sequence[ParsedFile]) -> None:
+    """Codes such as 3.1 and 3.10 make one level, which may or may not be meant."""
+    parts = [part for file in files for part in file.spellings[name].parts]
+    if not parts:
+        return
+    found = _distinct(parts)
+    numbers = found["number"].to_numpy()
+    order = np.argsort(numbers, kind="stable")
+    ties = np.flatnonzero(numbers[order[1:]] == numbers[order[:-1]])
+    if len(ties):
+        first, second = found["text"].take(order[ties[0] : ties[0] + 2]).to_pylist()
+        warn(
+            f"Column {name!r} holds the codes {first!r} and {second!r}, which are one number, and "
+            f"so one level. To keep them apart, use scan_csv(..., dtype={{{name!r}: str}}).",
+            ValueWarning,
+        )
 
 
 def _stray_word(name: Hashable, files: Sequence[ParsedFile]) -> SourceError:

@@ -1,7 +1,8 @@
 """CSV files as a source: one threaded parse into a spool, which every pass then reads."""
 
+import copy
 import functools
-from collections.abc import Generator, Hashable, Sequence
+from collections.abc import Collection, Generator, Hashable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import TypeAlias
@@ -11,7 +12,7 @@ import pandas as pd
 
 from subsampling._checks import listed, suggestion
 from subsampling._run import Run
-from subsampling._sources.base import PartitionedTable, Source, Table
+from subsampling._sources.base import FileSource, PartitionedTable, Source, Table, native_rows
 from subsampling._sources.csv.cells import Tally
 from subsampling._sources.csv.decoding import UNREADABLE, require_readable
 from subsampling._sources.csv.layout import FileLayout, detect_layout
@@ -19,11 +20,17 @@ from subsampling._sources.csv.options import Options
 from subsampling._sources.csv.parsing import FileParser
 from subsampling._sources.csv.pieces import Piece, partitions, store
 from subsampling._sources.csv.records import LONG_CELLS, RecordBlock
-from subsampling._sources.csv.settling import Findings, ParsedFile, settle, warn_of_twins
-from subsampling._sources.files import Paths, find_files
-from subsampling._sources.schema import BOOLEANS, TEXT, ColumnType
+from subsampling._sources.csv.settling import (
+    Findings,
+    ParsedFile,
+    has_leading_zeros,
+    settle,
+    warn_of_merged_codes,
+    warn_of_twins,
+)
+from subsampling._sources.files import Listing
+from subsampling._sources.schema import BOOLEANS, NUMBERS, TEXT, ColumnType
 from subsampling._sources.spool import Spool
-from subsampling._sources.watch import FileWatch
 from subsampling._typing import Array
 from subsampling.exceptions import SourceError
 
@@ -31,21 +38,28 @@ _Parsed: TypeAlias = tuple[ParsedFile, Piece, dict[Hashable, Tally]]
 _COLUMN_TYPES = {
     "int64": ColumnType.of_dtype(np.dtype(np.int64)),
     "float64": ColumnType.of_dtype(np.dtype(float)),
+    "long integers": ColumnType(NUMBERS),
     "bool": ColumnType(BOOLEANS),
     "bool with gaps": ColumnType(BOOLEANS),
     "text": ColumnType(TEXT),
 }
 
 
-class CsvSource(Source):
+class CsvSource(FileSource):
     """CSV files, as `scan_csv` describes them."""
 
-    def __init__(self, paths: Paths, options: Options) -> None:
-        self._files = find_files(paths)
-        self._options = options
+    _kind = "CSV"
 
-    def __repr__(self) -> str:
-        return f"<CSV source: {listed(map(str, self._files), 2)}>"
+    def __init__(self, listing: Listing, options: Options) -> None:
+        super().__init__(listing)
+        self._options = options
+        self._labels: frozenset[Hashable] = frozenset()
+
+    def _with_labels(self, names: Collection[Hashable]) -> Source:
+        source = copy.copy(self)
+        source._labels = frozenset(map(self._spelling, names))
+        vars(source)["_names"] = self._names
+        return source
 
     @functools.cached_property
     def _names(self) -> Sequence[Hashable]:
@@ -62,24 +76,32 @@ class CsvSource(Source):
         return matches[0] if len(matches) == 1 else None
 
     def _open(self, names: Sequence[Hashable], run: Run, *, strict: bool = True) -> Table:
-        watch = FileWatch(self._files)
+        watch = self._watch()
         header = {name: self._spelling(name) or name for name in [*names, *self._options.dtype]}
         dtype = {header[name]: kind for name, kind in self._options.dtype.items()}
         options, read = (
             replace(self._options, dtype=dtype),
             list(dict.fromkeys(map(header.get, names))),
         )
-        with watch.guard(), LONG_CELLS:
+        with watch.guard(run), LONG_CELLS:
             layouts = [detect_layout(file, options) for file in self._files]
             _check_columns(layouts, [*read, *dtype], read if strict else [])
-            spool, pieces, types = _load(layouts, read, options, run, strict)
+            codes = self._labels if strict else _possible_codes(layouts)
+            spool, pieces, types = _load(layouts, read, options, run, strict, codes)
         stored = {name: (header[name], types[header[name]]) for name in names}
         schema = {name: _COLUMN_TYPES[kind] for name, (_, kind) in stored.items()}
         return PartitionedTable(partitions(spool, pieces, stored), watch, schema)
 
-    def _rows_as_frame(self, rows: Array, run: Run) -> pd.DataFrame:
+    def _read_rows(self, rows: Array, run: Run) -> pd.DataFrame:
         # Columns that no model uses are only shown, so a doubtful one is left as text.
-        return self._open(self._names, run, strict=False).to_frame(self._names, run, rows)
+        table = self._open(self._names, run, strict=False)
+        return native_rows(table, {name: name for name in self._names}, rows, run)
+
+
+def _possible_codes(layouts: Sequence[FileLayout]) -> set[Hashable]:
+    """The columns whose first rows are not plainly measurements."""
+    pairs = (pair for each in layouts for pair in zip(each.names, each.notations, strict=True))
+    return {name for name, notation in pairs if notation.guess != "float64"}
 
 
 def _check_columns(
@@ -108,23 +130,34 @@ def _load(
     options: Options,
     run: Run,
     strict: bool,
+    codes: Collection[Hashable],
 ) -> tuple[Spool, list[Piece], dict[Hashable, str]]:
-    """Parse the files; and again in the rare case that late rows change how early ones read."""
+    """Parse the files; and again in the rare case that late rows change how early ones read.
+
+    The spelling of `codes` is looked at. If the parse is `strict`, they serve as labels, and two
+    that are one number get a warning. Otherwise they are shown, and keep their leading zeros.
+    """
     findings = Findings({name for name, kind in options.dtype.items() if kind is str})
     while True:
         files = [
             ParsedFile(
-                FileParser(each, names, options, findings.as_text, findings.decimals[each.file])
+                FileParser(
+                    each, names, options, findings.as_text, findings.decimals[each.file], codes
+                )
             )
             for each in layouts
         ]
         spool = Spool()
         types = {}
         try:
-            _parse(files, spool, run)
+            _parse(files, spool, run, strict)
             if strict:
                 _check_encodings(files, names, options)
             for name in names:
+                if not strict and name not in options.dtype and has_leading_zeros(name, files):
+                    options = replace(options, dtype={**options.dtype, name: str})
+                    findings.as_text.add(name)
+                    continue
                 try:
                     if kind := settle(name, files, options.dtype.get(name), findings):
                         types[name] = kind
@@ -142,6 +175,8 @@ def _load(
         spool.close()
     for name in names if strict else []:
         warn_of_twins(name, files)
+        if name in codes and types[name] != "text":
+            warn_of_merged_codes(name, files)
     return spool, [piece for file in files for piece in file.pieces], types
 
 
@@ -153,7 +188,7 @@ def _check_encodings(
             require_readable(file.parser.layout.file, options.encoding)
 
 
-def _parse(files: Sequence[ParsedFile], spool: Spool, run: Run) -> None:
+def _parse(files: Sequence[ParsedFile], spool: Spool, run: Run, keeps_spellings: bool) -> None:
     def blocks() -> Generator[tuple[ParsedFile, int, RecordBlock], None, None]:
         for file in files:
             with closing(file.parser.blocks()) as cut:
@@ -172,6 +207,8 @@ def _parse(files: Sequence[ParsedFile], spool: Spool, run: Run) -> None:
             file.pieces.append(piece)
             for name, tally in tallies.items():
                 file.tallies[name].add(tally)
+                if keeps_spellings and tally.spellings is not None:
+                    file.spellings[name].add(tally.spellings)
         return []
 
     with run.next_pass("parsing CSV", None) as advance, closing(blocks()) as items:
