@@ -71,7 +71,22 @@ def _beside(title, times):
     show(title, rows)
 
 
+def small_files():
+    with tempfile.TemporaryDirectory() as folder:
+        write_parquet(folder, 2_000, rows=1_000)
+        os.sync()
+        times, _ = race(
+            {
+                "pyarrow, to_table": lambda _: pyarrow.dataset.dataset(folder).to_table().num_rows,
+                "fit_fast": lambda seed: fit_fast(folder, seed),
+                "fit_exact": lambda _: fit_exact(folder),
+            }
+        )
+        _beside("logit from 2,000 Parquet files, 2,000,000 x 20", times)
+
+
 def files():
+    small_files()
     with tempfile.TemporaryDirectory() as folder:
         small = write_parquet(folder, 5)
         large = [shutil.copy(small[k % 5], Path(folder, f"copy-{k}.parquet")) for k in range(50)]

@@ -7,18 +7,17 @@ import keyword
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from subsampling._checks import suggestion, warn
+from subsampling._checks import suggestion
 from subsampling._run import Run
 from subsampling._sources.base import Pass, Source
 from subsampling._sources.columns import Chunk, to_pandas
 from subsampling._sources.native import as_series, joined
-from subsampling._sources.plain import to_column
+from subsampling._sources.plain import named_column
 from subsampling._sources.view import View
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
@@ -28,13 +27,8 @@ _TEXT = r"""(?:(?<!\w)[rRbBuU]{1,2})?(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _TOKEN = re.compile(_TEXT + r"|`((?:[^`]|``)+)`|@(\w+)|(?<![\w.])([^\W\d]\w*)")
 _KNOWN_TO_PANDAS = {"inf", "Inf", "Timestamp", "datetime", "list", "tuple"}
 _PROBE_ROWS = 2_000
-
-
-class _Verdict(NamedTuple):
-    """On some rows. `doubtful` says that dates taken as times would give other rows."""
-
-    mask: Array
-    doubtful: bool = False
+# What a column may be, in a part of the data where it holds nothing but missing values.
+_TYPES_OF_BLANKS = ("boolean", "string", "datetime64[us]")
 
 
 @dataclass(frozen=True)
@@ -80,40 +74,27 @@ class Condition:
         """The sorted positions of the rows that meet it."""
         if view.in_memory:
             frame = self._frame(view.whole(self.inputs))
-            mask, doubtful = self._verdict(frame if index is None else frame.set_axis(index))
-            rows = np.flatnonzero(mask)
-        else:
-            rows, doubtful = self._rows_in_a_pass(view, run)
-        if doubtful:
-            warn(
-                f"subset={self.text!r} compares dates with text or times, which pandas never finds "
-                "equal. Compare them with datetime.date objects.",
-                ValueWarning,
-            )
-        return rows
-
-    def _rows_in_a_pass(self, view: View, run: Run) -> tuple[Array, bool]:
+            return np.flatnonzero(self._mask(frame if index is None else frame.set_axis(index)))
         probes = None if self._is_rowwise() else view.spaced_rows(_PROBE_ROWS)
 
-        def on_chunk(chunk: Chunk) -> list[tuple[Array, bool, Any]]:
+        def on_chunk(chunk: Chunk) -> list[tuple[Array, tuple[pd.DataFrame, Array] | None]]:
             frame, positions, probe = self._frame(chunk), chunk.positions, None
-            mask, doubtful = self._verdict(frame)
+            mask = self._mask(frame)
             if probes is not None:
                 gaps = np.flatnonzero(frame.isna().any(axis=1))[:2]
                 self._require_same_in_parts(frame, mask, gaps)
                 picked = np.union1d(np.flatnonzero(np.isin(positions, probes)), gaps)
                 probe = (frame.iloc[picked], mask[picked]) if len(picked) else None
-            return [(positions[mask], doubtful, probe)]
+            return [(positions[mask], probe)]
 
         parts = view.reduce(Pass("selecting rows", self.inputs, on_chunk, list.__add__), run) or []
-        if found := [probe for *_, probe in parts if probe is not None]:
+        if found := [probe for _, probe in parts if probe is not None]:
             # A column can be constant in each partition, so rows of all of them are tried together.
             frame = pd.DataFrame({k: joined([f[k].array for f, _ in found]) for k in self.keys})
             mask = np.concatenate([mask for _, mask in found])
             self._require_same_in_parts(frame, mask, np.arange(0))
             self._require_same(frame, mask, np.tile(np.arange(len(frame)), 2))
-        rows = np.concatenate([np.arange(0), *(rows for rows, *_ in parts)])
-        return rows, any(doubtful for _, doubtful, _ in parts)
+        return np.concatenate([np.arange(0), *(rows for rows, _ in parts)])
 
     def _frame(self, chunk: Chunk) -> pd.DataFrame:
         def column(key: Hashable | range) -> Any:
@@ -128,27 +109,29 @@ class Condition:
         columns = {alias: column(key) for alias, key in self.keys.items()}
         return pd.DataFrame(columns, index=pd.RangeIndex(len(chunk)), copy=False)
 
-    def _verdict(self, frame: pd.DataFrame) -> _Verdict:
+    def _mask(self, frame: pd.DataFrame) -> Array:
         """What pandas refuses to do with objects is tried on their plain types."""
-        objects = [name for name, dtype in frame.dtypes.items() if dtype == np.object_]
+        objects = [
+            name
+            for name, dtype in frame.dtypes.items()
+            if dtype == np.object_ or isinstance(dtype, pd.ArrowDtype)
+        ]
         dates = [name for name in objects if pd.api.types.infer_dtype(frame[name]) == "date"]
-        if dates and self.dates_are_times:
-            return _Verdict(self._in_plain_types(frame, dates))
         try:
-            mask = self._evaluate(frame, self.variables)
-        except DataError as error:
-            with contextlib.suppress(DataError):
-                return _Verdict(self._in_plain_types(frame, objects))
-            raise error
-        with contextlib.suppress(DataError):
-            return _Verdict(
-                mask, bool(dates and (mask != self._in_plain_types(frame, dates)).any())
-            )
-        return _Verdict(mask)
+            if dates and self.dates_are_times:
+                return self._in_plain_types(frame, dates)
+            return self._evaluate(frame, self.variables)
+        except DataError:
+            blanks = [name for name in frame if frame[name].isna().all()]
+            for dtype in _TYPES_OF_BLANKS if blanks else [None]:
+                filled = frame.assign(**{k: pd.array([None] * len(frame), dtype) for k in blanks})
+                with contextlib.suppress(DataError):
+                    return self._in_plain_types(filled, [k for k in objects if k not in blanks])
+            raise
 
     def _in_plain_types(self, frame: pd.DataFrame, names: list[str]) -> Array:
         """Dates are then times, and so must the caller's dates be to equal them."""
-        plain = {k: to_pandas(to_column(frame[k]), True, True).set_axis(frame.index) for k in names}
+        plain = {name: _plain(frame[name]) for name in names}
         variables = {name: _as_times(value) for name, value in self.variables.items()}
         return self._evaluate(frame.assign(**plain), variables)
 
@@ -192,7 +175,12 @@ class Condition:
             self._require_same(frame, mask, rows)
 
     def _require_same(self, frame: pd.DataFrame, mask: Array, rows: Array) -> None:
-        if (self._verdict(frame.iloc[rows].reset_index(drop=True)).mask != mask[rows]).any():
+        try:
+            found = self._mask(frame.iloc[rows].reset_index(drop=True))
+        except DataError:
+            # A few rows may not show their columns' types.
+            return
+        if (found != mask[rows]).any():
             raise DataError(
                 f"subset={self.text!r} depends on other rows than its own, so it cannot be "
                 "evaluated on a partitioned source. Compute the value or the column beforehand."
@@ -216,6 +204,11 @@ def _key_of(name: str, source: Source) -> Hashable | range | None:
             f"@{name}, and text in quotes. {suggestion(name, source._names)}"
         )
     return names[name]
+
+
+def _plain(values: pd.Series) -> pd.Series:
+    series = to_pandas(named_column(values.name, values), parse_dates=True, keep_digits=True)
+    return series.set_axis(values.index)
 
 
 def _as_times(value: Any) -> Any:

@@ -183,6 +183,7 @@ def to_pandas(column: Column, parse_dates: bool = False, keep_digits: bool = Fal
         return pd.Series(np.full(len(column), None), dtype=object)
     levels = index_of(column.levels)
     if column.declared:
+        levels = pd.Index(levels.tolist()) if levels.inferred_type == "string" else levels
         return pd.Series(pd.Categorical.from_codes(column.codes, levels, column.ordered))
     if parse_dates and levels.inferred_type == "date":
         levels = pd.DatetimeIndex(levels)

@@ -48,7 +48,9 @@ def as_series(column: Any) -> pd.Series:
         column = np.asarray(column) if is_numpy else column
         return pd.Series(column, dtype=object if column.dtype == object else None, copy=False)
     if column.holds_booleans:
-        return pd.Series(column.as_objects()).infer_objects()
+        return pd.Series(np.array([*column.levels, None])[column.codes]).infer_objects()
+    if not column.declared and column.levels and all(type(each) is str for each in column.levels):
+        return pd.Series(pd.Index(column.levels).take(column.codes, fill_value=np.nan))
     return to_pandas(column, keep_digits=True)
 
 
