@@ -81,7 +81,7 @@ class PolarsSource(ArrowSource):
     """A Polars frame."""
 
     _index_names = ()
-    _index_levels = Source._index_levels  # type: ignore[assignment]
+    _index_levels = Source._index_levels
     _gives_dates_as_times = True
 
     @property

@@ -226,11 +226,12 @@ class FileSource(Source):
 @contextmanager
 def reading(file: Path, kind: str, *errors: type[Exception]) -> Iterator[None]:
     """Name the file in a library's `errors`."""
+    caught: tuple[type[Exception], ...] = (OSError, *errors)
     try:
         yield
     except DataError:
         raise
-    except (OSError, *errors) as error:
+    except caught as error:
         raise SourceError(
             f"{file} cannot be read as {kind}; it may be cut short or damaged ({error})."
         ) from error

@@ -105,6 +105,13 @@ def test_a_late_blank_or_zero_in_csv_rounds_nothing(panel, tmp_path, monkeypatch
     assert (shown.code.tolist(), set(shown.icd), shown.unit.dtype) == (codes, {"01.10"}, "int64")
 
 
+@pytest.mark.parametrize("spelling", ["{}.0", "{:,}", "+{}"])
+def test_long_identifiers_as_a_sheet_may_spell_them(panel, tmp_path, spelling):
+    ids = [10**20 + 50 * unit for unit in panel.unit.tolist()]
+    panel.assign(id=list(map(spelling.format, ids))).to_csv(tmp_path / "a.csv", index=False)
+    assert fit_all(ss.ols("y ~ x", tmp_path)).sample.to_frame().id.tolist() == ids
+
+
 ROLES = {
     "level": lambda data: ss.ols("y ~ x + C(code)", data).fit_exact(),
     "effect": lambda data: ss.ols("y ~ x", data, absorb="code").fit_exact(),

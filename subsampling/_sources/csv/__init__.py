@@ -1,6 +1,6 @@
 """CSV files as people save them: parsed once, checked, and spooled for the passes that follow."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from subsampling._checks import optional_import
 from subsampling._sources.base import Source
@@ -73,14 +73,17 @@ def scan_csv(
     options = check_options(
         sep, decimal, thousands, encoding, skiprows, na_values, keep_default_na, dtype
     )
+    return _source_type()(Listing(path), options)
+
+
+def of_listing(listing: Listing) -> Source:
+    """With every option left to detection."""
+    return _source_type()(listing, check_options(None, None, None, None, None, None, True, None))
+
+
+def _source_type() -> Callable[[Listing, Options], Source]:
     optional_import("pyarrow", "files")
-    return of_listing(Listing(path), options)
-
-
-def of_listing(listing: Listing, options: Options | None = None) -> Source:
     optional_import("charset_normalizer", "files")
     from subsampling._sources.csv.source import CsvSource
 
-    return CsvSource(
-        listing, options or check_options(None, None, None, None, None, None, True, None)
-    )
+    return CsvSource

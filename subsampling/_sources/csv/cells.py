@@ -1,5 +1,6 @@
 """Turn one block's cells of one column into numbers or labels, and tally what they were."""
 
+import contextlib
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
@@ -28,6 +29,8 @@ BOOLEANS = dict.fromkeys(["True", "TRUE", "true"], True) | dict.fromkeys(
 )
 # Enough distinct values to tell labels from a few markers, and to tell booleans from labels.
 _DISTINCT = len(BOOLEANS) + 2
+# Three zeros after the mark could be a group of digits.
+_WHOLE = r"^-?[0-9]+(\.00?)?$"
 
 
 class Text(NamedTuple):
@@ -187,8 +190,10 @@ def _examine(
 
 
 def plain_integers(cells: pa.Array) -> pa.Array:
-    """Integers in the one spelling that each has: without groups, a plus or leading zeros."""
-    digits = pc.replace_substring_regex(pc.replace_substring(cells, "−", "-"), "[^-0-9]", "")
+    """Integers in the one spelling that each has: without groups, a plus or idle zeros."""
+    digits = pc.replace_substring_regex(
+        pc.replace_substring(cells, "−", "-"), "[.,]00?$|[^-0-9]", ""
+    )
     return pc.replace_substring_regex(digits, "^(-?)0+([0-9])", r"\1\2")
 
 
@@ -227,9 +232,8 @@ def _to_numbers(levels: pa.Array, decimal: str, options: Options) -> tuple[Array
         if old != new and old.encode() in spelled:
             levels = pc.replace_substring(levels, old, new)
     # A cast that fails is slow, so the usual cause is ruled out first.
-    if decimal.encode() in spelled and pc.any(pc.match_substring(levels, ".")).as_py():
-        return levels.cast(pa.float64()).to_numpy(), False
-    try:
-        return levels.cast(pa.int64()).to_numpy(), True
-    except pa.ArrowInvalid:
-        return levels.cast(pa.float64()).to_numpy(), bool(_matches(levels, "^-?[0-9]+$").all())
+    if not (decimal.encode() in spelled and pc.any(pc.match_substring(levels, ".")).as_py()):
+        with contextlib.suppress(pa.ArrowInvalid):
+            return levels.cast(pa.int64()).to_numpy(), True
+    is_whole = all(_matches(some, _WHOLE).all() for some in (levels[:8], levels))
+    return levels.cast(pa.float64()).to_numpy(), is_whole

@@ -20,6 +20,7 @@ NUMBER_LIKE = (
     rf"(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?(?:[{_SPACERS}]?{_UNIT})?\)?$"
 )
 LEADING_ZERO = "^0[0-9]"
+_looks_like_code = re.compile(LEADING_ZERO + "|-?[0-9]{16}").match
 looks_like_number = re.compile(NUMBER_LIKE).match
 _has_currency = re.compile(f"[{CURRENCIES}]").search
 _is_integer = re.compile(r"-?[0-9]+").fullmatch
@@ -97,10 +98,8 @@ def detect_notations(
         if all(map(_is_integer, cells)):
             guess = "int64"
         elif decimal and all(map(re.compile(number_pattern(decimal, "")).match, cells)):
-            is_padded = any(map(re.compile(LEADING_ZERO).match, cells))
-            guess = (
-                "float64" if any(decimal in cell for cell in cells) and not is_padded else "text"
-            )
+            is_code = any(map(_looks_like_code, cells))
+            guess = "float64" if any(decimal in cell for cell in cells) and not is_code else "text"
         else:
             guess = "text"
         notations.append(Notation(decimal, trusts_point, guess))
