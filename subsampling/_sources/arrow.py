@@ -37,7 +37,8 @@ _NUMBERS = {
 }
 # Powers of ten up to this one are exact as doubles.
 _EXACT_SCALE = 22
-LONG_INTEGERS = pa.decimal128(38, 0)
+# Holds any integer of 128 bits.
+LONG_INTEGERS = pa.decimal256(39, 0)
 # What the extension types stand for whose storage means something else.
 _EXTENSIONS = {
     "arrow.bool8": pa.bool_(),
@@ -56,6 +57,10 @@ def type_of(field: pa.Field, has_gaps: bool = False) -> ColumnType:
     if found is None:
         raise DataError(f"Cannot use {field.name!r}: {_unusable(field.type)}.")
     notes = field.metadata or {}
+    # An old release of pyarrow gives only the storage of a type that it does not know.
+    is_unknown = not isinstance(field.type, pa.BaseExtensionType)
+    if is_unknown and notes.get(b"ARROW:extension:name") in (b"arrow.opaque", b"arrow.bool8"):
+        raise DataError(f"Cannot use {field.name!r}: its type needs pyarrow 18. Upgrade that.")
     # A Polars Categorical lists its levels as they were first met; only an Enum declares them.
     if any(key.startswith(b"_PL_CATEGORICAL") for key in notes):
         found = replace(found, declared=False)
@@ -77,10 +82,6 @@ def _enum_levels(listing: bytes) -> tuple[str, ...]:
         levels.append(rest[: int(length)].decode())
         listing = rest[int(length) :]
     return tuple(levels)
-
-
-def is_usable(field: pa.Field) -> bool:
-    return _type_of(field.type) is not None
 
 
 def _type_of(kind: pa.DataType) -> ColumnType | None:
@@ -139,7 +140,11 @@ def _unwrapped(array: pa.Array) -> pa.Array:
     if meant == pa.string():
         return pa.array([v and str(uuid.UUID(bytes=v)) for v in storage.to_pylist()], meant)
     if meant == LONG_INTEGERS:
-        return storage.view(meant)
+        halves = np.frombuffer(storage.buffers()[1], np.int64, 2 * len(array), 16 * storage.offset)
+        signs = (halves[1::2] >> 63) * (_extension_name(kind) == "hugeint")
+        widened = np.column_stack([halves.reshape(-1, 2), signs, signs])
+        numbers = pa.Array.from_buffers(meant, len(array), [None, pa.py_buffer(widened)])
+        return numbers.take(pa.array(np.arange(len(array)), mask=np.asarray(storage.is_null())))
     return _unwrapped(storage) if meant is None else storage.cast(meant)
 
 
@@ -155,6 +160,16 @@ def index_columns(stored: pa.Schema) -> list[Hashable]:
     """The columns in which pandas has stored a frame's index."""
     notes = (stored.pandas_metadata or {}).get("index_columns", [])
     return [name for name in notes if isinstance(name, str) and name in stored.names]
+
+
+def named_from_arrow(name: Hashable, array: Any) -> Column:
+    try:
+        return from_arrow(array)
+    except (pa.ArrowException, ValueError, OverflowError) as error:
+        raise DataError(
+            f"Cannot use {name!r}: pandas cannot hold its values of type {array.type} ({error}). "
+            "Make a column of numbers or text of it."
+        ) from error
 
 
 def from_arrow(array: Any) -> Column:
@@ -247,11 +262,14 @@ def _labels(array: pa.DictionaryArray) -> Labels:
 def _from_decimals(array: Any) -> Column:
     """The nearest doubles. Arrow's own cast can be a unit in the last place off."""
     scale = array.type.scale
-    if array.type.bit_width == 128 and 0 <= scale <= _EXACT_SCALE and len(array):
-        halves = np.frombuffer(array.buffers()[1], np.int64, 2 * len(array), 16 * array.offset)
-        low, high = halves[::2], halves[1::2]
-        missing = array.is_null().to_numpy(zero_copy_only=False)
-        if (missing | ((high == low >> 63) & (low >> 53 == high))).all():
+    if 0 <= scale <= _EXACT_SCALE and len(array) and (count := array.type.bit_width // 64) > 1:
+        words = np.frombuffer(
+            array.buffers()[1], np.int64, count * len(array), 8 * count * array.offset
+        ).reshape(-1, count)
+        low, missing = words[:, 0], array.is_null().to_numpy(zero_copy_only=False)
+        signs = low >> 53
+        is_exact = np.logical_and.reduce([signs == low >> 63, *(w == signs for w in words.T[1:])])
+        if (missing | is_exact).all():
             # Both numbers are exact, so their quotient is rounded once.
             return np.where(missing, np.nan, low / 10.0**scale)
     if scale <= 0:
@@ -277,7 +295,9 @@ def noted_dtypes(stored: pa.Schema) -> Mapping[Hashable, str]:
 
 def to_series(array: pa.Array, field: pa.Field, noted: str | None = None) -> pd.Series:
     """As pyarrow gives a column to pandas, except that long integers are never rounded."""
-    kind = _type_of(field.type) and type_of(field)
+    kind = None
+    with contextlib.suppress(DataError):
+        kind = type_of(field)
     if pa.types.is_dictionary(array.type) or (kind and kind.levels):
         if kind and kind.declared:
             return as_series(kind.conform(field.name, from_arrow(array)))
@@ -286,10 +306,13 @@ def to_series(array: pa.Array, field: pa.Field, noted: str | None = None) -> pd.
         return pd.Series(pd.api.types.pandas_dtype(noted).__from_arrow__(array))
     if pa.types.is_interval(array.type) or (kind and _floats_would_spoil(array)):
         return as_series(from_arrow(array))
-    try:
+    unfit = contextlib.suppress(pa.ArrowException, ValueError, OverflowError)
+    with unfit:
         return _without_views(array).to_pandas()
-    except (pa.ArrowException, ValueError):
+    with unfit:
         return pd.Series(array.to_pylist(), dtype=object)
+    # Such as a date beyond the year 9999.
+    return array.cast(pa.string()).to_pandas()
 
 
 @dataclass(frozen=True)

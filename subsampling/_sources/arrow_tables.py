@@ -12,6 +12,7 @@ from subsampling._sources.arrow import (
     from_arrow,
     index_columns,
     index_range,
+    named_from_arrow,
     native_column,
     noted_dtypes,
     type_of,
@@ -72,7 +73,7 @@ class ArrowSource(Source):
             parts: list[Any] = [kind.conform(name, from_arrow(chunk)) for chunk in chunks]
             if all(isinstance(part, np.ndarray) and part.dtype == kind.dtype for part in parts):
                 return Pieces(parts)
-        column = kind.conform(name, from_arrow(array))
+        column = kind.conform(name, named_from_arrow(name, array))
         is_packed = pa.types.is_dictionary(array.type) and not kind.declared
         return column.compacted() if is_packed and isinstance(column, Labels) else column
 
@@ -118,7 +119,7 @@ def polars_to_arrow(columns: Iterable[Any], names: Sequence[str]) -> pa.Table:
         # Under a name such as ^a$, Polars would take the series for a pattern.
         series = series.alias("values")
         if kind in ("Int128", "UInt128"):
-            arrays.append(_long_integers(name, series.cast(str).to_arrow()))
+            arrays.append(series.cast(str).to_arrow().cast(LONG_INTEGERS))
             fields.append(pa.field(name, LONG_INTEGERS))
             continue
         # Asked for a whole series, Polars would first copy its chunks into one.
@@ -128,10 +129,3 @@ def polars_to_arrow(columns: Iterable[Any], names: Sequence[str]) -> pa.Table:
         notes = series.clear().to_frame().to_arrow().field(0).metadata if is_coded else None
         fields.append(pa.field(name, arrays[-1].type, metadata=notes))
     return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
-
-
-def _long_integers(name: str, digits: pa.Array) -> pa.Array:
-    try:
-        return digits.cast(LONG_INTEGERS)
-    except pa.ArrowInvalid as error:
-        raise DataError(f"Cannot use {name!r}: it has over 38 digits. Cast it to text.") from error

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence, Set
 from typing import Any, TypeVar
 
 import numpy as np
@@ -166,6 +166,8 @@ def native_values(name: Hashable, values: Any) -> Any:
     if isinstance(values, pd.Series | pd.Index):
         values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     if type(values) is np.ndarray and values.ndim == 1:
+        if values.dtype.names:
+            return np.fromiter(values.tolist(), object)
         return values.astype(values.dtype.newbyteorder("="), copy=False)
     is_extension = isinstance(values, pd.api.extensions.ExtensionArray)
     return values if is_extension else named_column(name, values)
@@ -224,7 +226,7 @@ class MappingSource(Source):
                 part = in_native_order(values).take(rows)
             elif isinstance(values, np.ndarray) and values.ndim > 1:
                 part = pd.DataFrame(values[rows].reshape(len(rows), -1))
-            elif hasattr(values, "toarray") or _n_values(values) <= rows.max(initial=-1):
+            elif not _has_rows(values, rows):
                 # A mapping may also hold what is no column, such as a list of knots.
                 continue
             else:
@@ -237,6 +239,11 @@ class MappingSource(Source):
             parts.append(part.set_axis(rows))
         frame, index = pd.concat(parts, axis=1), self._index()
         return frame if index is None else frame.set_axis(index[rows])
+
+
+def _has_rows(values: Any, rows: Array) -> bool:
+    is_sequence = not (isinstance(values, Mapping | Set) or hasattr(values, "toarray"))
+    return is_sequence and len(values) > rows.max(initial=-1)
 
 
 def _n_values(values: Any) -> int:

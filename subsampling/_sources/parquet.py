@@ -14,10 +14,10 @@ import pyarrow.parquet as pq
 
 from subsampling._run import Run
 from subsampling._sources.arrow import (
-    from_arrow,
     index_columns,
     index_range,
     is_text,
+    named_from_arrow,
     native_column,
     noted_dtypes,
     type_of,
@@ -195,7 +195,7 @@ class _FileSchema:
 
     def column(self, key: Hashable, batch: pa.RecordBatch) -> Any:
         if not isinstance(key, Native):
-            return from_arrow(batch.column(key))
+            return named_from_arrow(key, batch.column(key))
         name = key.name
         return native_column(batch.column(name), self.arrow.field(name), self._noted.get(name))
 
@@ -221,9 +221,9 @@ class _File:
 
     def count_missing(self, name: Hashable) -> int:
         """From the footer where that tells, and only until there are both values and gaps."""
-        count = n_rows = 0
+        count, n_rows, leaf = 0, 0, self.schema.leaves.get(name)
         for number, group in enumerate(self._groups):
-            statistics = group.column(self.schema.leaves[name]).statistics
+            statistics = None if leaf is None else group.column(leaf).statistics
             if statistics is not None and statistics.has_null_count:
                 count += statistics.null_count
             else:

@@ -19,6 +19,7 @@ from subsampling._sources.arrow import (
     from_arrow,
     index_columns,
     is_text,
+    named_from_arrow,
     native_column,
     noted_dtypes,
     to_series,
@@ -313,7 +314,9 @@ def _read(
     def column(name: Hashable) -> Any:
         extent, field, noted = stored[name_of(name)]
         array = pa.ipc.open_stream(pa.py_buffer(spool.read(extent))).read_all().column(0)
-        return wrap(array, field, noted) if isinstance(name, Native) else from_arrow(array)
+        return (
+            wrap(array, field, noted) if isinstance(name, Native) else named_from_arrow(name, array)
+        )
 
     yield n_rows, {name: column(name) for name in names}
 

@@ -23,7 +23,7 @@ from numpy.testing import assert_allclose
 
 import subsampling as ss
 from subsampling._sources import parquet, short_partitions, stata
-from subsampling.exceptions import SourceError
+from subsampling.exceptions import DataError, SourceError
 from tests.data.containers import CONTAINERS, hold
 from tests.support import assert_same_params, fit_all
 
@@ -142,6 +142,13 @@ def test_drawn_rows_show_a_column_whose_kind_differs_between_files(small, tmp_pa
     small.assign(note=1.5).to_parquet(tmp_path / "0.parquet")
     small.assign(note="a").to_parquet(tmp_path / "1.parquet")
     assert set(ss.draw("~ x", tmp_path, 60, rng=0).to_frame().note) == {1.5, "a"}
+
+
+def test_a_date_that_python_cannot_hold_is_shown_or_named(small):
+    table = pa.table({"x": small.x, "end": pa.array([2_933_000] * 300, pa.date32())})
+    assert ss.draw("~ x", table, 30, rng=0).to_frame().end.str.startswith("10000-").all()
+    with pytest.raises(DataError, match="Cannot use 'end'"):
+        ss.ols("x ~ end", table)
 
 
 def test_a_query_that_fails_names_its_columns(small):

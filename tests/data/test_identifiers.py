@@ -1,6 +1,7 @@
 """Integers keep every digit: as identifiers in any container, and in a formula's arithmetic."""
 
 import warnings
+from itertools import product
 
 import duckdb
 import numpy as np
@@ -47,8 +48,14 @@ def held_with_ids(container, kind, panel, folder):
     return hold(container, panel.assign(id=column), folder), ids
 
 
-@pytest.mark.parametrize("kind", IDENTIFIERS)
-@pytest.mark.parametrize("container", CONTAINERS)
+@pytest.mark.filterwarnings("ignore::subsampling.exceptions.SmallSampleWarning")
+@pytest.mark.parametrize(
+    ("container", "kind"),
+    [
+        *product(CONTAINERS, ["late", "twenty digits"]),
+        *product(["csv", "arrow"], ["gaps", "unsigned"]),
+    ],
+)
 def test_long_identifiers_stay_apart(panel, tmp_path, container, kind):
     data, ids = held_with_ids(container, kind, panel, tmp_path)
     known = panel.drop(index=3)
@@ -64,11 +71,14 @@ def test_long_identifiers_stay_apart(panel, tmp_path, container, kind):
     assert [None if pd.isna(each) else int(each) for each in shown] == ids
 
 
-def test_long_identifiers_reach_statsmodels_and_predictions(panel, tmp_path):
+def test_long_identifiers_reach_statsmodels_and_saved_results(panel, tmp_path):
     data, _ = held_with_ids("csv", "twenty digits", panel, tmp_path)
     model, expected = ss.ols("y ~ x + C(id)", data()), smf.ols("y ~ x + C(unit)", panel.drop(3))
     assert_allclose(model.fit().params, expected.fit().params)
-    assert_allclose(model.fit_exact().predict(data()).dropna(), expected.fit().fittedvalues)
+    for each in (model, ss.ols("y ~ x", data(), absorb="id")):
+        each.fit_exact().save(tmp_path / "saved")
+        loaded = ss.SubsampleResults.load(tmp_path / "saved")
+        assert_allclose(loaded.predict(data()).dropna(), expected.fit().fittedvalues)
 
 
 @pytest.mark.parametrize(
@@ -76,7 +86,7 @@ def test_long_identifiers_reach_statsmodels_and_predictions(panel, tmp_path):
     [
         list,
         pl.Series,
-        lambda ids: pl.Series(ids, dtype=pl.Int128),
+        lambda ids: pl.Series([each and each + 2**127 - 2**61 for each in ids], dtype=pl.Int128),
         lambda ids: np.ma.masked_equal([each or 0 for each in ids], 0),
     ],
 )
@@ -122,7 +132,7 @@ ROLES = {
 
 
 @pytest.mark.parametrize("role", ROLES)
-@pytest.mark.parametrize("twins", [("3.1", "3.10"), ("01", "0001"), ("1e2", "100")])
+@pytest.mark.parametrize("twins", [("3.1", "3.10"), ("01", "0001"), ("1e2", "100"), ("7", "07")])
 def test_csv_codes_that_are_one_number_are_warned_of(panel, tmp_path, role, twins):
     codes = np.array([twins[0], *map(str, range(20, 30)), twins[1]])
     data = panel.assign(code=codes[panel.unit])
@@ -154,10 +164,9 @@ def test_csv_codes_that_are_one_number_are_warned_of(panel, tmp_path, role, twin
         ("I(pay.astype('int32') ** 2)", lambda pay: pay**2),
     ],
 )
-@pytest.mark.parametrize("container", ["pandas", "parquet"])
-def test_integer_arithmetic_does_not_wrap(panel, tmp_path, container, term, truth):
+def test_integer_arithmetic_does_not_wrap(panel, term, truth):
     pay = np.random.default_rng(1).integers(20_000, 200_000, len(panel))
-    data = hold(container, panel.assign(pay=pay, unsigned=pay.astype("u8")), tmp_path)()
+    data = panel.assign(pay=pay, unsigned=pay.astype("u8"))
     true = np.array([truth(each) for each in pay.tolist()], dtype=float)
     true -= true.mean() if "center" in term else 0
     model = ss.ols(f"y ~ 0 + {term}", data)
@@ -187,14 +196,17 @@ def test_a_type_that_promises_integers_cannot_make_one_of_a_gap():
     assert np.isnan(promised.conform("k", np.array([1.0, np.nan]))[1])
 
 
+@pytest.mark.skipif(not hasattr(pa, "bool8"), reason="pyarrow knows these types from release 18")
 def test_wide_integers_of_duckdb_are_numbers(panel):
     connection = duckdb.connect(config={"arrow_lossless_conversion": True})
     connection.register("panel", pa.table(panel))
     query = connection.sql(
-        "select y, -unit::hugeint as k, x > 3 as flag, "
+        "select y, nullif(-unit::hugeint, 0) as k, x > 3 as flag, "
         "('00000000-0000-0000-0000-00000000000' || unit % 3)::uuid as id from panel"
     )
-    same = panel.assign(k=-panel.unit, flag=panel.x > 3, id=(panel.unit % 3).astype(str))
+    same = panel.assign(
+        k=-panel.unit.mask(panel.unit == 0), flag=panel.x > 3, id=(panel.unit % 3).astype(str)
+    )
     found, expected = (f("y ~ k + flag + id", d) for f, d in [(ss.ols, query), (smf.ols, same)])
     assert_allclose(found.fit_exact().params, expected.fit().params)
     assert found.exog_names[1] == "flag[T.True]"

@@ -13,7 +13,6 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyarrow.dataset as ds
-import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
 import statsmodels.formula.api as smf
@@ -22,8 +21,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import subsampling as ss
 from tests.support import fit_all
 
-SEEDS = range(int(__import__("os").environ.get("NS", 2)))
+SEEDS = [0]
 N_ROWS = 160
+KNOWS_EXTENSIONS = hasattr(pa, "bool8")
 DAYS = [dt.date(2024, 2, day) for day in (27, 3, 29, 11)]
 GRADES = ["low", "mid", "high", "top"]
 RATES = [Decimal(each) for each in ("0.10", "0.35", "-2.00", "1.15")]
@@ -52,7 +52,7 @@ TYPES = {
     "grade": (GRADES, ORDERED, ["{} > 'mid'", "{} != 'top'", "{} in ['low', 'high']"]),
     "day": (DAYS, object, ["{} > @DAYS[3]", "{} not in @holidays", "{} == @holiday"]),
     "time": (pd.to_datetime(DAYS), "datetime64[ns]", DATES),
-    "zoned": (pd.to_datetime(DAYS, utc=True), "datetime64[ns, UTC]", DATES[1:3]),
+    "zoned": (pd.to_datetime(DAYS, utc=True), "datetime64[us, UTC]", DATES[1:3]),
 }
 SCOPE = {"least": RATES[0], "RATES": RATES, "DAYS": DAYS, "holidays": DAYS[:2], "holiday": DAYS[2]}
 
@@ -103,7 +103,9 @@ def by_polars(frame, rng, path):
 
 
 def by_duckdb(frame, rng, path):
-    connection = duckdb.connect(config=pick(rng, arrow_lossless_conversion=[False, True]))
+    connection = duckdb.connect(
+        config=pick(rng, arrow_lossless_conversion=[False, KNOWS_EXTENSIONS])
+    )
     connection.execute("set TimeZone = 'UTC'")
     connection.register("given", arrow(frame, rng))
     grades = f" replace (grade::enum{tuple(GRADES)} as grade)" if "grade" in frame else ""

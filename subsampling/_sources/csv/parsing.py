@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Collection, Generator, Hashable, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import pyarrow as pa
@@ -22,6 +22,8 @@ _SPACES = "".join(c for c in map(chr, range(0x3001)) if c.isspace() and c not in
 _TYPES = {
     "int64": pa.int64(),
     "float64": pa.float64(),
+    # Integers whose spelling is still to be checked.
+    "digits": pa.utf8(),
     "text": pa.dictionary(pa.int32(), pa.utf8()),
 }
 
@@ -54,6 +56,8 @@ class FileParser:
         self._decimal = "," if marks.count(",") > marks.count(".") else "."
         self._guesses = {k: notation.guess for k, notation in self._notations.items()}
         self._codes = {k for k, n in self._names.items() if n in codes}
+        for k in self._codes - self._kept:
+            self._guesses[k] = "digits" if self._guesses[k] == "int64" else "text"
         spelt = self._kept | self._codes
         self._refuted = {(k, kind) for k in spelt for kind in ("int64", "float64")} | {
             (k, "float64")
@@ -121,6 +125,10 @@ class FileParser:
         for k, name in self._names.items():
             cells = table[str(k)]
             cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+            if cells.type == _TYPES["digits"]:
+                cells = _as_integers(cells)
+                if cells.type != pa.int64():
+                    self._refuted.add((k, "digits"))
             if not pa.types.is_dictionary(cells.type):
                 numbers, is_whole = cells.to_numpy(zero_copy_only=False), cells.type == pa.int64()
                 columns[name] = from_numbers(numbers, is_whole, self._options)
@@ -129,8 +137,6 @@ class FileParser:
             _, tally = columns[name] = from_text(
                 cells, notation, self._options, number, keep=k in self._kept
             )
-            if k not in self._codes:
-                tally.spellings = None
             if (
                 notation
                 and tally.has_fractions
@@ -180,3 +186,12 @@ class FileParser:
                 check_utf8=False,
             ),
         )
+
+
+def _as_integers(cells: pa.Array) -> pa.Array:
+    """Integers if each cell is spelt just as its number prints, and otherwise coded text."""
+    with suppress(pa.ArrowInvalid):
+        numbers = cells.cast(pa.int64())
+        if numbers.cast(pa.utf8()).equals(cells):
+            return numbers
+    return cells.dictionary_encode()

@@ -15,6 +15,7 @@ from subsampling._sources.csv.cells import BOOLEANS, Cell, Tally
 from subsampling._sources.csv.notation import MARKS, looks_like_number
 from subsampling._sources.csv.parsing import FileParser
 from subsampling._sources.csv.pieces import Piece
+from subsampling._sources.spool import Extent, Spool
 from subsampling.exceptions import SourceError
 
 
@@ -23,6 +24,8 @@ class Spellings:
 
     def __init__(self) -> None:
         self.parts: list[pa.Table] = []
+        # The blocks of plain integers, whose spelling follows from their values.
+        self.plain: list[Extent] = []
         self._waiting = self._known = 0
 
     def add(self, part: pa.Table) -> None:
@@ -161,11 +164,15 @@ def warn_of_twins(name: Hashable, files: Sequence[ParsedFile]) -> None:
             return
 
 
-def warn_of_merged_codes(name: Hashable, files: Sequence[ParsedFile]) -> None:
+def warn_of_merged_codes(name: Hashable, files: Sequence[ParsedFile], spool: Spool) -> None:
     """Codes such as 3.1 and 3.10 make one level, which may or may not be meant."""
     parts = [part for file in files for part in file.spellings[name].parts]
     if not parts:
         return
+    for extent in (extent for file in files for extent in file.spellings[name].plain):
+        plain = pa.array(spool.read(extent), from_pandas=True).drop_null().unique()
+        text = plain.cast(pa.int64(), safe=False).cast(pa.utf8())
+        parts.append(pa.table({"text": text, "number": plain}))
     found = _distinct(parts)
     numbers = found["number"].to_numpy()
     order = np.argsort(numbers, kind="stable")

@@ -150,7 +150,7 @@ def _load(
         spool = Spool()
         types = {}
         try:
-            _parse(files, spool, run, strict)
+            _parse(files, spool, run, codes if strict else ())
             if strict:
                 _check_encodings(files, names, options)
             for name in names:
@@ -176,7 +176,7 @@ def _load(
     for name in names if strict else []:
         warn_of_twins(name, files)
         if name in codes and types[name] != "text":
-            warn_of_merged_codes(name, files)
+            warn_of_merged_codes(name, files, spool)
     return spool, [piece for file in files for piece in file.pieces], types
 
 
@@ -188,7 +188,9 @@ def _check_encodings(
             require_readable(file.parser.layout.file, options.encoding)
 
 
-def _parse(files: Sequence[ParsedFile], spool: Spool, run: Run, keeps_spellings: bool) -> None:
+def _parse(
+    files: Sequence[ParsedFile], spool: Spool, run: Run, labels: Collection[Hashable]
+) -> None:
     def blocks() -> Generator[tuple[ParsedFile, int, RecordBlock], None, None]:
         for file in files:
             with closing(file.parser.blocks()) as cut:
@@ -207,8 +209,10 @@ def _parse(files: Sequence[ParsedFile], spool: Spool, run: Run, keeps_spellings:
             file.pieces.append(piece)
             for name, tally in tallies.items():
                 file.tallies[name].add(tally)
-                if keeps_spellings and tally.spellings is not None:
+                if name in labels and tally.spellings is not None:
                     file.spellings[name].add(tally.spellings)
+                elif name in labels and tally.converted:
+                    file.spellings[name].plain += piece.columns[name]
         return []
 
     with run.next_pass("parsing CSV", None) as advance, closing(blocks()) as items:
