@@ -46,7 +46,7 @@ def looks_across_rows(expression: Expression, chunk: Chunk) -> bool:
         _comparable(expression.evaluate(_as_chunk(frame)).column),
         frame[len(frame) // 2 :],
     )
-    numbers = some.select_dtypes("number")
+    numbers = some.select_dtypes("number", exclude="timedelta")
     for before in (some, some.assign(**{k: 2 * v.abs() + 1 for k, v in numbers.items()})):
         # The code need not accept values that the data does not have.
         with contextlib.suppress(DataError):
