@@ -28,7 +28,7 @@ _TOKEN = re.compile(_TEXT + r"|`((?:[^`]|``)+)`|@(\w+)|(?<![\w.])([^\W\d]\w*)")
 _KNOWN_TO_PANDAS = {"inf", "Inf", "Timestamp", "datetime", "list", "tuple"}
 _PROBE_ROWS = 2_000
 # What a column may be, in a part of the data where it holds nothing but missing values.
-_TYPES_OF_BLANKS = ("boolean", "string", "datetime64[us]")
+_TYPES_OF_BLANKS = ("boolean", pd.Series([""]).dtype, "datetime64[us]")
 
 
 @dataclass(frozen=True)

@@ -138,6 +138,9 @@ def _types(
     for file in reversed(alike.values()):
         require_column(file.path, file.schema.names, name_of(name))
     if isinstance(name, Native):
+        typed = [each for each in reversed(alike) if each.arrow.field(name.name).type != pa.null()]
+        for each in alike.keys() - typed if typed else []:
+            each.typed_as[name.name] = typed[0]
         return
     kinds = {schema: schema.type_of(name) for schema in alike}
     if len(stored) == len(files) and len(set(kinds.values())) == 1:
@@ -169,6 +172,8 @@ class _FileSchema:
         self.arrow = self.parquet.to_arrow_schema()
         self.names = self.arrow.names
         self.text = {field.name for field in self.arrow if is_text(field.type)}
+        # For a column that has no type here, as it holds no values, a schema in which it has one.
+        self.typed_as: dict[Hashable, _FileSchema] = {}
 
     @functools.cached_property
     def _coded(self) -> dict[Hashable, pa.Field]:
@@ -196,8 +201,10 @@ class _FileSchema:
     def column(self, key: Hashable, batch: pa.RecordBatch) -> Any:
         if not isinstance(key, Native):
             return named_from_arrow(key, batch.column(key))
-        name = key.name
-        return native_column(batch.column(name), self.arrow.field(name), self._noted.get(name))
+        owner = self.typed_as.get(key.name, self)
+        field = owner.arrow.field(key.name)
+        array = batch.column(key.name) if owner is self else pa.nulls(len(batch), field.type)
+        return native_column(array, field, owner._noted.get(key.name))
 
 
 class _File:

@@ -72,12 +72,13 @@ def test_dates_compare_with_dates_and_with_text(small, tmp_path, container):
     assert model.nobs == (small.f == 2).sum()
 
 
-@pytest.mark.parametrize("condition", ["~flag", "day.dt.day == 2", "not g.str.startswith('a')"])
+@pytest.mark.parametrize("condition", ["~flag", "day.dt.day == 2", "~(g.str.len() < 1)"])
 def test_a_condition_on_a_file_that_holds_only_gaps(small, tmp_path, condition):
     data = small.assign(flag=small.f > 1, day=pd.to_datetime(small.f, unit="D"))
     data.to_parquet(tmp_path / "0.parquet")
     data.assign(flag=None, day=None, g=None).to_parquet(tmp_path / "1.parquet")
-    assert ss.ols("y ~ x", tmp_path, subset=condition).nobs == len(data.query(condition))
+    both = pd.concat([data, data[["y", "x"]]]).astype({"flag": "boolean"})
+    assert ss.ols("y ~ x", tmp_path, subset=condition).nobs == len(both.query(condition))
 
 
 def test_the_folder_key_null_is_missing(small, tmp_path):
