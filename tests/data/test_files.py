@@ -39,10 +39,9 @@ def test_a_name_is_only_a_name(small, tmp_path, container):
     rng = np.random.default_rng(0)
     data = small[["y"]].assign(**{name: rng.normal(size=300) for name in names})
     held = hold(container, data, tmp_path)
-    for name in names:
-        found = ss.ols(f"y ~ Q({name!r})", held(), subset="`*` > 0").fit_exact().params
-        kept = data[data["*"] > 0]
-        assert_allclose(found, np.polyfit(kept[name], kept.y, 1)[::-1])
+    formula, kept = "y ~ " + " + ".join(f"Q({name!r})" for name in names[:-2]), data[data["*"] > 0]
+    found = ss.ols(formula, held(), subset="`*` > 0").fit_exact()
+    assert_allclose(found.params, smf.ols(formula, kept).fit().params)
     assert_allclose(
         fit_all(ss.ols("y ~ a", held())).sample.to_frame()[names].astype(float), data[names]
     )

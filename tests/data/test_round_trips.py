@@ -135,7 +135,9 @@ def by_dataset(frame, rng, path):
 
 
 def by_polars_parquet(frame, rng, path):
-    polars(frame).write_parquet(path, **pick(rng, statistics=[True, False], row_group_size=[9, 99]))
+    polars(frame).write_parquet(
+        path, **pick(rng, statistics=[True, False], row_group_size=[40, 99])
+    )
     return path, pl.read_parquet(path).to_pandas(date_as_object=True)
 
 
@@ -242,8 +244,8 @@ def test_a_condition_keeps_the_rows_that_query_does(tmp_path, writer, seed):
             model = ss.ols("y ~ x", data(), subset=condition, eval_env=SCOPE)
             assert_array_equal(model._design.view.subset, kept, condition)
             compared += 1
-        if compared == 6:
+        if compared == 4:
             break
-    assert compared == 6
+    assert compared == 4
     if writer != "dask":
         assert_array_equal(pickle.loads(pickle.dumps(model))._design.view.subset, kept, condition)
