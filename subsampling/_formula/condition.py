@@ -7,7 +7,7 @@ import keyword
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from subsampling._checks import suggestion
 from subsampling._run import Run
 from subsampling._sources.base import Pass, Source
 from subsampling._sources.columns import Chunk, to_pandas
-from subsampling._sources.native import as_series, joined
+from subsampling._sources.native import as_series, joined, name_of
 from subsampling._sources.plain import named_column
 from subsampling._sources.view import View
 from subsampling._typing import Array
@@ -29,6 +29,14 @@ _KNOWN_TO_PANDAS = {"inf", "Inf", "Timestamp", "datetime", "list", "tuple"}
 _PROBE_ROWS = 2_000
 # What a column may be, in a part of the data where it holds nothing but missing values.
 _TYPES_OF_BLANKS = ("boolean", pd.Series([""]).dtype, "datetime64[us]")
+
+
+class _Part(NamedTuple):
+    """Of one chunk: the rows that are kept, a few rows with their outcomes, and `_orders`."""
+
+    rows: Array
+    probe: tuple[pd.DataFrame, Array] | None
+    orders: dict[str, pd.Index]
 
 
 @dataclass(frozen=True)
@@ -77,7 +85,7 @@ class Condition:
             return np.flatnonzero(self._mask(frame if index is None else frame.set_axis(index)))
         probes = None if self._is_rowwise() else view.spaced_rows(_PROBE_ROWS)
 
-        def on_chunk(chunk: Chunk) -> list[tuple[Array, tuple[pd.DataFrame, Array] | None]]:
+        def on_chunk(chunk: Chunk) -> list[_Part]:
             frame, positions, probe = self._frame(chunk), chunk.positions, None
             mask = self._mask(frame)
             if probes is not None:
@@ -85,16 +93,36 @@ class Condition:
                 self._require_same_in_parts(frame, mask, gaps)
                 picked = np.union1d(np.flatnonzero(np.isin(positions, probes)), gaps)
                 probe = (frame.iloc[picked], mask[picked]) if len(picked) else None
-            return [(positions[mask], probe)]
+            return [_Part(positions[mask], probe, self._orders(frame))]
 
         parts = view.reduce(Pass("selecting rows", self.inputs, on_chunk, list.__add__), run) or []
-        if found := [probe for _, probe in parts if probe is not None]:
+        self._require_one_order([part.orders for part in parts])
+        if found := [part.probe for part in parts if part.probe is not None]:
             # A column can be constant in each partition, so rows of all of them are tried together.
             frame = pd.DataFrame({k: joined([f[k].array for f, _ in found]) for k in self.keys})
             mask = np.concatenate([mask for _, mask in found])
             self._require_same_in_parts(frame, mask, np.arange(0))
             self._require_same(frame, mask, np.tile(np.arange(len(frame)), 2))
-        return np.concatenate([np.arange(0), *(rows for rows, _ in parts)])
+        return np.concatenate([np.arange(0), *(part.rows for part in parts)])
+
+    def _orders(self, frame: pd.DataFrame) -> dict[str, pd.Index]:
+        """The categories of each column that is compared by their order."""
+        return {
+            name: dtype.categories
+            for name, dtype in frame.dtypes.items()
+            if isinstance(dtype, pd.CategoricalDtype)
+            and re.search(rf"[<>]=?\s*{name}\b|{name}\s*[<>]", self.code)
+        }
+
+    def _require_one_order(self, orders: list[dict[str, pd.Index]]) -> None:
+        for name, key in self.keys.items():
+            lists = {tuple(each[name]) for each in orders if name in each}
+            longest = max(lists, key=len, default=())
+            if any(own != tuple(filter(set(own).__contains__, longest)) for own in lists):
+                raise DataError(
+                    f"subset={self.text!r} needs the order of {name_of(key)!r}, which differs "
+                    "between the parts of the data. List the levels that you want, with `in`."
+                )
 
     def _frame(self, chunk: Chunk) -> pd.DataFrame:
         def column(key: Hashable | range) -> Any:

@@ -80,6 +80,15 @@ def test_a_condition_on_a_file_that_holds_only_gaps(small, tmp_path, condition):
     assert ss.ols("y ~ x", tmp_path, subset=condition).nobs == len(both.query(condition))
 
 
+def test_a_condition_needs_one_order_of_categories(small, tmp_path):
+    for order in ("abc", "cba"):
+        data = small.astype({"g": pd.CategoricalDtype(list(order), ordered=True)})
+        data.to_parquet(tmp_path / f"{order}.parquet")
+    assert ss.ols("y ~ x", tmp_path, subset="g != 'b'").nobs == 2 * (small.g != "b").sum()
+    with pytest.raises(DataError, match="order of 'g'"):
+        ss.ols("y ~ x", tmp_path, subset="g > 'b'")
+
+
 def test_the_folder_key_null_is_missing(small, tmp_path):
     for key, part in small.groupby(small.f.map({1: "NULL", 2: "2", 3: "30"})):
         (tmp_path / f"k={key}").mkdir()
