@@ -129,7 +129,7 @@ def _parts(value: Any, kind: Any) -> dict[str, Any]:
 
 def without_response(design: Design, name: Any, features: Features) -> Design:
     """The design in which the predictors alone decide which rows count."""
-    parts = _parts(design.maker, BlockMaker) | {"response": Encoder((), (), (name,), {})}
+    parts = _parts(replace(design.maker, response=Encoder((), (), (name,), {})), BlockMaker)
     return design.unstacked.changed(maker=_ProxyMaker(**parts, features=features))
 
 
@@ -158,7 +158,7 @@ class Costly:
     def of_formula(
         cls,
         names: Sequence[Hashable],
-        proxies: Mapping[Any, Hashable],
+        proxies: Mapping[Any, str],
         formula: Any,
         source: Source,
         scope: Mapping[str, Any],
@@ -271,7 +271,7 @@ def _refuse_other_uses(
     uses = list(needs.named_columns)
     index = source._index()
     if isinstance(subset, str) and not (index is not None and subset in index):
-        uses += [("subset", name) for name in Condition.of(subset, source, scope).columns.values()]
+        uses += [("subset", str(name)) for name in Condition.of(subset, source, scope).inputs]
     for argument, name in uses:
         if name in names:
             raise DataError(

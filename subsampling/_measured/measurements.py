@@ -96,7 +96,7 @@ def _require_unchanged(costly: Costly, sample: Sample, run: Run) -> None:
     names = [n for n in ledger.watched if n in source._names and n not in costly.names]
     if not names:
         return
-    now = source._open(names, run).to_frame(names, run, sample.rows)
+    now = source._rows_as_frame(sample.rows, run)
     for name in names:
         if (differs := fingerprints(now[name]) != ledger.fingerprints[name]).any():
             raise DataError(

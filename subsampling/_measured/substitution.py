@@ -1,6 +1,6 @@
 """The data with something in place of each costly column, so that any formula can read it."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
@@ -92,6 +92,18 @@ class Substituted(Source):
     ) -> None:
         self._source, self._substitutes, self._hidden = source, substitutes, hidden
         self._known_rows, self._teacher = rows, teacher
+        self._gives_dates_as_times = source._gives_dates_as_times
+
+    def _native(self, name: Hashable) -> Hashable:
+        return name if name in self._substitutes else self._source._native(name)
+
+    def _with_labels(self, names: Collection[Hashable]) -> Source:
+        source = self._source._with_labels(_inputs(list(names), self._substitutes))
+        return Substituted(source, self._substitutes, self._hidden, self._known_rows, self._teacher)
+
+    @property
+    def _index_levels(self) -> Mapping[Hashable, Hashable | range]:
+        return self._source._index_levels
 
     @property
     def _names(self) -> Sequence[Hashable]:

@@ -3,9 +3,10 @@
 import contextlib
 from typing import Any
 
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from subsampling._blocks.build import Requirements, from_formula
+from subsampling._blocks.design import Design
 from subsampling._checks import warn
 from subsampling._losses.squared import SquaredLoss
 from subsampling._models.recipe import caller_scope
@@ -24,6 +25,7 @@ _SAME_SEED = (
     "The rows that this seed favours are left out, as if they had been drawn before, so other "
     "random numbers were used. To add a wave to a sample, use a model's draw(size, after=sample)."
 )
+_MANY_LEVELS = 1_000
 
 
 def draw(
@@ -70,6 +72,7 @@ def draw(
     run, loss = Run(n_jobs, progress), SquaredLoss()
     needs = Requirements(response_columns=0)
     design = from_formula(formula, data, caller_scope(eval_env, 1), needs, run, subset)[0]
+    _warn_of_identifiers(design)
     request = make_request(
         Objective.of(design, loss), run, size, method, target=target, terms=terms, scheme=scheme
     )
@@ -89,3 +92,16 @@ def draw(
             return Draw.anew(request, stream, run).sample
         warn(_SAME_SEED, SpecificationWarning)
         return Draw.anew(request, stream.child("again"), run).sample
+
+
+def _warn_of_identifiers(design: Design) -> None:
+    """A dot takes in every column, and data that is drawn for review often has an identifier."""
+    for factor in design.maker.predictors.factors:
+        if len(factor.levels or ()) >= _MANY_LEVELS:
+            warn(
+                f"{factor.name!r} has {len(factor.levels or ()):,} levels, so the draw must invert "
+                f"a matrix of {design.width:,} columns, which is slow and takes "
+                f"{8 * design.width**2 / 1e6:,.0f} MB for each copy. If it is an identifier, leave "
+                f"it out, as in '~ . - {factor.name}'.",
+                ValueWarning,
+            )

@@ -172,8 +172,8 @@ class LazyModel:
             every column but the response and those that the other arguments name.
         data
             A pandas, Polars or Dask frame, a Polars `LazyFrame`, a DuckDB relation, an Arrow
-            table, dataset or stream, a mapping of columns, a path, glob or list of Parquet or CSV
-            files, or what `scan_parquet` or `scan_csv` returns.
+            table, dataset or stream, a mapping of columns, a path, glob or list of Parquet, CSV,
+            Feather or Stata files, or what `scan_parquet` or `scan_csv` returns.
         subset : str or array, optional
             The rows to use: a condition as `DataFrame.query` reads it, such as ``"age > 17"``; a
             boolean mask; or, for a pandas frame, their index labels.

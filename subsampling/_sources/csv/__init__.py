@@ -1,11 +1,11 @@
 """CSV files as people save them: parsed once, checked, and spooled for the passes that follow."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from subsampling._checks import optional_import
 from subsampling._sources.base import Source
-from subsampling._sources.csv.options import check_options
-from subsampling._sources.files import Paths
+from subsampling._sources.csv.options import Options, check_options
+from subsampling._sources.files import Listing, Paths
 
 __all__ = ["scan_csv"]
 
@@ -73,8 +73,17 @@ def scan_csv(
     options = check_options(
         sep, decimal, thousands, encoding, skiprows, na_values, keep_default_na, dtype
     )
+    return _source_type()(Listing(path), options)
+
+
+def of_listing(listing: Listing) -> Source:
+    """With every option left to detection."""
+    return _source_type()(listing, check_options(None, None, None, None, None, None, True, None))
+
+
+def _source_type() -> Callable[[Listing, Options], Source]:
     optional_import("pyarrow", "files")
     optional_import("charset_normalizer", "files")
     from subsampling._sources.csv.source import CsvSource
 
-    return CsvSource(path, options)
+    return CsvSource

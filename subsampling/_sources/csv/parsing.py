@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Collection, Generator, Hashable, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import pyarrow as pa
@@ -22,6 +22,8 @@ _SPACES = "".join(c for c in map(chr, range(0x3001)) if c.isspace() and c not in
 _TYPES = {
     "int64": pa.int64(),
     "float64": pa.float64(),
+    # Integers whose spelling is still to be checked.
+    "digits": pa.utf8(),
     "text": pa.dictionary(pa.int32(), pa.utf8()),
 }
 
@@ -29,8 +31,9 @@ _TYPES = {
 class FileParser:
     """Reads some columns of one file, from any number of threads.
 
-    `as_text` are columns whose spelling must be kept; `decimals` are marks found by an earlier
-    reading. The guesses of what Arrow can convert by itself change the speed, never the values.
+    The spelling of the columns `as_text` is kept, and that of `codes` is looked at. `decimals` are
+    marks found by an earlier reading. The guesses of what Arrow can convert by itself change the
+    speed, never the values.
     """
 
     def __init__(
@@ -40,6 +43,7 @@ class FileParser:
         options: Options,
         as_text: Collection[Hashable],
         decimals: Mapping[Hashable, str],
+        codes: Collection[Hashable],
     ) -> None:
         self.layout, self._options = layout, options
         self._names = {layout.names.index(str(name)): name for name in names}
@@ -51,7 +55,11 @@ class FileParser:
         marks = [notation.decimal for notation in self._notations.values()]
         self._decimal = "," if marks.count(",") > marks.count(".") else "."
         self._guesses = {k: notation.guess for k, notation in self._notations.items()}
-        self._refuted = {(k, kind) for k in self._kept for kind in ("int64", "float64")} | {
+        self._codes = {k for k, n in self._names.items() if n in codes}
+        for k in self._codes - self._kept:
+            self._guesses[k] = "digits" if self._guesses[k] == "int64" else "text"
+        spelt = self._kept | self._codes
+        self._refuted = {(k, kind) for k in spelt for kind in ("int64", "float64")} | {
             (k, "float64")
             for k, n in self._notations.items()
             if n.decimal not in (None, self._decimal)
@@ -117,8 +125,13 @@ class FileParser:
         for k, name in self._names.items():
             cells = table[str(k)]
             cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+            if cells.type == _TYPES["digits"]:
+                cells = _as_integers(cells)
+                if cells.type != pa.int64():
+                    self._refuted.add((k, "digits"))
             if not pa.types.is_dictionary(cells.type):
-                columns[name] = from_numbers(cells.to_numpy(zero_copy_only=False), self._options)
+                numbers, is_whole = cells.to_numpy(zero_copy_only=False), cells.type == pa.int64()
+                columns[name] = from_numbers(numbers, is_whole, self._options)
                 continue
             notation = None if self._options.dtype.get(name) is str else self._notations[k]
             _, tally = columns[name] = from_text(
@@ -173,3 +186,12 @@ class FileParser:
                 check_utf8=False,
             ),
         )
+
+
+def _as_integers(cells: pa.Array) -> pa.Array:
+    """Integers if each cell is spelt just as its number prints, and otherwise coded text."""
+    with suppress(pa.ArrowInvalid):
+        numbers = cells.cast(pa.int64())
+        if numbers.cast(pa.utf8()).equals(cells):
+            return numbers
+    return cells.dictionary_encode()
