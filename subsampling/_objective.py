@@ -1,4 +1,4 @@
-"""What a fit minimises: a loss over a design's rows, beside any absorbed effects."""
+"""What a fit minimises: a loss over a design's rows, with any penalty and absorbed effects."""
 
 import functools
 from collections.abc import Mapping
@@ -23,6 +23,7 @@ from subsampling._reports.squared import SquaredReport
 from subsampling._run import Run
 from subsampling._solvers.glm import GlmSolver
 from subsampling._solvers.newton import LeastSquaresSolver
+from subsampling._solvers.penalty import NO_PENALTY, Penalty
 from subsampling._solvers.quantile import QuantileSolver
 from subsampling._solvers.solver import Solver
 from subsampling._solvers.stacked import MultinomialSolver, NegativeBinomialSolver
@@ -42,8 +43,8 @@ def _kind(loss: Loss) -> tuple[type[Solver], type[Report]]:
     return next(_KINDS[base] for base in type(loss).__mro__ if base in _KINDS)
 
 
-def solver_for(loss: Loss) -> Solver:
-    return _kind(loss)[0](loss)
+def solver_for(loss: Loss, penalty: Penalty = NO_PENALTY) -> Solver:
+    return _kind(loss)[0](loss, penalty=penalty)
 
 
 def saved_report(description: Mapping[str, Any]) -> Report:
@@ -72,8 +73,23 @@ class Objective:
     def loss(self) -> Loss:
         return self.solver.loss
 
+    @property
+    def penalty(self) -> Penalty:
+        return self.solver.penalty
+
+    def with_penalty(self, penalty: Penalty) -> "Objective":
+        return replace(self, solver=replace(self.solver, penalty=penalty))
+
+    def on(self, design: Design, run: Run) -> "Objective":
+        """With other rows usable."""
+        if design is self.design:
+            return self
+        return replace(self, design=design).with_penalty(self.penalty.on(design, run))
+
     def with_loss(self, loss: Loss) -> "Objective":
-        return Objective.of(self.design, loss, self.effects, self.has_constant)
+        return Objective.of(self.design, loss, self.effects, self.has_constant).with_penalty(
+            self.penalty
+        )
 
     def with_response(self, y: Array, run: Run) -> "Objective":
         """The same usable rows, with a response that was simulated from the coefficients."""

@@ -26,6 +26,7 @@ from subsampling._losses.weighted import Counts, Weighted
 from subsampling._run import Run, single_threaded_blas
 from subsampling._solvers.glm import GlmSolver
 from subsampling._solvers.loop import minimise
+from subsampling._solvers.penalty import Penalty
 from subsampling._solvers.solver import Solver
 from subsampling._solvers.span import Span, span_of
 from subsampling._sources.view import Key
@@ -44,12 +45,13 @@ def absorb(design: Design, solver: Solver, run: Run) -> tuple[Design, Effects]:
     """The one place that chooses the effects' route."""
     with single_threaded_blas():
         design, pruned = prune(design, solver.bounds, run)
+        solver = replace(solver, penalty=solver.penalty.for_mass(pruned.mass))
         if isinstance(solver, GlmSolver):
             first = first_step(design, solver, pruned, run)
             return design, ProfiledEffects(
                 factors_of(design), pruned, first, first.step, first.step.tables
             )
-        first = first_regression(design, pruned.mean, _residuals, run)
+        first = first_regression(design, pruned.mean, _residuals, solver.penalty, run)
     tables = replace(first.step.taken(), is_offset=False)
     effects = ReducedEffects(factors_of(design), pruned, first, first.step, tables)
     if not effects.converged:
@@ -171,10 +173,10 @@ class _Absorbed(Effects):
 class ReducedEffects(_Absorbed):
     """Least squares becomes an ordinary design for the slopes (Frisch, Waugh and Lovell)."""
 
-    def known_slopes(self, design: Design) -> Slopes | None:
+    def known_slopes(self, design: Design, penalty: Penalty) -> Slopes | None:
         # Unless the design is too nearly aliased for them to be accurate.
-        first = self.first
-        return Slopes(design, self, first.step.direction, True, 0) if first.is_clear else None
+        step = replace(self.first.step, penalty=penalty)
+        return Slopes(design, self, step.direction, True, 0) if self.first.is_clear else None
 
     def statistics(self, statistics: dict[str, float], counts: Counts) -> dict[str, float]:
         """The fit saw the response less its effects, so its own R² is the within one."""
@@ -189,7 +191,7 @@ class ReducedEffects(_Absorbed):
                 "centered_tss": total,
                 "uncentered_tss": total + self.pruned.mass * self.pruned.mean**2,
                 "ess": total - ssr,
-                "mse_model": (total - ssr) / (counts.rank + self.n_free - 1),
+                "mse_model": (total - ssr) / (counts.rank - counts.shrinkage + self.n_free - 1),
                 "mse_total": total / (nobs - 1),
             }
 
@@ -222,7 +224,8 @@ class ProfiledEffects(_Absorbed):
     ) -> Slopes:
         assert isinstance(solver, GlmSolver)
         design = replace(design, reduction=None, known=replace(design.known))
-        start = self.profile or Profile.starting(self.first.step, design, run)
+        step = replace((self.profile or self.first).step, penalty=solver.penalty)
+        start = replace(self.profile or Profile.starting(step, design, run), step=step)
         newton = ProfiledNewton(design, solver, tol)
         end = minimise(replace(start, passes=0, converged=False), lambda _: newton, run, cap)
         if end.best is None:
@@ -233,13 +236,13 @@ class ProfiledEffects(_Absorbed):
         effects, finite = replace(self, last=end.step, tables=tables, profile=end), None
         if end.converged and end.drift is not None:
             effects, finite = effects._without_separated_rows(
-                design, finite_rows(end.drift, solver), run
+                design, finite_rows(end.drift, solver), solver.penalty, run
             )
         design = replace(design, reduction=tables)
         return Slopes(design, effects, reached.theta, end.converged, end.passes, finite)
 
     def _without_separated_rows(
-        self, design: Design, is_finite: Callable[[Block], Array], run: Run
+        self, design: Design, is_finite: Callable[[Block], Array], penalty: Penalty, run: Run
     ) -> tuple["ProfiledEffects", Span | None]:
         """As with dummies, the rank is that of the rows which are not fitted in the limit."""
         (count,) = design.sum("finding separated rows", lambda b: (np.sum(~is_finite(b)),), run)
@@ -254,7 +257,7 @@ class ProfiledEffects(_Absorbed):
         rest = design.changed(
             reduction=lambda block: replace(block, weight=block.weight * is_finite(block))
         )
-        found = first_regression(rest, 0.0, _residuals, run, order)
+        found = first_regression(rest, 0.0, _residuals, penalty, run, order)
         return effects, found.span if found.span and len(found.span.dropped) else None
 
     def null_gain(self, design: Design, solver: Solver, run: Run) -> float:

@@ -8,6 +8,7 @@ from subsampling._checks import Note
 from subsampling._effects.fitted import FixedEffects
 from subsampling._losses.weighted import Counts, Weighted
 from subsampling._run import Run
+from subsampling._solvers.penalty import Penalty
 from subsampling._solvers.solver import Solver
 from subsampling._solvers.span import Span
 from subsampling._typing import Array, PerRow
@@ -62,7 +63,7 @@ class Effects:
         """`None` if `design` is an ordinary one, to be solved as any other."""
         return None
 
-    def known_slopes(self, design: Design) -> Slopes | None:
+    def known_slopes(self, design: Design, penalty: Penalty) -> Slopes | None:
         """Those that absorbing the effects has found on the way."""
         return None
 

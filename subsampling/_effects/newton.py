@@ -24,6 +24,7 @@ from subsampling._losses.weighted import LossSums, Weighted
 from subsampling._run import Run
 from subsampling._solvers.glm import GlmSolver
 from subsampling._solvers.loop import Iterate, Step
+from subsampling._solvers.penalty import Penalty
 from subsampling._typing import Array
 
 # The tables are those of the last pass's weights. They serve the covariance once a step changes
@@ -65,6 +66,10 @@ class Profile(Iterate):
         return self.step.theta + self.length * self.step.direction
 
     @property
+    def penalty(self) -> Penalty:
+        return self.step.penalty
+
+    @property
     def least_loss(self) -> float:
         """That after a whole step."""
         assert self.best is not None
@@ -93,6 +98,7 @@ class ProfiledNewton(Step[Profile, tuple[Tables, NormalEquations]]):
         (tables, normal), before = found, iterate.step
         system = normal.system(factors_of(self.design).spans, before.is_weak)
         step = Regression.of(normal, iterate.theta, tables, system, _EFFORT)
+        step = replace(step, penalty=before.penalty)
         # How large the scores really are. In a perfect fit, the loss's rounding takes its place.
         spread = max(normal.sums.spread, 1e-14 * normal.sums.size)
         iterate = replace(
@@ -121,7 +127,7 @@ def first_step(design: Design, solver: GlmSolver, pruned: Pruned, run: Run) -> F
     if not np.isfinite(level):
         raise solver.no_start()
     working = functools.partial(_near_data, solver.loss, pruned.level_means)
-    return first_regression(design, level, working, run)
+    return first_regression(design, level, working, solver.penalty, run)
 
 
 def _near_data(loss: GlmLoss, level_means: Array, block: Block) -> Weighted:

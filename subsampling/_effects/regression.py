@@ -25,6 +25,7 @@ from subsampling._losses.base import scaled
 from subsampling._losses.weighted import FULL_DATA, LossSums, Weighted
 from subsampling._run import Run
 from subsampling._solvers.identify import replace_empty_baselines
+from subsampling._solvers.penalty import NO_PENALTY, Penalty
 from subsampling._solvers.span import Span, span_of
 from subsampling._typing import Array, PerRow
 
@@ -98,6 +99,7 @@ class Regression:
     totals: Array
     is_weak: bool
     converged: bool
+    penalty: Penalty = NO_PENALTY
 
     @classmethod
     def of(
@@ -123,20 +125,26 @@ class Regression:
     @property
     def direction(self) -> Array:
         """The slopes' step."""
-        return self.inverse @ self.gradient
+        return self.inverse @ self._penalised_gradient
+
+    @property
+    def _penalised_gradient(self) -> Array:
+        return self.gradient - self.penalty.gradient(self.theta)
 
     @property
     def total_gain(self) -> float:
         """Twice the loss that the whole step would remove."""
-        return float(self.gain + self.gradient @ self.direction)
+        return float(self.gain + self._penalised_gradient @ self.direction)
 
     @functools.cached_property
     def inverse(self) -> Array:
-        """Of the information, with zeros for the aliased columns."""
-        scale = np.sqrt(np.abs(self.information.diagonal()))
+        """Of the information and the penalty, with zeros for the aliased columns."""
+        information = self.penalty.added_to(self.information.copy())
+        scale = np.sqrt(np.abs(information.diagonal()))
+        scale[self.tables.aliased] = 0
         scale = np.where(scale > 0, scale, np.inf)
         scales = np.outer(scale, scale)
-        return np.linalg.pinv(self.information / scales, 1e-15, hermitian=True) / scales
+        return np.linalg.pinv(information / scales, 1e-15, hermitian=True) / scales
 
     def without(self, aliased: Array) -> "Regression":
         is_kept = ~np.isin(np.arange(len(self.theta)), aliased)
@@ -168,7 +176,12 @@ class FirstRegression:
 
 
 def first_regression(
-    design: Design, mean: float, working: Working, run: Run, order: Array | None = None
+    design: Design,
+    mean: float,
+    working: Working,
+    penalty: Penalty,
+    run: Run,
+    order: Array | None = None,
 ) -> FirstRegression:
     """The step from slopes of zero and the linear predictor `mean`, for the columns in `order`."""
     theta, spans = np.zeros(design.width), factors_of(design).spans
@@ -188,7 +201,7 @@ def first_regression(
         step = Regression.of(
             NormalEquations.of(design, step.tables, working, run), theta, step.tables, system
         )
-        span = _span(design, step, lengths, working, run, order)
+        span = _span(design, step, lengths, working, penalty, run, order)
         step, null, slack = step.without(span.dropped), span.null, span.slack
     null_space = step.tables.null_space(null, slack)
     free = system.null_space()
@@ -204,13 +217,14 @@ def _span(
     step: Regression,
     lengths: Array,
     working: Working,
+    penalty: Penalty,
     run: Run,
     order: Array | None,
 ) -> Span:
     """What the reduced columns identify. Their rounding error follows their original `lengths`."""
     mass = step.totals[factors_of(design).spans[0]].sum()
     noise = _NOTHING_LEFT * lengths / np.sqrt(mass) + 4 * EPS * np.abs(step.tables.shift)
-    triangle = _triangle(design, step.tables, working, run)
+    triangle = penalty.added_to_root(_triangle(design, step.tables, working, run))
     span = span_of(triangle, np.arange(design.width) if order is None else order, mass, noise / EPS)
     if order is not None or not len(span.dropped):
         return span

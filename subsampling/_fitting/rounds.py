@@ -29,8 +29,8 @@ from subsampling._solvers.estimate import assist, fit_rows
 from subsampling._solvers.identify import Identification, identify
 from subsampling._solvers.loop import Iterate, Step
 from subsampling._solvers.newton import SmoothSolver
+from subsampling._solvers.penalty import Penalty
 from subsampling._solvers.problem import LOOSE, ROUGH, Anchor, AssistedFit, Estimate, StepLength
-from subsampling._solvers.span import span_of_rows
 from subsampling._typing import Array
 
 # After this many rounds that did not halve the step, no more will. Each doubles the size.
@@ -105,6 +105,10 @@ class Guided(Iterate):
     @property
     def theta(self) -> Array:
         return self.estimate.theta
+
+    @property
+    def penalty(self) -> Penalty:
+        return self.objective.penalty
 
     @property
     def is_stuck(self) -> bool:
@@ -255,7 +259,7 @@ def _with_sample(iterate: Guided, selection: Selection, run: Run) -> Guided:
     if is_novel:
         iterate = replace(iterate, steering=None)
     if is_novel or not objective.loss.has_varying_curvature:
-        fresh = span_of_rows(rows.x, weights * rows.mass, design.basis, span.kept)
+        fresh = objective.solver.span(rows, weights * rows.mass, design.basis, span.kept)
         # An unlucky sample that leaves a direction open is worse than the one before.
         if fresh.rank < span.rank:
             return iterate

@@ -34,7 +34,7 @@ def solve(objective: Objective, stop: Stop, run: Run) -> Solution:
         stop = stop.or_cheaper(objective)
     design, effects, start = objective.design, objective.effects, stop.start
     slopes = effects.minimise(design, objective.solver, stop.tol, stop.cap, run)
-    if slopes := slopes or (None if start else effects.known_slopes(design)):
+    if slopes := slopes or (None if start else effects.known_slopes(design, objective.penalty)):
         return _of_slopes(objective, slopes, run)
     size, next_step = stop.round_size(objective), functools.partial(stop.next_step, run=run)
     holds_all_rows = start is not None and not np.ndim(start.identification.weights)
@@ -83,7 +83,8 @@ def _of_slopes(objective: Objective, slopes: Slopes, run: Run) -> Solution:
     design = slopes.design
     objective = replace(objective, design=design, effects=slopes.effects)
     pilot = quick_pilot(design, squares_pilot_size(design), FIXED_STREAM, run)
-    found = identify(design, solver_for(SquaredLoss()), (pilot.rows, pilot.weights), None, run)[1]
+    solver = solver_for(SquaredLoss(), objective.penalty)
+    found = identify(design, solver, (pilot.rows, pilot.weights), None, run)[1]
     finite = slopes.finite or found.estimate.finite
     estimate = replace(
         found.estimate, theta=slopes.theta, finite=finite, converged=slopes.converged

@@ -25,7 +25,7 @@ from subsampling._solvers.loop import Step
 from subsampling._solvers.newton import SmoothSolver
 from subsampling._solvers.problem import AssistedFit, StepLength
 from subsampling._solvers.solver import Solver
-from subsampling._solvers.span import Span, full_span, span_of_rows
+from subsampling._solvers.span import Span, full_span
 from subsampling._typing import Array
 
 # The exact fit takes no seed. Its samples decide the route, but not the answer.
@@ -311,8 +311,9 @@ class _NewtonStep(Step[Guided, tuple[Weighted, KnownSums, Information]]):
             return axes.to_theta(information.bread @ axes.gradient(gradient))
 
         with np.errstate(all="ignore"):
-            step = solver.within_bounds(solved(sums.gradient), guide, solved)
-            gain = abs(float(step @ sums.gradient)) / 2
+            gradient = sums.gradient - solver.penalty.gradient(iterate.theta)
+            step = solver.within_bounds(solved(gradient), guide, solved)
+            gain = abs(float(step @ gradient)) / 2
             length = np.sqrt(2 * gain / solver.unit_variance(sums, guide))
             drift = solver.largest_drift(guide, guide.block.x @ step)
         # Coordinates from a sample that missed the extreme rows can lose digits on all rows.
@@ -329,6 +330,8 @@ class _NewtonStep(Step[Guided, tuple[Weighted, KnownSums, Information]]):
         # A sandwich needs a pass at the final coefficients anyway, which then sums its bread too.
         if self.covariance.has_residuals and loss.has_varying_curvature:
             return _confirmed(moved, KnownSums())
+        # The statistics are the loss's alone, which has also gained whatever the penalty has lost.
+        gain += solver.penalty.value(moved.theta) - solver.penalty.value(iterate.theta)
         statistics = known.statistics and known.statistics.after_gain(gain)
         return _confirmed(moved, replace(known, statistics=statistics))
 
@@ -358,7 +361,9 @@ class _DampedNewton(Step[Guided, tuple[Span, Weighted, Information]]):
     ) -> tuple[LossSums, tuple[Span, Weighted, Information]]:
         span = iterate.estimate.finite
         if iterate.descent is None:
-            span = full_span(iterate.counted.design.changed(), None, run, span.kept)
+            span = full_span(
+                iterate.counted.design.changed(), None, run, span.kept, iterate.penalty
+            )
             iterate = replace(iterate, estimate=replace(iterate.estimate, finite=span))
         guide, _, information = _covariance_pass(iterate, self.covariance, False, run)
         return information.sums, (span, guide, information)
@@ -369,7 +374,8 @@ class _DampedNewton(Step[Guided, tuple[Span, Weighted, Information]]):
         (span, guide, information), solver = found, self.solver
         if iterate.descent is None:
             return self._from_flat(iterate, span)
-        axes, gradient = information.axes, information.sums.gradient
+        axes, penalty = information.axes, solver.penalty
+        gradient = information.sums.gradient - penalty.gradient(iterate.theta)
         # The observed information may be indefinite far from the optimum, but not the expected.
         inverse = (
             information.bread
@@ -391,7 +397,8 @@ class _DampedNewton(Step[Guided, tuple[Span, Weighted, Information]]):
             share, gain = 1.0, (gradient - guide.gradient) @ step
             while not converged and share > EPS**2:
                 values = solver.loss.value(guide.y, guide.eta + share * change)
-                if guide.sum(values - guide.value) - share * gain <= 1e-13 * information.sums.size:
+                rise = guide.sum(values - guide.value) + penalty.value(share * step)
+                if rise - share * gain <= 1e-13 * information.sums.size:
                     break
                 share /= 2
             step = share * step
@@ -413,7 +420,7 @@ class _DampedNewton(Step[Guided, tuple[Span, Weighted, Information]]):
         level = self.solver.starts(
             rows.y, rows.offset, rows.full(iterate.weights.value * rows.mass)
         )[0]
-        own = span_of_rows(rows.x, iterate.weights.value * rows.mass, basis, span.kept)
+        own = self.solver.span(rows, iterate.weights.value * rows.mass, basis, span.kept)
         problem, axes = self.solver.pose(rows, iterate.weights.value, own)
         flat = held + axes.to_theta(problem.nearest(level - rows.x @ held))
         estimate = replace(iterate.estimate, finite=span)

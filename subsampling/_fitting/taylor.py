@@ -51,6 +51,12 @@ def expand(
 ) -> tuple[Array, Array, Array]:
     """The centre, bias and covariance, for the user's coefficients."""
     objective, design, loss = request.objective, request.design, request.loss
+    if not conditional:
+        objective.penalty.refuse(
+            "conditional=False",
+            "the bias of shrinking depends on the true coefficients. Use conditional=True, or "
+            "ss.compare with simulate=.",
+        )
     draw = Draw.anew(request, stream, run).weighted(weighting_kind)
     assert draw.selection is not None
     plan, weighting, earlier = draw.selection.plan, draw.weighting, design.adjust

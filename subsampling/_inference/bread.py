@@ -11,6 +11,7 @@ from subsampling._inference.precision import RowShares
 from subsampling._linalg import inverse_of
 from subsampling._losses.base import Loss
 from subsampling._losses.weighted import FitStatistics, LossSums, Total, Weighted
+from subsampling._solvers.penalty import Penalty
 from subsampling._solvers.span import Axes
 from subsampling._typing import Array
 
@@ -24,6 +25,7 @@ class Bread:
     def first_pass(
         self,
         loss: Loss,
+        penalty: Penalty,
         guide: Weighted,
         axes: Axes,
         statistics: FitStatistics | None,
@@ -31,7 +33,7 @@ class Bread:
     ) -> Information:
         """What one pass can give. `guide` is a sample of the rows, or all of them."""
         sums, expected = total(lambda rows: (rows.loss_sums(statistics), gram_of(rows, axes)))
-        return Information.of(loss, axes, sums, expected)
+        return Information.of(loss, axes, sums, expected, penalty)
 
     def finished(self, information: Information, total: Total) -> Information:
         """With any sums that had to wait for the first pass."""
@@ -67,6 +69,7 @@ class ObservedBread(Bread):
     def first_pass(
         self,
         loss: Loss,
+        penalty: Penalty,
         guide: Weighted,
         axes: Axes,
         statistics: FitStatistics | None,
@@ -78,5 +81,7 @@ class ObservedBread(Bread):
             return rows.loss_sums(statistics), gram_of(rows, axes), gram_of(rows, axes, weights)
 
         sums, expected, observed = total(summand)
-        found = Information.of(loss, axes, sums, expected)
-        return replace(found, bread=inverse_of(observed.matrix())[0])
+        found = Information.of(loss, axes, sums, expected, penalty)
+        return replace(
+            found, bread=inverse_of(penalty.in_axes(axes).added_to(observed.matrix()))[0]
+        )

@@ -8,6 +8,7 @@ from subsampling._blocks.memo import once
 from subsampling._linalg import SAFE_CONDITION, inverse_of
 from subsampling._losses.base import Loss, inner
 from subsampling._losses.weighted import LossSums, Weighted
+from subsampling._solvers.penalty import NO_PENALTY, Penalty
 from subsampling._solvers.span import Axes
 from subsampling._typing import Array, PerRow
 
@@ -16,7 +17,7 @@ from subsampling._typing import Array, PerRow
 class Information:
     """`inverse` is that of the expected information J, and `bread` that of the observed, A.
 
-    Matrices are in the coordinates of `axes`.
+    Both include any penalty's matrix. Matrices are in the coordinates of `axes`.
     """
 
     # With whatever its derivatives have had to learn from the residuals.
@@ -27,14 +28,20 @@ class Information:
     # Whether J is conditioned well enough, in these coordinates, for its inverse to be accurate.
     is_accurate: bool
     sums: LossSums
+    # The degrees of freedom that a penalty takes away.
+    shrinkage: float = 0.0
     # The statistics that estimating A has given, and a reason to doubt it.
     statistics: dict[str, float] = field(default_factory=dict)
     doubt: str | None = None
 
     @classmethod
-    def of(cls, loss: Loss, axes: Axes, sums: LossSums, expected: Gram) -> "Information":
-        inverse, condition = inverse_of(expected.matrix())
-        return cls(loss, axes, inverse, inverse, condition <= SAFE_CONDITION, sums)
+    def of(
+        cls, loss: Loss, axes: Axes, sums: LossSums, expected: Gram, penalty: Penalty = NO_PENALTY
+    ) -> "Information":
+        penalty = penalty.in_axes(axes)
+        inverse, condition = inverse_of(penalty.added_to(expected.matrix()))
+        is_accurate = condition <= SAFE_CONDITION
+        return cls(loss, axes, inverse, inverse, is_accurate, sums, penalty.shrinkage(inverse))
 
     def wrap(self, meat: Array) -> Array:
         wrapped = self.bread @ meat @ self.bread

@@ -15,6 +15,7 @@ from subsampling._losses.base import Loss
 from subsampling._losses.histogram import Histogram, quantiles_of
 from subsampling._losses.quantile import CheckLoss, hall_sheather
 from subsampling._losses.weighted import FitStatistics, LossSums, Total, Weighted
+from subsampling._solvers.penalty import Penalty
 from subsampling._solvers.span import Axes
 from subsampling._typing import Array, PerRow
 
@@ -48,6 +49,7 @@ class KernelBread(Bread):
     def first_pass(
         self,
         loss: Loss,
+        penalty: Penalty,
         guide: Weighted,
         axes: Axes,
         statistics: FitStatistics | None,
@@ -62,7 +64,7 @@ class KernelBread(Bread):
             return rows.loss_sums(statistics), gram_of(rows, axes), bins, rows.sum(rows.mass)
 
         sums, expected, bins, squares = total(summand)
-        found, mass = Information.of(loss, axes, sums, expected), sums.curvature
+        found, mass = Information.of(loss, axes, sums, expected, penalty), sums.curvature
         points, shares = histogram.points(bins)
         centre, n_rows = loss.q, mass**2 / squares
         if np.ndim(guide.control):

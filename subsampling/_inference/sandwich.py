@@ -92,7 +92,9 @@ def first_sums(
     kind = kind if kind and (is_final or kind.survives_step) else None
     calculations: list[Callable[[Total], Any]]
     calculations = [
-        functools.partial(covariance.bread.first_pass, objective.loss, guide, axes, kind)
+        functools.partial(
+            covariance.bread.first_pass, objective.loss, objective.penalty, guide, axes, kind
+        )
     ]
     is_ready = not covariance.has_residuals or (is_final and not covariance.needs_leverage)
     if is_ready and isinstance(rows, AllRows):
@@ -115,6 +117,7 @@ def sandwich(
     """Further passes make only those sums that the first could not."""
     first, bread = known.information, covariance.bread
     assert first is not None
+    counts = counts._replace(shrinkage=first.shrinkage)
 
     def statistics_from(total: Total) -> dict[str, float]:
         found = known.statistics

@@ -49,10 +49,12 @@ class Counts(NamedTuple):
     has_constant: bool
     # Parameters that are fitted but not listed, such as absorbed effects.
     absorbed: int = 0
+    # The degrees of freedom that a penalty takes away.
+    shrinkage: float = 0.0
 
     @property
     def df_resid(self) -> float:
-        return self.nobs - self.rank - self.absorbed
+        return self.nobs - self.rank - self.absorbed + self.shrinkage
 
     def per_df(self, total: float) -> float:
         return float(total / self.df_resid) if self.df_resid > 0 else np.nan

@@ -9,7 +9,6 @@ from subsampling._blocks.block import Block
 from subsampling._losses.weighted import Weighted, Weights
 from subsampling._solvers.problem import FINE, ROUGH, Accuracy, Anchor, AssistedFit, Estimate
 from subsampling._solvers.solver import Solver
-from subsampling._solvers.span import span_of_rows
 from subsampling._typing import Array, PerRow
 
 # With a linear term there may be no minimum, and where there is one the start is near it.
@@ -27,7 +26,7 @@ def fit_rows(
 ) -> Estimate:
     """Fit the independent columns among `order`; the others get zero."""
     mass, is_pilot = weights * rows.mass, accuracy.tolerance == ROUGH.tolerance
-    span = span_of_rows(rows.x, mass, basis, order)
+    span = solver.span(rows, mass, basis, order)
     if not span.rank:
         return Estimate(np.zeros(len(basis.shift)), span, span, True)
     if is_pilot:
@@ -63,9 +62,10 @@ def assist(
     # Only a fit of the sample has the coefficients that are aliased or separated in place.
     origin = anchor.theta if span.rank == len(anchor.theta) else start.theta
     eta = before.eta if origin is anchor.theta else rows.linear_predictor(origin)
-    problem, axes = solver.pose(replace(rows, offset=eta), weights.value, span)
-    hessian = None if start.is_separated else start.hessian
-    problem = replace(problem, linear_term=axes.gradient(linear_term), hessian=hessian)
+    problem, axes = solver.pose_step(
+        replace(rows, offset=eta), weights.value, span, origin, linear_term
+    )
+    problem = replace(problem, hessian=None if start.is_separated else start.hessian)
     found = solver.minimise(problem, np.zeros(span.rank), Accuracy(tolerance, _MOST_ASSISTED_STEPS))
     if not found.converged:
         return None

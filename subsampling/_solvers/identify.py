@@ -1,8 +1,9 @@
 """Tell what the full data cannot identify from what only the subsample cannot."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,7 @@ def identify(
     if len(aliases.dropped):
         replaced, notes = replace_empty_baselines(design, run)
         order = order[np.argsort(replaced[order], kind="stable")]
-        aliases = span_of_rows(more.x, more_weights * more.mass, basis, order)
+        aliases = solver.span(more, more_weights * more.mass, basis, order)
         order = aliases.kept
         full = fit_rows(solver, more, more_weights, basis, order, full.theta)
         own = full if more is rows else fit_rows(solver, rows, weights, basis, order, own.theta)
@@ -197,6 +198,27 @@ def unidentified(
                 sentences += _separated_cells(design, identification.estimate.finite, run)
             notes.append((" ".join(sentences), category))
     return aliased | separated | unseen | diverging, notes
+
+
+def left_to_penalty(design: Design, rows: Block, mass: PerRow, run: Run) -> Iterator[str]:
+    """A penalty gives a value to what a sample cannot identify, but no subsampling error."""
+    span = span_of_rows(rows.x, mass, design.basis, design.basis.priority)
+    null, slack = span.null, span.slack
+    if not null.size:
+        return
+
+    def unseen(block: Block) -> tuple[Array]:
+        x = block.x.take(np.flatnonzero(~is_determined(block.x, null, slack)))
+        return ((np.abs(x @ null) > slack).sum(axis=0),)
+
+    (counts,) = design.sum("checking the rank", unseen, run)
+    if counts.any():
+        missed = involved(replace(span, null=null[:, counts > 0]), design.basis)
+        yield (
+            f"The subsample cannot identify {listed(itertools.compress(design.names, missed), 20)} "
+            "without the penalty; the full data can. Their subsampling errors are too small. Use "
+            "refine(), a larger size, or the default method."
+        )
 
 
 def _lost_baselines(design: Design, aliased: Array) -> Iterator[str]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from subsampling._losses.weighted import LossSums
 from subsampling._run import Run
+from subsampling._solvers.penalty import Penalty
 from subsampling._solvers.problem import Anchor
 from subsampling._typing import Array
 
@@ -21,13 +22,17 @@ class Iterate(ABC):
 
     passes: int = 0
     converged: bool = False
-    # The point of the lowest exact loss so far.
+    # The point of the lowest exact loss, with its penalty, so far.
     best: Anchor | None = None
 
     @property
     @abstractmethod
     def theta(self) -> Array:
         """The coefficients at which the next pass sums the loss."""
+
+    @property
+    @abstractmethod
+    def penalty(self) -> Penalty: ...
 
 
 At = TypeVar("At", bound=Iterate)
@@ -57,8 +62,10 @@ def minimise(
             break
         sums, found = step.evaluate(iterate, run)
         iterate, best = replace(iterate, passes=iterate.passes + 1), iterate.best
-        ceiling = np.inf if best is None else best.sums.value + 1e-12 * best.sums.size
-        if sums.is_valid and sums.value <= ceiling:
+        ceiling, cost = np.inf, iterate.penalty.value
+        if best is not None:
+            ceiling = best.sums.value + cost(best.theta) + 1e-12 * best.sums.size
+        if sums.is_valid and sums.value + cost(iterate.theta) <= ceiling:
             iterate = step.advance(replace(iterate, best=Anchor(iterate.theta, sums)), found, run)
         else:
             iterate = step.retreat(iterate, found, run)

@@ -20,7 +20,6 @@ from subsampling._solvers.problem import (
     StepLength,
 )
 from subsampling._solvers.solver import Scores, Solver, Uncertainty
-from subsampling._solvers.span import span_of_rows
 from subsampling._typing import Array, PerRow
 from subsampling.exceptions import DataError
 
@@ -55,7 +54,7 @@ class SmoothSolver(Solver):
                     since_hessian, previous = 0.0, np.inf
                 inverse = functools.partial(solve_factored, triangle)
                 step = self.within_bounds(
-                    inverse(point.gradient + problem.linear_term), point, inverse
+                    inverse(point.gradient + problem.extra_gradient(coefficients)), point, inverse
                 )
                 length, trial = self._line_search(problem, point, coefficients, step)
                 if trial is None:
@@ -86,10 +85,10 @@ class SmoothSolver(Solver):
         return Weighted.at(self.loss, problem.rows, coefficients, Weights(problem.weights))
 
     def _best_start(self, problem: Problem, start: Array | None) -> tuple[Array, Weighted]:
-        rows, found = problem.rows, []
+        rows, penalty, found = problem.rows, problem.penalty, []
         if start is not None:
             point = self._at(problem, start)
-            found.append((point.sum(point.value), start, point))
+            found.append((point.sum(point.value) + penalty.value(start), start, point))
             if np.ndim(problem.linear_term) and np.isfinite(found[0][0]):
                 return start, point
         for values in self.starts(rows.y, rows.offset, problem.mass):
@@ -98,7 +97,9 @@ class SmoothSolver(Solver):
                 rows.y, rows.add_offset(np.array(values))
             ):
                 point = self._at(problem, coefficients := problem.nearest(values))
-                found.append((point.sum(point.value), coefficients, point))
+                found.append(
+                    (point.sum(point.value) + penalty.value(coefficients), coefficients, point)
+                )
         valid = [each for each in found if np.isfinite(each[0])]
         if not valid:
             raise self.no_start()
@@ -108,12 +109,15 @@ class SmoothSolver(Solver):
         self, problem: Problem, point: Weighted, coefficients: Array, step: Array
     ) -> tuple[float, Weighted | None]:
         ceiling = point.sum(point.value) + 1e-13 * point.sum(np.abs(point.value))
-        gain = np.sum(problem.linear_term * step)
+        gain, cost = (
+            np.sum(problem.extra_gradient(coefficients) * step),
+            problem.penalty.value(step),
+        )
         for halvings in range(_MAX_HALVINGS):
             length = 0.5**halvings
             trial = self._at(problem, coefficients + length * step)
             # A value that is NaN, from a step out of the valid range, fails this test too.
-            if trial.sum(trial.value) - length * gain <= ceiling:
+            if trial.sum(trial.value) - length * gain + length**2 * cost <= ceiling:
                 return length, trial
         return 0.0, None
 
@@ -121,7 +125,8 @@ class SmoothSolver(Solver):
         """The observed information where it is safely positive, and otherwise the expected."""
         if not self.loss.is_canonical:
             weights = -point.mass * self.loss.slope(point.y, point.eta)
-            triangle, condition = factor(problem.rows.x.gram(weights).matrix(), overwrite=True)
+            observed = problem.penalty.added_to(problem.rows.x.gram(weights).matrix())
+            triangle, condition = factor(observed, overwrite=True)
             if condition <= SAFE_CONDITION:
                 return triangle
         return self._factored_information(
@@ -130,19 +135,19 @@ class SmoothSolver(Solver):
 
     def _factored_information(self, problem: Problem, point: Weighted, typical: float) -> Array:
         """`typical` is the mean curvature."""
-        if np.ptp(point.h) <= 1e-6 * np.min(point.h):
+        if np.ptp(point.h) <= 1e-6 * np.min(point.h) and not problem.penalty:
             # At a start with the same mean in every row, the rows' own factor serves.
             return problem.triangle * np.sqrt(typical)
         x, mass = problem.rows.x, point.mass
         information = x.gram(mass * point.h)
-        triangle, condition = factor(information.matrix(), overwrite=True)
+        triangle, condition = factor(problem.penalty.added_to(information.matrix()), overwrite=True)
         # Directions with only saturated rows have no curvature left, and must not take wild steps.
         ridge = 1e-14 * len(triangle) * typical
         least = (100 * ridge) * problem.triangle.diagonal() ** 2
         is_sound = condition < np.inf and (triangle.diagonal() ** 2 > least).all()
         while not is_sound and 0 < ridge < typical:
             ridged = x.gram(ridge * mass).matrix()
-            ridged += information.matrix()
+            ridged += problem.penalty.added_to(information.matrix())
             triangle, condition = factor(ridged, overwrite=True)
             is_sound, ridge = condition < np.inf, 100 * ridge
         return triangle if is_sound else problem.triangle
@@ -199,13 +204,15 @@ class SmoothSolver(Solver):
         if not self.saturated(rows.y, eta).any():
             return found
         mass = weights * rows.mass * self.unsaturated(rows.y, eta)
-        finite = span_of_rows(rows.x, mass, basis, order)
+        finite = self.span(rows, mass, basis, order)
         return replace(found, finite=finite) if finite.rank < found.span.rank else found
 
     def is_finite(self, rough: Estimate, rows: Block, weights: Array) -> bool:
         # Without the shrinking of the response, separated rows move by a whole unit at every step.
         rows = replace(rows, offset=rows.linear_predictor(rough.theta))
-        problem = replace(self.pose(rows, weights, rough.span)[0], hessian=rough.hessian)
+        problem = replace(
+            self.pose_step(rows, weights, rough.span, rough.theta)[0], hessian=rough.hessian
+        )
         return self.minimise(problem, np.zeros(rough.span.rank), Accuracy(0.02, 4)).converged
 
     def tolerance(self, last: StepLength) -> float:
@@ -223,7 +230,8 @@ class SmoothSolver(Solver):
     def step_length(self, step: AssistedFit, last: StepLength) -> StepLength:
         rows, change = step.after, step.after.eta - step.before.eta
         phi = self.unit_variance(step.anchor.sums, rows)
-        length = float(np.sqrt(abs(rows.sum(inner(outer(change), rows.h))) / phi))
+        cost = 2 * self.penalty.value(step.theta - step.anchor.theta)
+        length = float(np.sqrt(abs(rows.sum(inner(outer(change), rows.h)) + cost) / phi))
         # Rows that were certain to be drawn are solved exactly, however far they move.
         is_drawn = rows.weights.variance > 0
         drift = self.largest_drift(rows, change, is_drawn)
@@ -289,9 +297,10 @@ class LeastSquaresSolver(SmoothSolver):
 
     def minimise(self, problem: Problem, start: Array | None, accuracy: Accuracy) -> Minimum:
         rows, coefficients = problem.rows, np.zeros(len(problem.triangle))
-        shift = solve_factored(problem.triangle, coefficients + problem.linear_term)
         # The Gram matrix loses digits, and each further round wins most of them back.
         for _ in range(3 if accuracy.is_fine else 1):
+            extra = np.broadcast_to(problem.extra_gradient(coefficients), len(coefficients))
+            shift = solve_factored(problem.triangle, extra)
             coefficients += problem.nearest(rows.y - rows.linear_predictor(coefficients)) + shift
         return Minimum(coefficients, True)
 

@@ -8,6 +8,7 @@ import numpy as np
 from subsampling._blocks.block import Block
 from subsampling._linalg import solve_factored
 from subsampling._losses.weighted import LossSums, StatisticSums, Weighted
+from subsampling._solvers.penalty import NO_PENALTY, Penalty
 from subsampling._solvers.span import Span
 from subsampling._typing import Array, PerRow
 
@@ -38,9 +39,9 @@ _SLOW_RATE = 0.3
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise Σ weights·loss(y, x·γ + offset) − cᵀγ, over the independent columns of `rows`.
+    """Minimise Σ weights·loss(y, x·γ + offset) + ½γᵀPγ − cᵀγ, over independent columns.
 
-    c is the `linear_term`, and `triangle` factors Σ mass·xxᵀ.
+    P is the penalty's matrix, c is the `linear_term`, and `triangle` factors Σ mass·xxᵀ + P.
     """
 
     rows: Block
@@ -49,13 +50,18 @@ class Problem:
     linear_term: PerRow = 0.0
     # The factor of a Hessian from an earlier solve in these coordinates, on any sample.
     hessian: Array | None = None
+    penalty: Penalty = NO_PENALTY
 
     @property
     def mass(self) -> Array:
         return self.rows.full(self.weights * self.rows.mass)
 
+    def extra_gradient(self, gamma: Array) -> PerRow:
+        """What the penalty and the linear term add to the rows' Σ mass·u·x."""
+        return self.linear_term - self.penalty.gradient(gamma)
+
     def nearest(self, values: Array) -> Array:
-        """The γ whose x·γ is nearest to these values, by least squares."""
+        """The γ whose x·γ is nearest to these values, by penalised least squares."""
         sums = self.rows.x.transpose_dot(self.weights * self.rows.mass * values)
         return solve_factored(self.triangle, sums)
 

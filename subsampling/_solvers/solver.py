@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from subsampling._blocks.block import Block
 from subsampling._blocks.matrix import BlockMatrix
 from subsampling._losses.base import Loss
 from subsampling._losses.weighted import LossSums, Weighted
+from subsampling._solvers.penalty import NO_PENALTY, Penalty
 from subsampling._solvers.problem import (
     FINE,
     Accuracy,
@@ -21,7 +22,7 @@ from subsampling._solvers.problem import (
     Problem,
     StepLength,
 )
-from subsampling._solvers.span import Axes, Span
+from subsampling._solvers.span import Axes, Span, span_of_rows
 from subsampling._typing import Array, PerRow
 
 
@@ -59,6 +60,7 @@ class Solver(ABC):
     """It holds no data, and so can travel to Dask's workers."""
 
     loss: Loss
+    penalty: Penalty = field(default=NO_PENALTY, kw_only=True)
 
     costs: ClassVar[Costs] = Costs()
     # The floors of a response's classes, as a share of those of a predictor's levels.
@@ -75,7 +77,22 @@ class Solver(ABC):
         """The problem on a span's columns, and the coordinates that it is in."""
         axes = self.axes(span, rows.x)
         triangle = span.triangle if axes.whitener is None else np.eye(span.rank)
-        return Problem(replace(rows, x=axes.rows(rows.x)), weights, triangle), axes
+        rows = replace(rows, x=axes.rows(rows.x))
+        return Problem(rows, weights, triangle, penalty=self.penalty.in_axes(axes)), axes
+
+    def pose_step(
+        self, rows: Block, weights: PerRow, span: Span, origin: Array, linear_term: PerRow = 0.0
+    ) -> tuple[Problem, Axes]:
+        """The same for a step from `origin`, whose linear predictor is the rows' offset."""
+        problem, axes = self.pose(rows, weights, span)
+        linear_term = linear_term - self.penalty.gradient(origin)
+        if np.ndim(linear_term):
+            problem = replace(problem, linear_term=axes.gradient(linear_term))
+        return problem, axes
+
+    def span(self, rows: Block, mass: PerRow, basis: Basis, order: Array) -> Span:
+        """What these rows and the penalty identify together."""
+        return span_of_rows(rows.x, mass, basis, order, self.penalty)
 
     def scaled_to(self, y: Array) -> Self:
         """With any tolerance fixed by these responses, so that all blocks share it."""

@@ -22,6 +22,7 @@ from subsampling._linalg import (
 )
 from subsampling._losses.base import applied
 from subsampling._run import Run
+from subsampling._solvers.penalty import NO_PENALTY, Penalty
 from subsampling._typing import Array, PerRow
 
 # With this ridge a dependent column's pivot is small but positive, so Cholesky can go on past it.
@@ -105,13 +106,18 @@ class Span:
         return Axes(len(self.null), self.kept) if self.well_conditioned else self.white_axes
 
 
-def span_of_rows(x: BlockMatrix, mass: PerRow, basis: Basis, order: Array) -> Span:
-    """Keep the columns in `order` that do not depend on those before them, as R does."""
+def span_of_rows(
+    x: BlockMatrix, mass: PerRow, basis: Basis, order: Array, penalty: Penalty = NO_PENALTY
+) -> Span:
+    """Keep the columns in `order` that do not depend on those before them, as R does.
+
+    A penalty counts as further rows, whose Gram matrix is its own.
+    """
     total = x.total_weight(mass) or 1.0
-    span = _by_cholesky(x, mass, _Rounding(total, basis.shift), order)
+    span = _by_cholesky(x, mass, _Rounding(total, basis.shift), order, penalty)
     if span is not None:
         return span
-    return span_of(_by_qr(x, mass), order, total, basis.shift)
+    return span_of(penalty.added_to_root(_by_qr(x, mass)), order, total, basis.shift)
 
 
 def root_of(x: BlockMatrix, mass: PerRow) -> Array:
@@ -159,18 +165,24 @@ def _full_rank(kept: Array, triangle: Array, width: int, is_safe: bool) -> Span:
     return Span(kept, kept[:0], triangle, np.zeros((width, 0)), np.zeros(0), is_safe)
 
 
-def _by_cholesky(x: BlockMatrix, mass: PerRow, rounding: _Rounding, order: Array) -> Span | None:
+def _by_cholesky(
+    x: BlockMatrix, mass: PerRow, rounding: _Rounding, order: Array, penalty: Penalty
+) -> Span | None:
     """From the Gram matrix, which writes no row out. `None` if that cannot decide."""
     sums, width = x.gram(mass), x.shape[1]
-    gram = sums.keep(order).matrix()
+
+    def gram_on(kept: Array) -> Array:
+        return penalty.in_axes(Axes(width, kept)).added_to(sums.keep(kept).matrix())
+
+    gram = gram_on(order)
     scale = np.zeros(width)
     scale[order] = np.sqrt(gram.diagonal())
     triangle, condition = factor(gram, overwrite=True)
     is_kept = np.ones(len(order), dtype=bool)
     if condition > SAFE_CONDITION:
         del gram, triangle
-        is_kept = _independent(sums.keep(order).matrix())
-        triangle, condition = factor(sums.keep(order[is_kept]).matrix(), overwrite=True)
+        is_kept = _independent(gram_on(order))
+        triangle, condition = factor(gram_on(order[is_kept]), overwrite=True)
     span = _full_rank(order[is_kept], triangle, width, True)
     if condition > SAFE_CONDITION or (rounding.shift.any() and not rounding.spares(span, scale)):
         return None
@@ -180,7 +192,9 @@ def _by_cholesky(x: BlockMatrix, mass: PerRow, rounding: _Rounding, order: Array
     null = np.zeros((width, len(dropped)))
     for vector, column in zip(null.T, dropped, strict=True):
         vector[column] = 1
-        if scale[column] and not _is_null(x, mass, span, vector, rounding.of_columns(scale)):
+        if scale[column] and not _is_null(
+            x, mass, penalty, span, vector, rounding.of_columns(scale)
+        ):
             return None
     return rounding.with_null(span, dropped, null, scale)
 
@@ -194,14 +208,17 @@ def _independent(gram: Array) -> Array:
     return (diagonal > 0) & (is_clear | (condition == np.inf))
 
 
-def _is_null(x: BlockMatrix, mass: PerRow, span: Span, vector: Array, rounding: Array) -> bool:
+def _is_null(
+    x: BlockMatrix, mass: PerRow, penalty: Penalty, span: Span, vector: Array, rounding: Array
+) -> bool:
     """Take the kept columns out of `vector`, and see in the rows whether anything is left."""
     # The second round removes the error that the Gram matrix leaves in the first.
     for _ in range(2):
-        products = x.transpose_dot(applied(mass, x @ vector))
+        products = x.transpose_dot(applied(mass, x @ vector)) + penalty.gradient(vector)
         vector[span.kept] -= solve_factored(span.triangle, products[span.kept])
     rest = x @ vector
-    return bool(np.sqrt(abs(np.vdot(rest, applied(mass, rest)))) <= rounding @ np.abs(vector))
+    squares = abs(np.vdot(rest, applied(mass, rest))) + 2 * abs(penalty.value(vector))
+    return bool(np.sqrt(squares) <= rounding @ np.abs(vector))
 
 
 def span_of(triangle: Array, order: Array, mass: float, shift: Array) -> Span:
@@ -276,8 +293,12 @@ def full_triangle(design: Design, curvature: CurvatureOf | None, run: Run) -> tu
 
 
 def full_span(
-    design: Design, curvature: CurvatureOf | None, run: Run, order: Array | None = None
+    design: Design,
+    curvature: CurvatureOf | None,
+    run: Run,
+    order: Array | None = None,
+    penalty: Penalty = NO_PENALTY,
 ) -> Span:
     triangle, mass = full_triangle(design, curvature, run)
     order = design.basis.priority if order is None else order
-    return span_of(triangle, order, mass, design.basis.shift)
+    return span_of(penalty.added_to_root(triangle), order, mass, design.basis.shift)
