@@ -15,7 +15,7 @@ from subsampling._inference.precision import small_sample_note
 from subsampling._losses.weighted import Counts
 from subsampling._run import Run
 from subsampling._sampling.draw import Draw
-from subsampling._solvers.identify import open_directions, unidentified
+from subsampling._solvers.identify import left_to_penalty, open_directions, unidentified
 from subsampling._solvers.newton import SmoothSolver
 from subsampling._typing import Array
 from subsampling.exceptions import ConvergenceWarning, SmallSampleWarning
@@ -56,6 +56,8 @@ class Call:
 def conclude(solution: Solution, inference: Inference, call: Call, run: Run) -> FitState:
     objective, found, draw = solution.objective, solution.identification, solution.draw
     design, effects, counts = objective.design, objective.effects, solution.counts(run)
+    information = inference.sandwich.information
+    counts = counts._replace(shrinkage=information.shrinkage)
     basis, census, covariance = design.basis, design.census(run), inference.covariance
     unknown, notes = unidentified(design, solution.estimate, found, run)
     theta, converged = solution.theta, solution.estimate.converged and effects.converged
@@ -77,7 +79,8 @@ def conclude(solution: Solution, inference: Inference, call: Call, run: Run) -> 
     is_sample = draw is not None and inference.n_sampled is not None
     df_resid = counts.df_resid
     if inference.n_sampled is not None:
-        df_resid = min(inference.n_sampled - counts.rank, df_resid if counts.absorbed else np.inf)
+        own = inference.n_sampled - counts.rank + counts.shrinkage
+        df_resid = min(own, df_resid if counts.absorbed else np.inf)
     null, slack = open_directions(solution.estimate, found)
     estimates = [found.estimate, *[solution.estimate] * is_sample]
     fewer, more, *_ = (*sorted(inference.n_clusters), None, None)
@@ -102,6 +105,8 @@ def conclude(solution: Solution, inference: Inference, call: Call, run: Run) -> 
         n_dropped=design.n_selected - census.n_usable - effects.n_dropped,
         rank=counts.rank,
         n_absorbed=counts.absorbed,
+        penalty=objective.penalty.described(information.inverse, information.axes),
+        shrinkage=counts.shrinkage,
         fixed_effects=effects.fitted(theta, null, slack),
         statistics=_with_null_test(inference.statistics, call.description, counts),
         cov_type=covariance.name,
@@ -140,8 +145,9 @@ def _with_null_test(
         return statistics
     df_model = counts.rank - description.equations - description.k_extra
     test = against_null(statistics["llf"], statistics["llnull"], df_model)
-    # Under survey weights the ratio is not χ². Beside effects, its null model is a fit of its own.
-    if description.is_survey or counts.absorbed:
+    # Under survey weights or a penalty the ratio is not χ². Beside effects, its null model is a
+    # fit of its own.
+    if description.is_survey or counts.shrinkage or counts.absorbed:
         del test["llr"], test["llr_pvalue"]
     return statistics | test
 
@@ -181,6 +187,9 @@ def _doubts(
         yield _NO_RESIDUALS
     if draw is not None and draw.anchor is not None and not np.ndim(solution.rows.control):
         yield _NOT_ASSISTED
+    if draw is not None and not is_exact and solution.objective.penalty:
+        rows = solution.rows
+        yield from left_to_penalty(solution.objective.design, rows.block, rows.mass, run)
 
 
 def _fits_only_the_subsample(solution: Solution, run: Run) -> bool:

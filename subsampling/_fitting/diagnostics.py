@@ -125,6 +125,7 @@ class Diagnostics:
         """`None` where the theorem does not apply."""
         rows, sample = self.solution.rows, self.draw.sample
         is_plain = self.draw.weighting.is_inverse and not np.ndim(rows.control)
+        is_plain &= not self.solution.objective.penalty
         if not (self.loss.is_quadratic and is_plain and self.solution.estimate.span.rank):
             return None
         as_given = self.design.basis.from_params[:, np.sort(self.solution.identification.order)]

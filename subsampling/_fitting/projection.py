@@ -47,6 +47,9 @@ def projection_request(
 
 
 def project(draw: Draw, columns: Array, run: Run, with_bounds: bool = True) -> Projection:
+    draw.objective.penalty.refuse(
+        "The projection", "it estimates the unpenalised fit. Use fit_subsample()."
+    )
     design, rows, sample = draw.design, draw.rows, draw.sample
     basis, weighting = design.basis, draw.weighting
     weights = weighting.of_sample(sample._expected, sample.counts)

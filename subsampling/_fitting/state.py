@@ -117,6 +117,10 @@ class FitState:
     n_absorbed: int = 0
     # The coefficients that have an estimate, but no standard error.
     unsupported: PerRow = False
+    # A penalty's `terms` with their `alpha`, `is_chosen` and `df`; which coefficients it reaches,
+    # as `is_penalised`; and the degrees of freedom that it takes away.
+    penalty: dict[str, Any] | None = None
+    shrinkage: float = 0.0
 
     @property
     def is_subsample(self) -> bool:
@@ -134,7 +138,12 @@ class FitState:
 
     @property
     def df_resid(self) -> float:
-        return float(self.nobs - self.rank - self.n_absorbed + self.description.k_extra)
+        fitted = self.rank - self.shrinkage + self.n_absorbed
+        return float(self.nobs - fitted + self.description.k_extra)
+
+    @property
+    def is_penalised(self) -> Array:
+        return self.penalty["is_penalised"] if self.penalty else np.zeros(len(self.theta), bool)
 
     @property
     def basis(self) -> Basis:

@@ -173,7 +173,7 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
     def fvalue(self) -> float:
         """For least squares, the F statistic of all coefficients but the constant.
 
-        It is NaN if their covariance is singular, as it is with too few clusters.
+        It is NaN under a penalty, and if their covariance is singular, as with too few clusters.
         """
         self._require("fvalue")
         return self._overall_f[0]
@@ -243,8 +243,11 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
         state, description = self._state, self._state.description
         if name in state.statistics:
             return self._statistic(name)
-        if not description.is_tested_against_null or description.is_survey:
-            raise AttributeError(f"The results of this {description.model} have no {name}.")
+        if not description.is_tested_against_null or description.is_survey or state.penalty:
+            raise AttributeError(
+                f"The results of this {description.model} have no {name}."
+                + " A penalty makes that test invalid." * bool(state.penalty)
+            )
         objective = self._attached(f"With absorb, {name}", AbsentError).solution.objective
         with blas_for(objective.design.width):
             gain = objective.effects.null_gain(objective.design, objective.solver, Run())

@@ -160,6 +160,9 @@ def diagnose(
     generator = np.random.default_rng(rng)
     solution = diagnostics.solution
     objective, theta, fitted = solution.objective, solution.theta, solution.rows
+    objective.penalty.refuse(
+        "elemental()", "a penalised fit is no mean of elemental estimates. Use the model without."
+    )
     own, full = solution.estimate.finite, solution.identification.estimate.finite
     draws = _affordable(draws, full.rank)
     z, whitener = diagnostics.whitened_rows(run)
@@ -217,6 +220,7 @@ def elemental_table(state: FitState, found: Mapping[str, Any]) -> SummaryTable:
         entries = _verdict(state, found)
     else:
         advice = "Call elemental() to see if the sample missed rows that dominate a coefficient."
+        advice = "It is not defined under a penalty." if state.penalty else advice
         entries = [("Verdict:", "not checked", advice)]
     entries += _span(state, found)
     is_measured = "tv_within" in found

@@ -14,7 +14,7 @@ from scipy.linalg import lapack, solve_triangular
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import InvalidTestWarning, ValueWarning
 
 from subsampling._checks import choose, listed, warn
 from subsampling._fitting.state import FitState
@@ -30,6 +30,11 @@ _SINGULAR_IN_CLUSTERS = 1e-11
 _SINGULAR_TEST = (
     "The test is NaN: it has {} constraints, but their covariance has the rank {}. That happens "
     "with too few clusters, or with coefficients that have no standard error. Test fewer at once."
+)
+
+_PENALISED = (
+    "A Wald test is not valid for {}, which the penalty shrinks. Use the intervals of conf_int or "
+    "t_test, or leave the term out of the penalty."
 )
 
 # A robust F this far above the classical one comes from variances that are zero but for rounding.
@@ -109,6 +114,8 @@ class Hypotheses:
         if len(unknown):
             names = listed(self._names[j] for j in unknown)
             raise ValueError(f"The hypothesis involves {names}, which the fit does not identify.")
+        if (shrunk := matrix.any(axis=0) & self._state.is_penalised).any():
+            raise ValueError(_PENALISED.format(listed(itertools.compress(self._names, shrunk))))
         gaps, covariance = matrix @ self._params - values, self._covariance(matrix, cov_p)
         # In standard units, coefficients of very different sizes do not look rank-deficient.
         scale = np.sqrt(np.diag(covariance)) if invcov is None else np.ones(len(gaps))
@@ -141,6 +148,9 @@ class Hypotheses:
                 (part, tuple(j for name, js in terms.items() if part in name for j in js))
             )
         identity, known = np.eye(len(self._names)), ~self._state.unidentified
+        if shrunk := [name for name, js in groups if self._state.is_penalised[list(js)].any()]:
+            warn(_PENALISED.format(listed(shrunk)), InvalidTestWarning)
+            groups = [(name, () if name in shrunk else js) for name, js in groups]
         tests = [(name, identity[[j for j in columns if known[j]]]) for name, columns in groups]
         tests += list(extra_constraints or [])
         rows = []
@@ -159,6 +169,8 @@ class Hypotheses:
 
 def overall_f(state: FitState) -> tuple[float, float]:
     """The F test of all but the constant, with its p-value, as `OLS` gives it."""
+    if state.penalty:
+        return np.nan, np.nan
     statistics, df_model = state.statistics, state.rank - state.description.k_constant
     value = classical = float(np.divide(statistics["mse_model"], statistics["mse_resid"]))
     # Beside absorbed effects the test is of the slopes, which the sums of squares do not give.

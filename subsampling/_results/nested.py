@@ -68,6 +68,8 @@ def _checked_df(full: Any, restricted: Any, call: str) -> float:
         raise ValueError(
             f"{call} is not valid under survey_weights. Use f_test or wald_test_terms."
         )
+    if any(each._state.penalty for each in ours):
+        raise ValueError(f"{call} is not valid under a penalty. Compare the fits on held-out rows.")
     if not all(each._state.is_full_fit for each in ours):
         raise _RoughError(too_rough("likelihood"))
     kinds = {type(each._report) for each in ours}

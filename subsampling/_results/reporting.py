@@ -113,6 +113,7 @@ class Reporting(Predicting):
         parts = [
             head(state, self._report, drawn, self._fit_statistics(), yname, title),
             summary.coefficients(frame, self.use_t, alpha, heading),
+            *summary.penalty(state),
         ]
         notes = summary.notes(state, frame, wider)
         if state.is_subsample:

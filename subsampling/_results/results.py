@@ -121,6 +121,13 @@ class SubsampleResults(Reporting):
         )
 
     @property
+    def penalty(self) -> pd.DataFrame | None:
+        """Each penalised term's strength `alpha` and effective degrees of freedom `df`."""
+        if (found := self._state.penalty) is None:
+            return None
+        return pd.DataFrame({name: found[name] for name in ("alpha", "df")}, found["terms"])
+
+    @property
     def converged(self) -> bool:
         """Whether the fit reached its optimum: the full data's, if it was refined."""
         return self._state.converged
@@ -263,7 +270,8 @@ class SubsampleResults(Reporting):
         """
         if self._bound is None:
             raise ValueError(
-                "Zhu's bound holds for least squares with inverse weights only, unassisted."
+                "Zhu's bound holds for least squares with inverse weights only, unassisted "
+                "and without a penalty."
             )
         return error_bound(self._bound, number_in("delta", delta, 0, 1))
 

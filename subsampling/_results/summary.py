@@ -99,9 +99,9 @@ def head_of_quantiles(states: list[FitState], report: Report) -> SummaryTable:
 def df_model(state: FitState, report: Report) -> float:
     description = state.description
     if state.fixed_effects is not None:
-        return float(state.rank)
+        return float(state.rank - state.shrinkage)
     intercepts = description.equations + description.k_extra
-    return float(report.df_model(state.rank, description.k_constant, intercepts))
+    return float(report.df_model(state.rank, description.k_constant, intercepts) - state.shrinkage)
 
 
 def _extras(description: Description) -> Lines:
@@ -155,7 +155,7 @@ def _counts(state: FitState, report: Report) -> Lines:
     return [
         ("No. Observations:", f"{state.nobs:.10g}"),
         *[(label, f"{count:,}") for label, count in dropped.items() if count],
-        ("Df Residuals:", f"{state.df_resid:.10g}"),
+        ("Df Residuals:", f"{state.df_resid:.2f}" if state.penalty else f"{state.df_resid:.10g}"),
         ("Df Model:", f"{df_model(state, report):g}"),
     ]
 
@@ -234,6 +234,30 @@ def subsampling_error(frame: pd.DataFrame, wider: Array, distances: Array | None
     return SummaryTable(rows, list(columns), "Compared with the full-data fit")
 
 
+def penalty(state: FitState) -> list[SummaryTable]:
+    if (found := state.penalty) is None:
+        return []
+    columns = (found[name] for name in ("terms", "alpha", "is_chosen", "df"))
+    rows = [
+        [term, f"{alpha:.4g}", "auto" if is_chosen else "as given", f"{df:.2f}"]
+        for term, alpha, is_chosen, df in zip(*columns, strict=True)
+    ]
+    return [SummaryTable(rows, ["alpha", "strength", "effective df"], "Ridge penalty")]
+
+
+def _about_the_penalty(state: FitState) -> str:
+    meaning = (
+        "are Bayesian, with the penalty as the prior, and so allow for the bias of shrinking"
+        if state.cov_type == "nonrobust"
+        else "show how the penalised fit varies between data sets, but not the bias of shrinking, "
+        "so they are narrow for thin levels"
+    )
+    return (
+        f"Errors, intervals and p-values {meaning}. They take the strengths as given. Degrees of "
+        "freedom are effective ones."
+    )
+
+
 def _times(ratio: float) -> str:
     return f"{ratio:,.{2 if ratio < 2 else 1}f}"
 
@@ -250,6 +274,8 @@ def notes(state: FitState, frame: pd.DataFrame, wider: Array) -> list[str]:
             f"{subject} marked (est.) are estimated from the subsample, and too rough to compare "
             "models by." + " refine() makes them exact." * (not state.is_subsample)
         )
+    if state.penalty:
+        found.append(_about_the_penalty(state))
     if state.description.is_survey:
         found.append(ABOUT_SURVEYS)
     response = state.description.response

@@ -45,7 +45,7 @@ class Draw:
     def earlier(cls, sample: Sample, objective: Objective, run: Run) -> "Draw":
         objective.effects.check_sample(sample._origin.predictors_only)
         design, rows, usable = _rows_of(sample, objective.design, run)
-        return cls(replace(objective, design=design), sample._restricted(usable), rows)
+        return cls(objective.on(design, run), sample._restricted(usable), rows)
 
     @classmethod
     def of_round(
@@ -85,6 +85,12 @@ class Draw:
         return FULL_DATA if is_everything and weighting.is_inverse else weights
 
     def weighted(self, kind: str | float) -> "Draw":
+        if kind != "inverse":
+            self.objective.penalty.refuse(
+                f"weighting={kind!r}",
+                "only inverse weights keep the balance between the full data's loss and its "
+                "penalty. Use weighting='inverse'.",
+            )
         return replace(self, weighting_kind=kind)
 
 

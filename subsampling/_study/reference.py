@@ -17,6 +17,7 @@ from subsampling._run import Run
 from subsampling._sampling.request import as_theta
 from subsampling._solvers.identify import unidentified_mask
 from subsampling._solvers.newton import SmoothSolver
+from subsampling._solvers.penalty import NO_PENALTY, Penalty
 from subsampling._solvers.span import full_triangle
 from subsampling._typing import Array
 
@@ -33,13 +34,19 @@ class Reference:
     # Whether the loss at the mean response has the same excess as the loss has on average.
     has_expected_loss: bool = True
     respond: Callable[[np.random.Generator], Array] | None = None
+    # That of the full-data fit. True coefficients minimise the loss alone.
+    penalty: Penalty = NO_PENALTY
 
     def excess_loss(self, changes: Array, run: Run) -> Array:
         """For each row of changes to theta, the loss over all rows less that of the reference.
 
         Under simulation it is the expected excess, where the loss allows that without a response.
         """
-        if self.loss.is_quadratic:
+        costs = np.array([self.penalty.value(self.theta + change) for change in changes])
+        return self._excess(changes, run) + (costs - self.penalty.value(self.theta))
+
+    def _excess(self, changes: Array, run: Run) -> Array:
+        if self.loss.is_quadratic and not self.penalty:
             return 0.5 * row_squares(changes @ full_triangle(self.design, None, run)[0].T)
         loss, theta, is_simulated = self.loss, self.theta, self.respond is not None
         if is_simulated and not self.has_expected_loss:
@@ -66,7 +73,7 @@ def make_reference(
     if sigma is not None and (simulate is None or simulate is False or callable(simulate)):
         raise ValueError("sigma is for simulate=True or simulate=coefficients.")
     if simulate is None or simulate is False:
-        return Reference(design, loss, theta, known)
+        return Reference(design, loss, theta, known, penalty=objective.penalty)
     if callable(simulate):
         if params is None:
             raise ValueError("A simulate function needs params=, the true coefficients.")
