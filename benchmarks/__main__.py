@@ -24,6 +24,7 @@ MODULES = {
     "files": "files",
     "cluster": "cluster",
     "effects": "effects",
+    "ridge": "ridge",
     "precision": "accuracy",
     "fast": "accuracy",
     "refinement": "accuracy",

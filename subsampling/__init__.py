@@ -14,6 +14,7 @@ from subsampling._results.quantile import QuantileFits
 from subsampling._results.results import SubsampleResults
 from subsampling._results.taylor import TaylorResults
 from subsampling._sampling.sample import Sample
+from subsampling._solvers.ridge import Ridge
 from subsampling._sources import scan_parquet
 from subsampling._sources.csv import scan_csv
 from subsampling._study.compare import Study, compare
@@ -39,6 +40,7 @@ __all__ = [
     "ProjectionResults",
     "QuantReg",
     "QuantileFits",
+    "Ridge",
     "Sample",
     "Study",
     "SubsampleResults",

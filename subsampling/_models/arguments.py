@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from subsampling._checks import is_number
 from subsampling._models.recipe import Recipe
+from subsampling._solvers.ridge import Ridge
 
 
 class NotInStatsmodelsError(ValueError, AttributeError):
@@ -29,7 +30,27 @@ def checked_absorb(recipe: Recipe, model: str, options: Collection[str]) -> Reci
     return recipe
 
 
+def checked_penalty(recipe: Recipe, model: str, options: Collection[str]) -> Recipe:
+    """A recipe has the argument only if there is a penalty."""
+    arguments = dict(recipe.arguments)
+    if (given := arguments.pop("penalty", None)) is None:
+        return replace(recipe, arguments=arguments)
+    if "penalty" not in options:
+        raise ValueError(f"{model} cannot take a penalty: only least squares and a GLM can.")
+    if not isinstance(given, Ridge):
+        raise TypeError(
+            f"penalty must be a Ridge, such as ss.Ridge() or ss.Ridge(0.01); got {given!r}. For "
+            "the lasso, leave it out and call fit_regularized()."
+        )
+    return recipe
+
+
 def refuse_to_build(recipe: Recipe) -> None:
+    if "penalty" in recipe.arguments:
+        raise NotInStatsmodelsError(
+            "This comes from statsmodels, which would ignore the penalty. Call fit_exact() in "
+            "place of fit()."
+        )
     if "absorb" in recipe.arguments:
         raise NotInStatsmodelsError(
             "This comes from statsmodels, which would leave the effects of absorb out. Call "

@@ -39,6 +39,7 @@ class GLM(SubsampledModel, generalized_linear_model.GLM):
         "missing",
         "hasconst",
         "absorb",
+        "penalty",
     )
     _loss_options = ("scale",)
 

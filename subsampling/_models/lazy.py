@@ -16,12 +16,19 @@ from subsampling._checks import is_number, listed
 from subsampling._effects.absorbed import absorb
 from subsampling._effects.base import Effects
 from subsampling._fitting.state import Description
+from subsampling._fitting.tuning import tuned_penalty
 from subsampling._losses.base import Loss
-from subsampling._models.arguments import checked_absorb, checked_survey_weights, refuse_to_build
+from subsampling._models.arguments import (
+    checked_absorb,
+    checked_penalty,
+    checked_survey_weights,
+    refuse_to_build,
+)
 from subsampling._models.recipe import Recipe, caller_scope, keywords_of
 from subsampling._objective import Objective, solver_for
 from subsampling._results.detached import NamesOnly
 from subsampling._run import Run
+from subsampling._solvers.penalty import NO_PENALTY, Penalty
 from subsampling._typing import Progress
 from subsampling.exceptions import DataUnavailableError
 
@@ -40,6 +47,8 @@ _ATTRIBUTES = {
     "MultinomialModel": "J K wendog",
     "NegativeBinomial": "hessian loglike_method loglikeobs score",
 }
+# What a model works out from its recipe. Copies share it, and a pickle leaves it out.
+_DERIVED = ("_known_design", "_effects", "_penalty")
 # These read `data`, which a model can stand in for.
 _NEED_ONLY_NAMES = ("endog_names", "exog_names")
 
@@ -87,6 +96,7 @@ class LazyModel:
     _recipe: Recipe | None
     _known_design: Design | None = None
     _effects: Effects
+    _penalty: Penalty = NO_PENALTY
     _is_built = False
     # Stands for `data` until the model is built, and afterwards if the two name columns alike.
     _names: Any = None
@@ -98,6 +108,7 @@ class LazyModel:
 
     def _start(self, recipe: Recipe, run: Run) -> None:
         recipe = checked_absorb(recipe, type(self).__name__, self._options)
+        recipe = checked_penalty(recipe, type(self).__name__, self._options)
         recipe = checked_survey_weights(recipe)
         others = set(recipe.arguments) - set(self._options)
         if unknown := others - (_INTERNAL if recipe.formula is None else set()):
@@ -115,9 +126,13 @@ class LazyModel:
 
     def _designed(self, recipe: Recipe, run: Run) -> tuple[Recipe, Design]:
         recipe, design = recipe.design(self._requirements(), run)
-        self._effects = Effects()
+        ridge = recipe.arguments.get("penalty")
+        self._effects, penalty = Effects(), ridge._penalty(design) if ridge else NO_PENALTY
         if design.maker.absorbed is not None:
-            design, self._effects = absorb(design, solver_for(self._loss()), run)
+            design, self._effects = absorb(design, solver_for(self._loss(), penalty), run)
+        if penalty:
+            objective = Objective.of(design, self._loss(), self._effects).with_penalty(penalty)
+            self._penalty = tuned_penalty(objective, run)
         return recipe, design
 
     def _loss(self, **options: Any) -> Loss:
@@ -125,7 +140,9 @@ class LazyModel:
 
     def _objective(self, **options: Any) -> Objective:
         loss, has_constant = self._loss(**options), bool(self._description.k_constant)
-        return Objective.of(self._design, loss, self._effects, has_constant)
+        return Objective.of(self._design, loss, self._effects, has_constant).with_penalty(
+            self._penalty
+        )
 
     def _checked(self, recipe: Recipe) -> Recipe:
         return recipe
@@ -169,7 +186,8 @@ class LazyModel:
         **kwargs
             The constructor's arguments. Offsets, exposures and weights may be columns' names.
             `OLS`, `WLS` and `GLM` also take `absorb`: a list of columns, or of combinations such
-            as ``"state:year"``, whose fixed effects are fitted but not listed.
+            as ``"state:year"``, whose fixed effects are fitted but not listed; and `penalty`, a
+            `Ridge`.
             Every model also takes `survey_weights`, the inverses of the rows' chances of being in
             a survey. Errors are then a sandwich, and averages are weighted.
 
@@ -290,7 +308,7 @@ class LazyModel:
         return getattr(self._build(), name)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_known_design", "_effects")}
+        return {k: v for k, v in vars(self).items() if k not in _DERIVED}
 
     def __copy__(self) -> Self:
         model = type(self).__new__(type(self))
@@ -302,7 +320,7 @@ class LazyModel:
         model = memo[id(self)] = self.__copy__()
         if isinstance(self._names, NamesOnly):
             memo[id(self._names.frame)] = self._names.frame
-        for name in self.__dict__.keys() - {"_recipe", "_known_design", "_effects"}:
+        for name in self.__dict__.keys() - {"_recipe", *_DERIVED}:
             model.__dict__[name] = copy.deepcopy(self.__dict__[name], memo)
         return model
 

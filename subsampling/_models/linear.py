@@ -32,7 +32,7 @@ class WLS(SubsampledModel, linear_model.WLS):
     """
 
     _statsmodels = linear_model.WLS
-    _options = ("weights", "missing", "hasconst", "absorb")
+    _options = ("weights", "missing", "hasconst", "absorb", "penalty")
 
     def __init__(
         self,
@@ -62,7 +62,7 @@ class OLS(SubsampledModel, linear_model.OLS):
     """
 
     _statsmodels = linear_model.OLS
-    _options = ("missing", "hasconst", "absorb")
+    _options = ("missing", "hasconst", "absorb", "penalty")
 
     def __init__(
         self,
