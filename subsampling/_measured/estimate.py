@@ -91,6 +91,7 @@ def measured_draw(
     design = objective.design
     assert isinstance(design, MeasuredDesign)
     rows, cheap = measured_rows(costly, measured, design, run)
+    objective = objective.with_penalty(objective.penalty.on(costly.design, run))
     weights, notes = sample.counts / sample._expected, list(_about_the_sample(measured))
     raked, equations = None, []
     # Without a proxy, a costly response leaves no score that is known for all rows.
@@ -104,6 +105,9 @@ def measured_draw(
     elif equations and costly.proxies:
         text = "The proxies went unused, as they need inverse weights and no replacement."
         notes.append((text, SpecificationWarning))
+    if np.ndim(rows.trials):
+        # Costly counts of trials are part of the weight that the penalty is set against.
+        objective = objective.with_penalty(objective.penalty.for_mass(np.sum(weights * rows.mass)))
     objective = _standing_for_all(objective, design.weighted(sample.rows, weights), rows, weights)
     return MeasuredDraw(
         objective,

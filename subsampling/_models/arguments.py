@@ -6,6 +6,7 @@ from dataclasses import replace
 from subsampling._checks import is_number
 from subsampling._measured.costly import refuse_all_rows
 from subsampling._models.recipe import Recipe
+from subsampling._solvers.ridge import Ridge
 
 
 class NotInStatsmodelsError(ValueError, AttributeError):
@@ -30,9 +31,29 @@ def checked_absorb(recipe: Recipe, model: str, options: Collection[str]) -> Reci
     return recipe
 
 
+def checked_penalty(recipe: Recipe, model: str, options: Collection[str]) -> Recipe:
+    """A recipe has the argument only if there is a penalty."""
+    arguments = dict(recipe.arguments)
+    if (given := arguments.pop("penalty", None)) is None:
+        return replace(recipe, arguments=arguments)
+    if "penalty" not in options:
+        raise ValueError(f"{model} cannot take a penalty: only least squares and a GLM can.")
+    if not isinstance(given, Ridge):
+        raise TypeError(
+            f"penalty must be a Ridge, such as ss.Ridge() or ss.Ridge(0.01); got {given!r}. For "
+            "the lasso, leave it out and call fit_regularized()."
+        )
+    return recipe
+
+
 def refuse_to_build(recipe: Recipe) -> None:
     if names := recipe.costly_names:
         refuse_all_rows("This comes from statsmodels, which", names)
+    if "penalty" in recipe.arguments:
+        raise NotInStatsmodelsError(
+            "This comes from statsmodels, which would ignore the penalty. Call fit_exact() in "
+            "place of fit()."
+        )
     if "absorb" in recipe.arguments:
         raise NotInStatsmodelsError(
             "This comes from statsmodels, which would leave the effects of absorb out. Call "

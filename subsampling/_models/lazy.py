@@ -17,13 +17,20 @@ from subsampling._checks import is_number, listed
 from subsampling._effects.absorbed import absorb
 from subsampling._effects.base import Effects
 from subsampling._fitting.state import Description
+from subsampling._fitting.tuning import tuned_penalty
 from subsampling._losses.base import Loss
 from subsampling._measured.costly import Costly, refuse_all_rows
-from subsampling._models.arguments import checked_absorb, checked_survey_weights, refuse_to_build
+from subsampling._models.arguments import (
+    checked_absorb,
+    checked_penalty,
+    checked_survey_weights,
+    refuse_to_build,
+)
 from subsampling._models.recipe import Recipe, caller_scope, keywords_of
 from subsampling._objective import Objective, solver_for
 from subsampling._results.detached import NamesOnly
 from subsampling._run import Run
+from subsampling._solvers.penalty import NO_PENALTY, Penalty
 from subsampling._typing import Progress
 from subsampling.exceptions import DataUnavailableError
 
@@ -42,6 +49,8 @@ _ATTRIBUTES = {
     "MultinomialModel": "J K wendog",
     "NegativeBinomial": "hessian loglike_method loglikeobs score",
 }
+# What a model works out from its recipe. Copies share it, and a pickle leaves it out.
+_DERIVED = ("_known_design", "_effects", "_penalty", "_costly")
 # These read `data`, which a model can stand in for.
 _NEED_ONLY_NAMES = ("endog_names", "exog_names")
 
@@ -90,6 +99,7 @@ class LazyModel:
     _known_design: Design | None = None
     _effects: Effects
     _costly: Costly | None = None
+    _penalty: Penalty = NO_PENALTY
     _is_built = False
     # Stands for `data` until the model is built, and afterwards if the two name columns alike.
     _names: Any = None
@@ -103,6 +113,7 @@ class LazyModel:
 
     def _start(self, recipe: Recipe, run: Run) -> None:
         recipe = checked_absorb(recipe, type(self).__name__, self._options)
+        recipe = checked_penalty(recipe, type(self).__name__, self._options)
         recipe = checked_survey_weights(recipe)
         if not recipe.costly_names:
             given = {k: v for k, v in recipe.arguments.items() if k not in ("measured", "proxies")}
@@ -130,9 +141,13 @@ class LazyModel:
 
     def _designed(self, recipe: Recipe, run: Run) -> tuple[Recipe, Design]:
         recipe, design = recipe.design(self._requirements(), run)
-        self._effects = Effects()
+        ridge = recipe.arguments.get("penalty")
+        self._effects, penalty = Effects(), ridge._penalty(design) if ridge else NO_PENALTY
         if design.maker.absorbed is not None:
-            design, self._effects = absorb(design, solver_for(self._loss()), run)
+            design, self._effects = absorb(design, solver_for(self._loss(), penalty), run)
+        if penalty:
+            objective = Objective.of(design, self._loss(), self._effects).with_penalty(penalty)
+            self._penalty = tuned_penalty(objective, run)
         return recipe, design
 
     def _loss(self, **options: Any) -> Loss:
@@ -142,7 +157,9 @@ class LazyModel:
         if self._design and self._costly:
             refuse_all_rows("This call", self._costly.names)
         loss, has_constant = self._loss(**options), bool(self._description.k_constant)
-        return Objective.of(self._design, loss, self._effects, has_constant)
+        return Objective.of(self._design, loss, self._effects, has_constant).with_penalty(
+            self._penalty
+        )
 
     def _checked(self, recipe: Recipe) -> Recipe:
         return recipe
@@ -186,7 +203,8 @@ class LazyModel:
         **kwargs
             The constructor's arguments. Offsets, exposures and weights may be columns' names.
             `OLS`, `WLS` and `GLM` also take `absorb`: a list of columns, or of combinations such
-            as ``"state:year"``, whose fixed effects are fitted but not listed.
+            as ``"state:year"``, whose fixed effects are fitted but not listed; and `penalty`, a
+            `Ridge`.
             Every model also takes `survey_weights`, the inverses of the rows' chances of being in
             a survey. Errors are then a sandwich, and averages are weighted. `measured` names the
             columns that are known only for the rows of a sample, and `proxies` maps such columns
@@ -309,9 +327,7 @@ class LazyModel:
         return getattr(self._build(), name)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            k: v for k, v in vars(self).items() if k not in ("_known_design", "_effects", "_costly")
-        }
+        return {k: v for k, v in vars(self).items() if k not in _DERIVED}
 
     def __copy__(self) -> Self:
         model = type(self).__new__(type(self))
@@ -323,7 +339,7 @@ class LazyModel:
         model = memo[id(self)] = self.__copy__()
         if isinstance(self._names, NamesOnly):
             memo[id(self._names.frame)] = self._names.frame
-        for name in self.__dict__.keys() - {"_recipe", "_known_design", "_effects", "_costly"}:
+        for name in self.__dict__.keys() - {"_recipe", *_DERIVED}:
             model.__dict__[name] = copy.deepcopy(self.__dict__[name], memo)
         return model
 

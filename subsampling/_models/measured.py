@@ -131,6 +131,7 @@ class MeasuringModel(LazyModel):
     def _with_costly(self, names: list[Any], run: Run) -> Costly:
         assert self._recipe is not None
         if self._recipe.formula is None:
+            self._recipe.check_beside_costly(names)
             return Costly.of_arrays(self._design)
         return self._recipe.costly(names, self._requirements(), run)
 

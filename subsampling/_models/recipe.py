@@ -99,12 +99,21 @@ class Recipe:
     def costly_names(self) -> list[Hashable]:
         return costly_names(self.arguments.get("measured"), self.arguments.get("proxies"))
 
-    def costly(self, names: list[Hashable], needs: build.Requirements, run: Run) -> Costly:
+    def check_beside_costly(self, names: list[Hashable]) -> None:
+        """Refuse the arguments that cannot go with these costly columns."""
+        if "penalty" in self.arguments and self.arguments["penalty"]._is_auto:
+            raise ValueError(
+                "alpha='auto' needs the response of every row and its predictors, but "
+                f"{listed(names)} is known only where it was measured. Give alpha as a number."
+            )
         if "absorb" in self.arguments:
             raise ValueError(
                 f"absorb needs every row, but {listed(names)} is known only where it was measured. "
                 "Write the factor in the formula, as C(name)."
             )
+
+    def costly(self, names: list[Hashable], needs: build.Requirements, run: Run) -> Costly:
+        self.check_beside_costly(names)
         if self.formula is None:
             raise ValueError("measured and proxies name columns, so they need a formula and data.")
         formula = self.formula if self.expanded is None else self.expanded

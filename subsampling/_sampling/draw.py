@@ -106,6 +106,12 @@ class Draw:
         return self
 
     def weighted(self, kind: str | float) -> "Draw":
+        if kind != "inverse":
+            self.objective.penalty.refuse(
+                f"weighting={kind!r}",
+                "only inverse weights keep the balance between the full data's loss and its "
+                "penalty. Use weighting='inverse'.",
+            )
         return replace(self, weighting_kind=kind)
 
 
