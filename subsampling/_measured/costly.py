@@ -120,7 +120,13 @@ class MeasuredDesign(Design):
         return self.population.usable_positions(run)
 
     def require_all_rows(self, call: str) -> None:
-        refuse_all_rows(call, self.costly)
+        assert self.view.subset is not None
+        n_unmeasured = self.census(Run()).n_usable - len(self.view.subset)
+        raise CostlyError(
+            f"{call} needs every response and predictor, but {listed(self.costly)} was measured on "
+            f"a sample, and {n_unmeasured:,} rows have none. For more precision, draw a further "
+            "wave."
+        )
 
 
 def _parts(value: Any, kind: Any) -> dict[str, Any]:

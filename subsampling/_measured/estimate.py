@@ -22,6 +22,7 @@ from subsampling._measured.raking import rake
 from subsampling._objective import Objective
 from subsampling._run import Run
 from subsampling._sampling.draw import Draw
+from subsampling._sampling.leverage import curvature_at
 from subsampling._sampling.streams import Stream
 from subsampling._solvers.estimate import fit_rows
 from subsampling._solvers.problem import ROUGH
@@ -52,20 +53,29 @@ class MeasuredDraw(Draw):
             "waves": np.bincount(self.sample.waves)[1:].tolist(),
         }
 
-    def known_everywhere(self, run: Run) -> Draw:
+    def known_everywhere(self, theta: Array, run: Run) -> Draw:
         """The same sample in the proxies' fit. Noise stands in for a response without a proxy."""
-        costly, stream = self.costly, Stream((0,))
+        costly, own, stream = self.costly, self.objective.loss, Stream((0,))
+        has_curvature = own.predictors == 1 and costly.design.names == self.design.names
+        shift = (
+            costly.design.basis.from_params @ self.design.basis.to_params if has_curvature else None
+        )
+        equation = self.equations[0] if self.equations else None
 
-        def noise(block: Block) -> Array:
-            return special.ndtri(stream.uniforms(block.positions))
+        def adjust(block: Block) -> Block:
+            if equation is not None:
+                return replace(block, y=equation.response(block))
+            block = replace(block, y=special.ndtri(stream.uniforms(block.positions)))
+            if shift is None or (curvature := curvature_at(own, shift @ theta)) is None:
+                return block
+            return replace(block, weight=block.weight * curvature(block))
 
-        loss, response = SquaredLoss(), noise
-        if self.equations:
-            loss, response = self.equations[0].loss, self.equations[0].response  # type: ignore[assignment]
-        design = replace(costly.design, adjust=lambda block: replace(block, y=response(block)))
+        design = replace(costly.design, adjust=adjust)
         rows = design.take(self.sample.rows, run)
         assert rows is not None
-        return Draw(Objective.of(design, loss), self.sample, rows)
+        return Draw(
+            Objective.of(design, equation.loss if equation else SquaredLoss()), self.sample, rows
+        )
 
 
 def measured_rows(

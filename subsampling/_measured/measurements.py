@@ -45,11 +45,14 @@ def gather(costly: Costly, sample: Sample, is_random: bool, run: Run) -> Measure
     is_lost = in_any(gaps.values(), len(sample))
     if is_lost.any() and not is_random:
         names = [name for name, mask in gaps.items() if mask.any()]
+        is_response = costly.features is not None and not costly.has_predictors
         raise DataError(
-            f"{listed(names)} is missing in {is_lost.sum():,} of the {len(sample):,} drawn rows, "
-            f"first in row {sample.rows[is_lost][0]} (from 0). Every drawn row must be measured, "
-            "and the data must keep the order that it had at the draw. Add the values with "
-            "Sample.record(), or pass nonresponse='random' if they are missing by chance alone."
+            f"For {listed(names)}, the {'response' if is_response else 'value'} is missing in "
+            f"{is_lost.sum():,} "
+            f"of the {len(sample):,} drawn rows, first in row {sample.rows[is_lost][0]} (from 0). "
+            "Every drawn row must be measured, and the data must keep the order that it had at the "
+            "draw. Add the values with Sample.record(), or pass nonresponse='random' if they are "
+            "missing by chance alone."
         )
     if is_lost.all():
         return None

@@ -162,7 +162,9 @@ def diagnose(
     state: FitState, diagnostics: Diagnostics, draws: int, rng: Seed, run: Run
 ) -> tuple[dict[str, Any], ElementalDiagnostics]:
     """The diagnostics as plain values to save, and as the user sees them."""
-    if (other := diagnostics.draw.known_everywhere(run)) is not diagnostics.draw:
+    if (
+        other := diagnostics.draw.known_everywhere(diagnostics.solution.theta, run)
+    ) is not diagnostics.draw:
         return _of_stand_in(state, diagnostics, other, draws, rng, run)
     generator = np.random.default_rng(rng)
     solution = diagnostics.solution

@@ -101,7 +101,7 @@ class Draw:
         """What was costly to measure, as plain values."""
         return None
 
-    def known_everywhere(self, run: Run) -> "Draw":
+    def known_everywhere(self, theta: Array, run: Run) -> "Draw":
         """The sample in a model that can be fitted to all rows, for comparing it with them."""
         return self
 

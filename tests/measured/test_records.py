@@ -53,7 +53,7 @@ def test_a_study_goes_through_files_and_other_processes(sample, on):
     direct = model().draw(400, after=sample.record(FULL.loc[sample.rows, ["y"]]))
     assert_allclose(fit.params, model(FULL).fit_subsample(sample=direct).params)
     assert "2 (300 + 400 rows)" in str(fit.summary()) == str(reloaded(fit).summary())
-    assert b"P0" not in pickle.dumps(sample)
+    assert FULL.patient[sample.rows[0]].encode() not in pickle.dumps(sample)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,7 @@ def test_data_that_has_changed_is_refused(sample, change):
 
 def test_rows_that_do_not_come_back_are_an_error_or_reweighted(sample):
     partial = sample.record(labels(sample)[:200], "patient")
-    with pytest.raises(DataError, match="'y' is missing in 100 of the 300"):
+    with pytest.raises(DataError, match="'y', the response is missing in 100 of the 300"):
         model().fit_subsample(sample=partial)
     fit = model().fit_subsample(sample=partial, nonresponse="random")
     assert fit.sample.weights.sum() == pytest.approx(6_000) and "100 drawn" in str(fit.summary())

@@ -181,9 +181,10 @@ def test_a_sample_serves_another_formula_only_if_it_covers_its_rows(frame):
     rows = sample.to_frame().dropna()
     expected = sm.WLS(rows.positive, sm.add_constant(rows[["z", "w"]]), rows.weight).fit()
     assert_allclose(results.params, expected.params)
-    for formula, other in (("y ~ w", sample), ("y ~ z + w", pickle.loads(pickle.dumps(sample)))):
+    for other in (sample, pickle.loads(pickle.dumps(sample))):
+        assert_allclose(results.model.fit_subsample(sample=other).params, expected.params)
         with pytest.raises(DataError, match="would be biased"):
-            ss.ols(formula, data).fit_subsample(sample=other)
+            ss.ols("y ~ w", data).fit_subsample(sample=other)
     with pytest.raises(DataError, match="drawn from 6,000 rows"):
         ss.ols("y ~ z", data[:-1]).fit_subsample(sample=sample)
     with pytest.raises(ValueError, match="'size', 'rng' would have no effect"):
