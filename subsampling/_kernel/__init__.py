@@ -8,8 +8,12 @@ import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from subsampling._checks import choose
 from subsampling._kernel import twin
+from subsampling._kernel.columns import Columns, Pieces
+from subsampling._typing import Array
 
 
 def available() -> dict[str, Any]:
@@ -35,4 +39,12 @@ if TYPE_CHECKING:
 else:
     kernel = _variants[NAME]
 
-__all__ = ["NAME", "available", "kernel", "twin"]
+
+def evaluate_pieces(pieces: Pieces, x: Array) -> Array:
+    """A row for each of the functions, and a column for each x."""
+    values = np.empty((pieces.width, len(x)))
+    kernel.piecewise(Columns(len(x), (x[:, None],), np.zeros(1)), pieces, values)
+    return values
+
+
+__all__ = ["NAME", "available", "evaluate_pieces", "kernel", "twin"]

@@ -1,6 +1,6 @@
 """The compiled kernel. `_avx2` and `_avx512` are the same; twin.py describes each function."""
 
-from subsampling._kernel.columns import Columns, Link
+from subsampling._kernel.columns import Columns, Link, Pieces
 from subsampling._kernel.twin_effects import Pair, Sparse
 from subsampling._typing import Array
 
@@ -12,6 +12,8 @@ def transposed_each(x: Columns, weights: tuple[Array, ...], out: Array, /) -> No
 def gram_each(x: Columns, weights: tuple[Array, ...], out: Array, /) -> None: ...
 def grouped(x: Columns, weights: Array, groups: Array, count: int, out: Array, /) -> None: ...
 def gather(x: Columns, index: Array | None, out: Array, /) -> None: ...
+def scores(x: Columns, link: Link, out: Array, /) -> None: ...
+def piecewise(x: Columns, pieces: Pieces, out: Array, /) -> None: ...
 def sweep(
     x: Columns,
     right: Array,

@@ -8,19 +8,40 @@ import numpy as np
 
 from subsampling._typing import Array
 
-IDENTITY, LOGIT, LOG, CHECK = range(4)
+IDENTITY, LOGIT, LOG, CHECK, PROBIT, CLOGLOG, LOGLOG, NEGATIVE_BINOMIAL = range(8)
 
 
 class Link(NamedTuple):
     """A loss that the kernel knows. Under `LOG` the variance is the mean to the `power`.
 
-    Under `CHECK` a residual above −`slack` counts as positive.
+    Under `CHECK` a residual above −`slack` counts as positive. `NEGATIVE_BINOMIAL` has the log
+    link, and the variance μ + `alpha`·μ².
     """
 
     code: int
     power: float = 0.0
     quantile: float = 0.0
     slack: float = 0.0
+    alpha: float = 0.0
+
+
+class Pieces(NamedTuple):
+    """Functions that are polynomials between `edges`. A point on an edge is in the later piece.
+
+    With t the share of piece i that lies below x, function j is Σ table[i, j, k]·tᵏ(1 − t)^(d − k),
+    for the `degree` d. A B-spline has no negative term in this form, so its zeros are exact.
+    If `is_banded`, that is function i + j instead, and the others are zero in the piece.
+    """
+
+    edges: Array
+    table: Array
+    degree: int
+    is_banded: bool = False
+
+    @property
+    def width(self) -> int:
+        count, band, _ = self.table.shape
+        return band + self.is_banded * (count - 1)
 
 
 class Category(NamedTuple):

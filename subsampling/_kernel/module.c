@@ -4,6 +4,7 @@
 
 #include "arguments.h"
 #include "effects.h"
+#include "piecewise.h"
 
 static PyObject *project(PyObject *Py_UNUSED(module), PyObject *args) {
   PyObject *columns, *right_, *out_;
@@ -152,12 +153,41 @@ static PyObject *gather(PyObject *Py_UNUSED(module), PyObject *args) {
   return finish(&call);
 }
 
+/* A converter for PyArg_ParseTuple. */
+static int read_link(PyObject *given, void *address) {
+  Link *link = address;
+  if (!PyArg_Parse(given, "(idddd)", &link->code, &link->power, &link->quantile, &link->slack,
+                   &link->alpha))
+    return 0;
+  if (link->code >= 0 && link->code < LINKS)
+    return 1;
+  PyErr_SetString(PyExc_ValueError, "The link is unknown.");
+  return 0;
+}
+
+static PyObject *scores(PyObject *Py_UNUSED(module), PyObject *args) {
+  PyObject *columns, *out_;
+  Link link;
+  if (!PyArg_ParseTuple(args, "OO&O", &columns, read_link, &link, &out_))
+    return NULL;
+  Call call;
+  start(&call, columns, IN_PLACE);
+  double *out = output(&call, out_, (LOSS - ETA) * call.x.rows);
+  if (call.x.numeric != 2)
+    fail(&call, "The columns must be the response and the linear predictor.");
+  for (Tile *t = &call.tile; next_tile(&call);) {
+    link_tile(t, link, COLUMN(t, 0), COLUMN(t, 1));
+    for (Size k = SCORE; k <= LOSS; k++)
+      store(t, SCRATCH(t, k), out + (k - SCORE) * call.x.rows);
+  }
+  return finish(&call);
+}
+
 static PyObject *sweep(PyObject *Py_UNUSED(module), PyObject *args) {
   PyObject *columns, *right_, *y_, *offset_, *mass_, *rows_, *gradient_, *gram_;
   Link link;
-  if (!PyArg_ParseTuple(args, "OO(iddd)(OOO)OOO", &columns, &right_, &link.code, &link.power,
-                        &link.quantile, &link.slack, &y_, &offset_, &mass_, &rows_, &gradient_,
-                        &gram_))
+  if (!PyArg_ParseTuple(args, "OOO&(OOO)OOO", &columns, &right_, read_link, &link, &y_, &offset_,
+                        &mass_, &rows_, &gradient_, &gram_))
     return NULL;
   Call call;
   start(&call, columns, IN_PLACE);
@@ -169,8 +199,8 @@ static PyObject *sweep(PyObject *Py_UNUSED(module), PyObject *args) {
   double *gradient = output(&call, gradient_, call.x.width);
   double *sums =
       gram_ == Py_None ? NULL : output(&call, gram_, call.failed ? 0 : gram_size(&call.x));
-  if (!count || link.code < 0 || link.code >= LINKS)
-    fail(&call, "The coefficients or the link are missing.");
+  if (!count)
+    fail(&call, "The coefficients are missing.");
   for (Tile *t = &call.tile; next_tile(&call);) {
     double *eta = SCRATCH(t, ETA), *u = SCRATCH(t, SCORE), *h = SCRATCH(t, CURVATURE);
     double *given = SCRATCH(t, WEIGHTS);
@@ -179,7 +209,7 @@ static PyObject *sweep(PyObject *Py_UNUSED(module), PyObject *args) {
     for (Size i = 0; i < t->padded; i += LANES)
       AT(eta + i) += AT(given + i);
     load(t, &y, 0, given);
-    link_tile(t, link, given);
+    link_tile(t, link, given, eta);
     if (count > 1)
       norms_tile(t, right + call.x.width, count - 1, SCRATCH(t, NORMS));
     for (Size k = 0; k < NORMS + (count > 1); k++)
@@ -190,6 +220,37 @@ static PyObject *sweep(PyObject *Py_UNUSED(module), PyObject *args) {
     multiply_columns(t, h, given, h);
     if (sums)
       gram_tile(t, h, sums);
+  }
+  return finish(&call);
+}
+
+static PyObject *piecewise(PyObject *Py_UNUSED(module), PyObject *args) {
+  PyObject *columns, *edges_, *table_, *out_;
+  Pieces pieces = {.count = -1};
+  if (!PyArg_ParseTuple(args, "O(OOnp)O", &columns, &edges_, &table_, &pieces.degree,
+                        &pieces.is_banded, &out_))
+    return NULL;
+  Call call;
+  start(&call, columns, IN_PLACE);
+  pieces.edges = packed(&call, edges_, 'd', &pieces.count, 0);
+  if (--pieces.count < 1 || pieces.count > LARGEST || pieces.degree < 0 ||
+      pieces.degree > LARGEST || call.x.numeric != 1) {
+    fail(&call, "There must be one column, a piece and a degree.");
+    return finish(&call);
+  }
+  pieces.table = rows_of(&call, table_, pieces.count * (pieces.degree + 1), &pieces.band);
+  if (!pieces.band)
+    fail(&call, "There must be a function.");
+  const Size width = pieces.band + (pieces.is_banded ? pieces.count - 1 : 0);
+  double *out = output(&call, out_, width * call.x.rows);
+  double *powers = allocate(&call, 8 * call.tile.pitch * (pieces.degree + 1));
+  double *values = allocate(&call, 8 * call.tile.pitch * width);
+  for (Tile *t = &call.tile; next_tile(&call);) {
+    if (pieces.is_banded)
+      memset(values, 0, (size_t)(t->pitch * width) * sizeof *values);
+    piecewise_tile(t, &pieces, powers, values);
+    for (Size j = 0; j < width; j++)
+      store(t, values + j * t->pitch, out + j * call.x.rows);
   }
   return finish(&call);
 }
@@ -211,10 +272,11 @@ static PyObject *variants(PyObject *module, PyObject *unused) {
 #define METHOD(name)                                                                               \
   { #name, name, METH_VARARGS, NULL }
 static PyMethodDef methods[] = {
-    METHOD(project),         METHOD(quadratic),    METHOD(transposed),    METHOD(gram),
-    METHOD(grouped),         METHOD(gather),       METHOD(sweep),         METHOD(subtract_levels),
-    METHOD(add_to_levels),   METHOD(cross_levels), METHOD(pair_products), METHOD(eliminate),
-    METHOD(transposed_each), METHOD(gram_each),    METHOD(variants),      {NULL, NULL, 0, NULL},
+    METHOD(project),         METHOD(quadratic),     METHOD(transposed),    METHOD(gram),
+    METHOD(grouped),         METHOD(gather),        METHOD(sweep),         METHOD(subtract_levels),
+    METHOD(add_to_levels),   METHOD(cross_levels),  METHOD(pair_products), METHOD(eliminate),
+    METHOD(transposed_each), METHOD(gram_each),     METHOD(scores),        METHOD(piecewise),
+    METHOD(variants),        {NULL, NULL, 0, NULL},
 };
 
 #define QUOTED(name) #name

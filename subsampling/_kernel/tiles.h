@@ -2,7 +2,7 @@
    where they need it. The last tile is padded with zeros and takes the same vector code, so that a
    row's result never depends on where it falls. twin.py says what each operation computes. */
 
-#include "vectors.h"
+#include "links.h"
 
 typedef Py_ssize_t Size;
 
@@ -395,10 +395,10 @@ static inline void gram_tile(const Tile *t, const double *weights, double *out) 
   }
 }
 
-/* From the column ETA and `y`, the columns SCORE, CURVATURE and LOSS. */
-static inline void link_tile(const Tile *t, Link link, const double *y) {
+/* Fills the columns SCORE, CURVATURE and LOSS. */
+static inline void link_tile(const Tile *t, Link link, const double *y, const double *eta) {
   for (Size i = 0; i < t->padded; i += LANES) {
-    Scored found = score(link, AT(y + i), AT(SCRATCH(t, ETA) + i));
+    Scored found = score(link, AT(y + i), AT(eta + i));
     AT(SCRATCH(t, SCORE) + i) = found.u;
     AT(SCRATCH(t, CURVATURE) + i) = found.h;
     AT(SCRATCH(t, LOSS) + i) = found.value;

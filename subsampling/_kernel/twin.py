@@ -7,8 +7,22 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from subsampling._kernel.columns import CHECK, IDENTITY, LOGIT, Category, Columns, Link, gram_tables
+from subsampling._kernel.columns import (
+    CHECK,
+    CLOGLOG,
+    IDENTITY,
+    LOGIT,
+    LOGLOG,
+    NEGATIVE_BINOMIAL,
+    PROBIT,
+    Category,
+    Columns,
+    Link,
+    Pieces,
+    gram_tables,
+)
 from subsampling._kernel.twin_effects import add_to_levels as add_to_levels
 from subsampling._kernel.twin_effects import cross_levels as cross_levels
 from subsampling._kernel.twin_effects import eliminate as eliminate
@@ -154,9 +168,48 @@ def gather(x: Columns, index: Array | None, out: Array) -> None:
     _write(x, slice(None) if index is None else index, out)
 
 
+def piecewise(x: Columns, pieces: Pieces, out: Array) -> None:
+    """The functions at the one column of X, each in a row of `out`. The end pieces run on."""
+    edges, table, degree, is_banded = pieces
+    with np.errstate(all="ignore"):
+        for rows, (values,), _ in _tiles(x):
+            found = np.searchsorted(edges[1:-1], values, side="right")
+            low, high = edges.take(found), edges[1:].take(found)
+            length = np.where(high > low, high - low, 1.0)
+            after, before = (values - low) / length, (high - values) / length
+            band, power = table[:, :, 0].T.take(found, axis=1), after
+            for k in range(1, degree + 1):
+                band = band * before + table[:, :, k].T.take(found, axis=1) * power
+                power = power * after
+            if is_banded:
+                out[:, rows] = 0
+                np.put_along_axis(out[:, rows], found + np.arange(len(band))[:, None], band, 0)
+            else:
+                out[:, rows] = band
+
+
 def clipped_exp(values: Array) -> Array:
     """The square of the result is still finite."""
     return np.exp(np.clip(values, -700, 300))
+
+
+def _tails(code: int, eta: Array) -> tuple[Array, ...]:
+    """log μ, log(1 − μ), μ′/μ and μ′/(1 − μ)."""
+    if code == PROBIT:
+        a, b = (np.sqrt(2 / np.pi) / special.erfcx(side * eta / np.sqrt(2)) for side in (-1, 1))
+        return special.log_ndtr(eta), special.log_ndtr(-eta), a, b
+    if code == LOGLOG:
+        log_failure, log_success, b, a = _tails(CLOGLOG, -eta)
+        return log_success, log_failure, a, b
+    hazard = clipped_exp(eta)
+    mu = -np.expm1(-hazard)
+    return np.log(mu) + np.minimum(eta + 700, 0), -hazard, hazard * np.exp(-hazard) / mu, hazard
+
+
+def binomial(y: PerRow, tails: tuple[Array, ...]) -> tuple[Array, PerRow, Array]:
+    """`score` for any link of the binomial family, from log μ, log(1 − μ), μ′/μ and μ′/(1 − μ)."""
+    log_success, log_failure, a, b = tails
+    return y * a - (1 - y) * b, a * b, -y * log_success - (1 - y) * log_failure
 
 
 def score(link: Link, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
@@ -173,11 +226,24 @@ def score(link: Link, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
         odds_against = np.exp(-capped)
         mu = 1 / (1 + odds_against)
         return y - mu, odds_against * mu * mu, np.log1p(odds_against) + (capped - y * eta)
+    if link.code in (PROBIT, CLOGLOG, LOGLOG):
+        return binomial(y, _tails(link.code, eta))
+    if link.code == NEGATIVE_BINOMIAL:
+        size, log_odds = 1 / link.alpha, eta + np.log(link.alpha)
+        share, value = special.expit(log_odds), (y + size) * np.logaddexp(0, log_odds) - y * eta
+        return y - (y + size) * share, size * share, value
     power = link.power
     first, second = (clipped_exp(k * eta) if k else 1.0 for k in (1 - power, 2 - power))
     gain = eta if power == 1 else first / (1 - power)
     cost = eta if power == 2 else second / (2 - power)
     return y * first - second, np.broadcast_to(second, eta.shape), cost - y * gain
+
+
+def scores(x: Columns, link: Link, out: Array) -> None:
+    """`score` into the three rows of `out`, where the columns of X are y and η."""
+    with np.errstate(all="ignore"):
+        for rows, (y, eta), _ in _tiles(x):
+            out[0, rows], out[1, rows], out[2, rows] = score(link, y, eta)
 
 
 def sweep(

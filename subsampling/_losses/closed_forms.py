@@ -11,18 +11,38 @@ import numpy as np
 from scipy import special, stats
 from statsmodels.genmod import families
 
+from subsampling._blocks.matrix import native
 from subsampling._checks import is_number, number_in
-from subsampling._kernel import twin
-from subsampling._kernel.columns import LOG, LOGIT, Link
+from subsampling._kernel import kernel, twin
+from subsampling._kernel.columns import (
+    CLOGLOG,
+    LOG,
+    LOGIT,
+    LOGLOG,
+    NEGATIVE_BINOMIAL,
+    PROBIT,
+    Columns,
+    Link,
+)
 from subsampling._kernel.twin import clipped_exp
 from subsampling._losses.glm import GlmLoss, has_own_variance
 from subsampling._typing import Array, PerRow
 
 
+def _scores(link: Link, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
+    """By the kernel, unless all rows share one η, whose functions NumPy then takes once."""
+    if np.ndim(eta) != 1 or len(eta) == 1:
+        return twin.score(link, y, eta)
+    panels = tuple(np.broadcast_to(native(each), len(eta))[:, None] for each in (y, eta))
+    u, h, value = found = np.empty((3, len(eta)))
+    kernel.scores(Columns(len(eta), panels, np.zeros(2)), link, found)
+    return u, h, value
+
+
 class _ClosedForm(GlmLoss):
     def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
         assert self.kernel_link is not None
-        return twin.score(self.kernel_link, y, eta)
+        return _scores(self.kernel_link, y, eta)
 
     def score(self, y: Array, eta: Array) -> tuple[Array, PerRow]:
         return self.score_and_value(y, eta)[:2]
@@ -50,38 +70,60 @@ class _Logit(_Binomial):
 class _ByTails(_Binomial):
     """With a = μ′/μ and b = μ′/(1 − μ), u = y·a − (1 − y)·b and h = a·b."""
 
-    @abstractmethod
-    def _tails(self, eta: Array) -> tuple[Array, ...]:
-        """log μ, log(1 − μ), a, b, and the derivatives of a and b."""
+    def _rates(self, eta: Array) -> tuple[Array, Array]:
+        """a and b."""
+        return self.score(np.ones(1), eta)[0], -self.score(np.zeros(1), eta)[0]
 
-    def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
-        log_success, log_failure, a, b, *_ = self._tails(eta)
-        return y * a - (1 - y) * b, a * b, -y * log_success - (1 - y) * log_failure
+    @abstractmethod
+    def _log_slopes(self, eta: Array, a: Array, b: Array) -> tuple[PerRow, PerRow]:
+        """The derivatives of log a and log b."""
 
     def slope(self, y: Array, eta: Array) -> PerRow:
-        *_, a_slope, b_slope = self._tails(eta)
-        return y * a_slope - (1 - y) * b_slope
+        a, b = self._rates(eta)
+        of_a, of_b = self._log_slopes(eta, a, b)
+        return y * a * of_a - (1 - y) * b * of_b
 
 
 class _Probit(_ByTails):
+    kernel_link = Link(PROBIT)
+
+    def _log_slopes(self, eta: Array, a: Array, b: Array) -> tuple[PerRow, PerRow]:
+        return -eta - a, b - eta
+
+
+class _Cauchy(_ByTails):
     def _tails(self, eta: Array) -> tuple[Array, ...]:
-        a, b = (np.sqrt(2 / np.pi) / special.erfcx(side * eta / np.sqrt(2)) for side in (-1, 1))
-        return special.log_ndtr(eta), special.log_ndtr(-eta), a, b, -a * (a + eta), b * (b - eta)
+        """μ, 1 − μ, a and b."""
+        tail, density = np.arctan2(1, np.abs(eta)) / np.pi, 1 / (np.pi * (1 + eta * eta))
+        gap, is_positive = 1 - 2 * tail, eta > 0
+        mu, rest = tail + gap * is_positive, tail + gap * ~is_positive
+        return mu, rest, density / mu, density / rest
+
+    def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
+        mu, rest, a, b = self._tails(eta)
+        return twin.binomial(y, (np.log(mu), np.log(rest), a, b))
+
+    def _rates(self, eta: Array) -> tuple[Array, Array]:
+        *_, a, b = self._tails(eta)
+        return a, b
+
+    def _log_slopes(self, eta: Array, a: Array, b: Array) -> tuple[PerRow, PerRow]:
+        of_density = -2 * eta / (1 + eta * eta)
+        return of_density - a, of_density + b
 
 
 class _CLogLog(_ByTails):
-    def _tails(self, eta: Array) -> tuple[Array, ...]:
-        hazard = clipped_exp(eta)
-        mu = -np.expm1(-hazard)
-        a = hazard * np.exp(-hazard) / mu
-        log_mu = np.log(mu) + np.minimum(eta + 700, 0)
-        return log_mu, -hazard, a, hazard, a * (1 - hazard - a), hazard
+    kernel_link = Link(CLOGLOG)
+
+    def _log_slopes(self, eta: Array, a: Array, b: Array) -> tuple[PerRow, PerRow]:
+        return 1 - b - a, 1.0
 
 
-class _LogLog(_CLogLog):
-    def _tails(self, eta: Array) -> tuple[Array, ...]:
-        log_failure, log_success, b, a, b_slope, a_slope = super()._tails(-eta)
-        return log_success, log_failure, a, b, -a_slope, -b_slope
+class _LogLog(_ByTails):
+    kernel_link = Link(LOGLOG)
+
+    def _log_slopes(self, eta: Array, a: Array, b: Array) -> tuple[PerRow, PerRow]:
+        return -1.0, a + b - 1
 
 
 class _LogLink(_ClosedForm):
@@ -126,20 +168,19 @@ class _PowerVariance(_LogLink):
 class _NegativeBinomial(_LogLink):
     """A log link. With s = αμ/(1 + αμ), u = y − (y + 1/α)·s."""
 
-    def score_and_value(self, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
-        size = 1 / self.family.alpha
-        share = special.expit(eta - np.log(size))
-        value = (y + size) * np.logaddexp(0, eta - np.log(size)) - y * eta
-        return y - (y + size) * share, size * share, value
+    def __init__(self, family: families.Family, scale: float | str | None) -> None:
+        super().__init__(family, scale)
+        self.kernel_link = Link(NEGATIVE_BINOMIAL, alpha=family.alpha)
 
     def slope(self, y: Array, eta: Array) -> PerRow:
-        size = 1 / self.family.alpha
-        return -(y + size) * special.expit(eta - np.log(size)) * special.expit(np.log(size) - eta)
+        alpha = self.family.alpha
+        return -(y + 1 / alpha) * _scores(Link(LOGIT), y, eta + np.log(alpha))[1]
 
 
 _FORMS: dict[tuple[type, str], type[GlmLoss]] = {
     (families.Binomial, "logit"): _Logit,
     (families.Binomial, "probit"): _Probit,
+    (families.Binomial, "cauchy"): _Cauchy,
     (families.Binomial, "cloglog"): _CLogLog,
     (families.Binomial, "loglog"): _LogLog,
     (families.NegativeBinomial, "log"): _NegativeBinomial,
@@ -165,7 +206,8 @@ def glm_loss(family: families.Family, scale: Any = None) -> GlmLoss:
     link = type(family.link)
     is_stock = link.__module__ == families.links.__name__ and not has_own_variance(family)
     # A link can be changed after it is made, by replacing its methods or its distribution.
-    is_stock &= all(k == "dbn" and v is stats.norm for k, v in vars(family.link).items())
+    own = stats.cauchy if isinstance(family.link, families.links.Cauchy) else stats.norm
+    is_stock &= all(k == "dbn" and v is own for k, v in vars(family.link).items())
     name = link.__name__.lower() if is_stock else ""
     return _FORMS.get((type(family), name), GlmLoss)(family, scale)
 

@@ -5,17 +5,22 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special
+from scipy import special, stats
 
 from subsampling._kernel import available, twin
 from subsampling._kernel.columns import (
     CHECK,
+    CLOGLOG,
     IDENTITY,
     LOG,
     LOGIT,
+    LOGLOG,
+    NEGATIVE_BINOMIAL,
+    PROBIT,
     Category,
     Columns,
     Link,
+    Pieces,
     gram_size,
     unpack_gram,
 )
@@ -24,7 +29,8 @@ VARIANTS = available()
 COMPILED = [name for name in VARIANTS if name != "numpy"]
 LINKS = [
     Link(IDENTITY),
-    Link(LOGIT),
+    *map(Link, (LOGIT, PROBIT, CLOGLOG, LOGLOG)),
+    Link(NEGATIVE_BINOMIAL, alpha=0.7),
     Link(CHECK, quantile=0.3, slack=0.01),
     *(Link(LOG, power) for power in (0, 1, 1.5, 2, 3)),
 ]
@@ -161,6 +167,59 @@ def test_the_links_are_accurate_far_into_the_tails(name):
     assert_allclose(mean, np.exp(eta), rtol=1e-15)
 
 
+def scores(name, link, y, eta):
+    x = Columns(len(eta), (np.broadcast_to(y, len(eta))[:, None], eta[:, None]), np.zeros(2))
+    return call(VARIANTS[name].scores, x, link, shape=(3, len(eta)))
+
+
+@every_variant
+@pytest.mark.parametrize(
+    ("code", "law", "low", "high"),
+    [
+        (PROBIT, stats.norm, -37, 37),
+        (CLOGLOG, stats.gumbel_l, -690, 6.5),
+        (LOGLOG, stats.gumbel_r, -6.5, 690),
+    ],
+)
+def test_binomial_links_are_accurate_far_into_the_tails(name, code, law, low, high):
+    eta = np.r_[np.linspace(low, high, 2_001), np.linspace(-4, 4, 2_001)]
+    a, b = law.pdf(eta) / law.cdf(eta), law.pdf(eta) / law.sf(eta)
+    for y, u, value in ((1.0, a, -law.logcdf(eta)), (0.0, -b, -law.logsf(eta))):
+        found = scores(name, Link(code), y, eta)
+        assert_allclose(found[:2], [u, a * b], rtol=1e-12)
+        assert_allclose(found[2], value, rtol=1e-14, atol=3e-16)
+
+
+@every_compiled
+@pytest.mark.parametrize("link", LINKS)
+def test_scores_agree_with_the_twin_at_any_predictor(name, link):
+    size = np.geomspace(1e-9, 1e9, 501)
+    eta = np.r_[-size, 0, size, np.nan]
+    for y in (0.0, 0.3, 1.0):
+        found, expected = (scores(each, link, y, eta) for each in (name, "numpy"))
+        assert_allclose(found[:, :-1], expected[:, :-1], rtol=1e-12, atol=1e-13)
+        assert np.isnan(found[2, -1])
+
+
+@every_variant
+@settings(max_examples=60)
+@given(st.integers(0, 10**6), LENGTHS, st.integers(1, 40), st.integers(0, 7), st.booleans())
+def test_pieces_are_the_polynomials_of_their_table(name, seed, n, count, degree, is_banded):
+    rng, k = np.random.default_rng(seed), np.arange(degree + 1)
+    edges, band = np.cumsum(rng.integers(1, 4, count + 1)) / 2, rng.integers(1, 10)
+    pieces = Pieces(edges, rng.normal(size=(count, band, degree + 1)), degree, is_banded)
+    x = np.round(rng.uniform(edges[0] - 1, edges[-1] + 1, n), 1).astype(rng.choice(["f8", "f4"]))
+    own = (x[:, None] >= edges[1:-1]).sum(axis=1)
+    t = ((x - edges[own]) / np.diff(edges)[own])[:, None]
+    expected = np.zeros((pieces.width, n))
+    values = np.einsum("njk,nk->jn", pieces.table[own], t**k * (1 - t) ** (degree - k))
+    expected[np.arange(band)[:, None] + is_banded * own, np.arange(n)] = values
+    x[::50] = rng.choice([np.nan, np.inf, -np.inf])
+    found = np.full(expected.shape, np.nan)
+    VARIANTS[name].piecewise(Columns(n, (stored(x, rng)[:, None],), np.zeros(1)), pieces, found)
+    close(found[:, np.isfinite(x)], expected[:, np.isfinite(x)])
+
+
 @every_compiled
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.integers(1, 700), st.sampled_from(LINKS))
@@ -226,7 +285,19 @@ def test_a_bad_matrix_is_refused(name, x):
 def test_bad_arguments_are_refused(name):
     kernel, x, ones, link = VARIANTS[name], plain(), np.ones(4), Link(LOGIT)
     frozen, given = np.broadcast_to(np.zeros(2), 2), (ones, ones, ones)
+    one = plain(panels=(np.ones((4, 1)),), shift=np.zeros(1))
+    pieces = Pieces(np.arange(3.0), np.ones((2, 2, 4)), 3)
     for attempt in (
+        lambda: kernel.scores(one, link, np.zeros(12)),
+        lambda: kernel.scores(x, link, np.zeros(11)),
+        lambda: kernel.scores(x, Link(-1), np.zeros(12)),
+        lambda: kernel.piecewise(x, pieces, np.zeros(8)),
+        lambda: kernel.piecewise(one, pieces._replace(is_banded=True), np.zeros(8)),
+        lambda: kernel.piecewise(one, pieces._replace(edges=np.zeros(1)), np.zeros(8)),
+        lambda: kernel.piecewise(one, pieces._replace(edges=np.zeros(4)), np.zeros(8)),
+        lambda: kernel.piecewise(one, pieces._replace(table=np.zeros(0)), np.zeros(0)),
+        lambda: kernel.piecewise(one, pieces._replace(degree=-1), np.zeros(8)),
+        lambda: kernel.piecewise(one, pieces._replace(degree=2**62), np.zeros(8)),
         lambda: kernel.project(x, np.ones(3), np.zeros(4)),
         lambda: kernel.project(x, np.ones(4), np.zeros(4)),
         lambda: kernel.project(x, np.zeros(17, "u1")[1:].view("f8"), np.zeros(4)),
@@ -241,7 +312,7 @@ def test_bad_arguments_are_refused(name):
         lambda: kernel.gather(x, np.array([0, 1]), np.zeros(2)),
         lambda: kernel.sweep(x, np.ones(2), link, given, np.zeros(15), np.zeros(2), None),
         lambda: kernel.sweep(x, np.ones(0), link, given, np.zeros(16), np.zeros(2), None),
-        lambda: kernel.sweep(x, np.ones(2), Link(4), given, np.zeros(16), np.zeros(2), None),
+        lambda: kernel.sweep(x, np.ones(2), Link(8), given, np.zeros(16), np.zeros(2), None),
         lambda: kernel.sweep(x, np.ones(2), link, given, np.zeros(16), np.zeros(2), np.zeros(3)),
     ):
         with pytest.raises((ValueError, BufferError)):
