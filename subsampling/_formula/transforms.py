@@ -4,6 +4,7 @@ The common ones are learnt from summaries that merge. patsy's own would walk the
 or hold the whole column, and would turn one missing value into a column of them.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -11,8 +12,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import patsy
+from patsy.mgcv_cubic_splines import CC, CR, TE
 
 from subsampling._checks import check_column_count
+from subsampling._formula.splines import CubicSplines, b_splines, null_space, tensor_product
+from subsampling._kernel import evaluate_pieces
+from subsampling._kernel.columns import Pieces
 from subsampling._run import add_each
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
@@ -64,30 +69,46 @@ class Spline:
     degree: int
     include_intercept: bool
 
+    @functools.cached_property
+    def _pieces(self) -> Pieces:
+        return b_splines(np.r_[self.lower, np.sort(self.knots), self.upper], self.degree)
+
     def __call__(self, x: Any, *args: Any, **kwargs: Any) -> Array:
         x = np.asarray(x, dtype=float).reshape(len(x))
+        basis = evaluate_pieces(self._pieces, x)[0 if self.include_intercept else 1 :].T
+        if self.lower <= x.min(initial=self.lower) and x.max(initial=self.upper) <= self.upper:
+            return basis
         known = np.isfinite(x)
-        inside = np.where(known, x, self.lower)
-        outside = inside[(inside < self.lower) | (inside > self.upper)]
+        outside = x[known & ((x < self.lower) | (x > self.upper))]
         if len(outside):
             raise ValueError(
                 f"{outside[0]:g} is outside the spline's range, {self.lower:g} to {self.upper:g}. "
                 "Widen it with lower_bound and upper_bound."
             )
-        options = self.knots, self.degree, self.include_intercept, self.lower, self.upper
-        basis = patsy.bs(inside, None, *options)
         basis[~known] = x[~known, None]
         return basis
 
 
 @dataclass(frozen=True)
 class Memorised:
-    """Any other transform that follows patsy's protocol."""
+    """Any other transform that follows patsy's protocol. patsy's own only lend what they learnt."""
 
     learner: Any
 
+    @functools.cached_property
+    def _transform(self) -> Callable[..., Any]:
+        learner = self.learner
+        # Under three functions, patsy's are not the textbook's, and its numbers must stand.
+        if type(learner) in (CR, CC) and len(learner._all_knots) - learner._cyclic > 2:
+            splines = CubicSplines(learner._all_knots, learner._cyclic, learner._constraints)
+            return functools.partial(_cubic_basis, splines)
+        if type(learner) is TE:
+            given = learner._constraints
+            return functools.partial(_tensor_basis, None if given is None else null_space(given))
+        return learner.transform
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.learner.transform(*args, **kwargs)
+        return self._transform(*args, **kwargs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # patsy's transforms refuse to be pickled, and these must reach Dask's workers.
@@ -100,15 +121,33 @@ class Memorised:
         return Memorised(learner)
 
 
+def _cubic_basis(splines: CubicSplines, x: Any, *args: Any, **kwargs: Any) -> Any:
+    basis = splines(np.asarray(x, dtype=float).reshape(len(x)))
+    is_pandas = isinstance(x, pd.Series | pd.DataFrame)
+    return pd.DataFrame(basis, x.index, copy=False) if is_pandas else basis
+
+
+def _tensor_basis(combinations: Array | None, *args: Any, **kwargs: Any) -> Array:
+    bases = [np.asarray(each, dtype=float) for each in args]
+    if not bases or any(each.ndim not in (1, 2) for each in bases):
+        raise ValueError("each argument of te must be a column or a matrix")
+    product = tensor_product([each if each.ndim == 2 else each[:, None] for each in bases])
+    return product if combinations is None else (combinations.T @ product.T).T
+
+
 def learn(code: str, function: Any, scan: Scan) -> Callable[..., Any]:
     """The fitted transform. `scan` passes each block's (args, kwargs) to its function."""
     try:
         if function is patsy.bs:
             return _learn_spline(scan)
+        if function is patsy.cr or function is patsy.cc:
+            return _learn_cubic(function, scan)
+        if function is patsy.te:
+            return _learn_tensor(scan)
         if function is patsy.center or function is patsy.standardize:
             moments = scan(lambda call: Standardise.of(_first(call)), Standardise.merge)
             return Centre(moments.mean) if function is patsy.center else moments
-        return _memorise(function, scan)
+        return _memorise(function, scan(lambda call: [call], list.__add__))
     except DataError:
         raise
     except (ValueError, TypeError) as error:
@@ -135,7 +174,7 @@ def _spline_options(
 def _learn_spline(scan: Scan) -> Spline:
     def finite_values(call: Any) -> Array:
         x = np.asarray(_first(call), dtype=float).ravel()
-        return x[np.isfinite(x)]
+        return x if (known := np.isfinite(x)).all() else x[known]
 
     def scan_values(function: Any, merge: Any) -> Any:
         return scan(lambda call: function(finite_values(call)), merge)
@@ -156,15 +195,63 @@ def _learn_spline(scan: Scan) -> Spline:
     return Spline(knots, float(lower), float(upper), int(degree), bool(include_intercept))
 
 
-def _memorise(function: Any, scan: Scan) -> Memorised:
+def _cubic_options(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    constraints: Any = None,
+) -> tuple[Any, ...]:
+    return df, knots, lower_bound, upper_bound, constraints
+
+
+def _is_centred(constraints: Any) -> bool:
+    return isinstance(constraints, str) and constraints == "center"
+
+
+def _learn_cubic(function: Any, scan: Scan) -> Memorised:
+    """The knots are quantiles of the distinct values, so patsy is given the whole column."""
+
+    def known_values(call: Any) -> list[tuple[Array, tuple[Any, ...]]]:
+        x = np.asarray(_first(call))
+        if x.size != len(x):
+            raise ValueError("its input must be one column")
+        x = x.ravel()
+        return [(x[pd.notna(x)], _cubic_options(*call[0], **call[1]))]
+
+    parts, options = zip(*scan(known_values, list.__add__), strict=True)
+    df, knots, lower, upper, constraints = options[0]
+    check_column_count(df or 0)
+
+    def learnt(df: int | None, constraints: Any) -> Memorised:
+        return _memorise(function, [((x, df, knots, lower, upper, constraints), {}) for x in parts])
+
+    if not _is_centred(constraints) or (df is not None and df < 1):
+        return learnt(df, constraints)
+    # patsy would write out the basis of all rows for its mean. The constraint takes one column.
+    free = learnt(df and df + 1, None)
+    total = sum(np.asarray(free(x)).sum(axis=0) for x in parts)
+    mean = np.atleast_2d(total / sum(map(len, parts)))
+    return Memorised.restore(type(free.learner), vars(free.learner) | {"_constraints": mean})
+
+
+def _learn_tensor(scan: Scan) -> Memorised:
+    def sums(call: Any) -> tuple[Any, Array, int]:
+        product = _tensor_basis(None, *call[0])
+        if np.isnan(total := product.sum(axis=0)).any():
+            product = product[~np.isnan(product).any(axis=1)]
+            total = product.sum(axis=0)
+        return call[1].get("constraints"), total, len(product)
+
+    constraints, total, count = scan(sums, lambda a, b: (a[0], *add_each(a[1:], b[1:])))
+    constraints = total / count if _is_centred(constraints) else constraints
+    return _memorise(patsy.te, [((), {"constraints": constraints})])
+
+
+def _memorise(function: Any, calls: list[Any]) -> Memorised:
     learner = function.__patsy_stateful_transform__()
-    for args, kwargs in scan(lambda call: [call], list.__add__):
-        if function in (patsy.cr, patsy.cc) and args:
-            check_column_count(kwargs.get("df") or (args[1:] or [0])[0] or 0)
-            args = (args[0][pd.notna(args[0])], *args[1:])
-        elif function is patsy.te:
-            known = ~np.any([np.isnan(np.c_[each]).any(axis=1) for each in args], axis=0)
-            args = tuple(np.asarray(each)[known] for each in args)
+    for args, kwargs in calls:
         learner.memorize_chunk(*args, **kwargs)
     learner.memorize_finish()
     return Memorised(learner)
