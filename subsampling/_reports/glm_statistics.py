@@ -10,7 +10,8 @@ from statsmodels.genmod import families
 from subsampling._kernel.columns import LOG
 from subsampling._losses.closed_forms import is_binary
 from subsampling._losses.glm import GlmLoss
-from subsampling._losses.negative_binomial import log_factorial
+from subsampling._losses.negative_binomial import log_factorial, rising_sum
+from subsampling._losses.tweedie import has_series, saturated_likelihood
 from subsampling._losses.weighted import Counts, FitStatistics, Total, Weighted
 from subsampling._typing import Array, PerRow
 
@@ -78,6 +79,8 @@ class GlmStatistics(FitStatistics):
         own_scale = deviance / counts.nobs if is_linear else scale
 
         def likelihoods(rows: Weighted) -> tuple[Any, ...]:
+            if has_series(loss.family) and not loss.is_quasi:
+                return _tweedie_likelihoods(loss, rows, level, scale)
             null = rows.block.full(level + rows.block.null_offset)
             return tuple(
                 rows.sum(loss.log_likelihood(rows.y, eta, rows.weight, phi), rows.count)
@@ -147,6 +150,21 @@ def _null_by_newton(loss: GlmLoss, level: float, total: Total) -> tuple[float, f
     return np.nan, np.nan
 
 
+def _tweedie_likelihoods(
+    loss: GlmLoss, rows: Weighted, level: float, scale: float
+) -> tuple[float, ...]:
+    """That of the fit and that of the null model, which share the costly term."""
+    y, null = rows.y, np.atleast_1d(level + rows.block.null_offset)
+    with np.errstate(all="ignore"):
+        precision = rows.weight / np.float64(scale)
+        shared = saturated_likelihood(loss.family.var_power, y, precision)
+        shared += precision * loss.least_value(y)
+        return tuple(
+            rows.sum(shared - precision * each, rows.count)
+            for each in (rows.value, loss.value(y, null))
+        )
+
+
 def _likelihood_follows_from_deviance(family: families.Family, weight: PerRow) -> bool:
     """Otherwise the scale enters each row's term, and the likelihood needs a pass of its own."""
     kinds = (
@@ -173,7 +191,10 @@ def _likelihood_constant(family: families.Family, rows: Weighted, least_value: P
         saturated = -least_value if np.ndim(least_value) else special.xlogy(y, y) - y
         return rows.sum(saturated - log_factorial(y))
     if isinstance(family, families.NegativeBinomial):
-        return rows.sum(family.loglike_obs(y, np.maximum(y, 1e-300)))
+        alpha, saturated = family.alpha, -least_value
+        if not np.ndim(least_value):
+            saturated = special.xlogy(y, y) - (y + 1 / alpha) * np.log1p(alpha * y)
+        return rows.sum(saturated + rising_sum(y, alpha, (0,))[0] - log_factorial(y))
     if isinstance(family, families.Gamma):
         return -rows.sum(np.log(y))
     powers = 3 * np.log(y) if isinstance(family, families.InverseGaussian) else 0.0
