@@ -5,12 +5,14 @@ The largest factor's block is diagonal, so it is eliminated exactly. What is lef
 wherever effects can be traded against each other. Conjugate gradients find one of its solutions.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
 
 from subsampling._kernel import kernel
 from subsampling._typing import Array
@@ -18,10 +20,14 @@ from subsampling._typing import Array
 # A preconditioner must be definite. This share of the totals makes it so, without magnifying the
 # rounding error along the singular directions beyond the tolerances.
 _RIDGE = 1e-6
+# A chain of k levels has an eigenvalue near 1/k², which a ridge must stay below; down to this.
+_LEAST_RIDGE = 1e-11
 # The most levels for which S is written out and factored: two matrices of 128 MB.
 _MOST_DENSE = 4_000
 # More levels are merged into about this many groups, if the diagonal alone proves too slow.
 _GROUPS = 1_500
+# A sparse factor may have so many entries for each link, and take so many products for each.
+_FILL, _PRODUCTS = 10, 500
 # A well-connected system takes about this many iterations, and a weak one far more than the second.
 _FEW_ITERATIONS, _MANY_ITERATIONS = 6, 40
 
@@ -90,6 +96,41 @@ class Reduced:
         factor = linalg.cho_factor(ridged.T, lower=True, overwrite_a=True, check_finite=False)
         return lambda values: linalg.cho_solve(factor, values, check_finite=False)
 
+    def banded_order(self, spans: Sequence[slice]) -> Array | None:
+        """An order of the levels in which S has a sparse factor, as along a chain; if one is found.
+
+        A factor fills each row from its first entry on, at most. A small factor such as the year
+        links all levels, so its own come last.
+        """
+        links, side = self.links, len(self.totals)
+        large = np.flatnonzero(
+            np.concatenate([np.full(s.stop - s.start, _is_large(s)) for s in spans])
+        )
+        if not len(large):
+            return None
+        graph = _neighbours(links[:, large], self.shares) + self.among[large][:, large]
+        band = large[csgraph.reverse_cuthill_mckee(sparse.csr_matrix(graph), symmetric_mode=True)]
+        order = np.append(band, np.setdiff1d(np.arange(side), large, assume_unique=True))
+        place, among = np.argsort(order), self.among.tocoo()
+        first, places, degrees = np.arange(side), place[links.indices], np.diff(links.indptr)
+        earliest = np.minimum.reduceat(places, links.indptr[:-1][degrees > 0])
+        np.minimum.at(first, places, earliest.repeat(degrees[degrees > 0]))
+        np.minimum.at(first, place[among.row], place[among.col])
+        widths, entries = np.arange(side) - first, links.nnz + among.nnz
+        products = ((widths[: len(band)] + float(side - len(band))) ** 2).sum()
+        is_sparse = widths.sum() <= min(_FILL * entries, side**2 / 16)
+        return order if is_sparse and products <= _PRODUCTS * entries else None
+
+    def sparse_operators(self, order: Array) -> tuple[Operator, Operator]:
+        """S, and nearly its inverse from a factor in this order."""
+        through = self.links.T @ (sparse.diags_array(self.shares) @ self.links)
+        matrix = sparse.csr_array(sparse.diags_array(self.totals) + self.among - through)
+        ridge = np.clip(0.1 / len(order) ** 2, _LEAST_RIDGE, _RIDGE)
+        ridged = (matrix + sparse.diags_array(ridge * self.totals))[order][:, order]
+        factor = splu(sparse.csc_matrix(ridged), "NATURAL", 0.0, options={"SymmetricMode": True})
+        place = np.argsort(order)
+        return matrix.__matmul__, lambda values: factor.solve(values[order])[place]
+
     def in_groups(self, members: Any) -> "Reduced":
         """The system in which the levels of a group share one effect."""
         among = members.T @ self.among @ members
@@ -148,23 +189,32 @@ class System:
     def _solve_rest(self, right: Array, lengths: Array, effort: Effort) -> Array:
         reduced = self._reduced
         search = _Search(right, reduced.totals, effort.precision * lengths, effort.shrink)
-        budget = reduced.iterations_to_factor(right.shape[1])
+        budget = int(reduced.iterations_to_factor(right.shape[1]))
         if not self.is_weak and self._operators is None and budget > _FEW_ITERATIONS:
             diagonal = reduced.diagonal()[:, None]
-            self.is_weak = not search.run(reduced.times, lambda r: r / diagonal, int(budget))
-            if not self.is_weak:
+            run = functools.partial(search.run, reduced.times, lambda r: r / diagonal)
+            # The budget is the price of a dense factor. A sparse one costs far less.
+            first = min(budget, _MANY_ITERATIONS)
+            if run(first) or (self._banded_order is None and run(budget - first)):
                 return search.solution
+            self.is_weak = True
         self._operators = self._operators or self._factored()
         self.converged &= search.run(*self._operators, effort.iterations)
         return search.solution
 
+    @functools.cached_property
+    def _banded_order(self) -> Array | None:
+        return self._reduced.banded_order(self._spans)
+
     def _factored(self) -> tuple[Operator, Operator]:
         """S, and a preconditioner that also serves weakly connected levels."""
         reduced = self._reduced
+        if self._banded_order is not None:
+            return reduced.sparse_operators(self._banded_order)
         if len(reduced.totals) <= _MOST_DENSE:
             matrix = reduced.dense()
             return matrix.__matmul__, reduced.inverse(matrix)
-        room = _GROUPS // sum(span.stop - span.start > _GROUPS // 8 for span in self._spans)
+        room = _GROUPS // sum(map(_is_large, self._spans))
         parts = [_merged_levels(reduced.links[:, span], self._shares, room) for span in self._spans]
         members = sparse.csr_array(sparse.block_diag(parts))
         coarse, diagonal = reduced.in_groups(members), reduced.diagonal()[:, None]
@@ -198,6 +248,10 @@ class _Search:
             self.solution += direction * length
             residual -= image * length
         return bool((self._weights @ residual**2 <= self._goal).all())
+
+
+def _is_large(span: slice) -> bool:
+    return span.stop - span.start > _GROUPS // 8
 
 
 def _ratio(top: Array, bottom: Array, where: Array) -> Array:

@@ -174,9 +174,13 @@ def limit_iterations(monkeypatch, most):
     monkeypatch.setattr(system._Search, "run", lambda *given: run(*given[:3], min(given[3], most)))
 
 
-def test_many_weakly_connected_levels_are_solved(monkeypatch):
+@pytest.mark.parametrize(
+    ("fill", "iterations"), [(0, 200), (system._FILL, 8)], ids=["groups", "band"]
+)
+def test_many_weakly_connected_levels_are_solved(monkeypatch, fill, iterations):
     # The diagonal alone would need thousands of iterations.
-    limit_iterations(monkeypatch, 200)
+    limit_iterations(monkeypatch, iterations)
+    monkeypatch.setattr(system, "_FILL", fill)
     fit = ss.ols("y ~ x", long_chain(), absorb=["worker", "firm"]).fit_exact()
     firms = fit.fixed_effects["firm"]
     assert fit.converged
