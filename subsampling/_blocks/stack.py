@@ -14,11 +14,16 @@ from scipy import sparse
 
 from subsampling._blocks.basis import Basis, RepeatedBasis
 from subsampling._blocks.block import Block
-from subsampling._blocks.matrix import BlockMatrix, Form, Gram
+from subsampling._blocks.matrix import BlockMatrix, Form, Gram, slices
+from subsampling._blocks.row_matrices import RankOne
 from subsampling._typing import Array, PerRow
 
 # A pivot this far below its diagonal entry is the rounding error of a zero.
 _NO_PIVOT = 1e-14
+# The most pairs of equations whose weights are held at once.
+_PAIRS_AT_ONCE = 64
+# A Gram matrix of k columns costs about k² and this much more for each row.
+_GRAM_OVERHEAD = 100
 
 
 def row_roots(weights: Array) -> Array:
@@ -45,7 +50,9 @@ class _Rows:
         count, width = self.shape
         rows = self @ np.eye(width)
         if np.ndim(weights) == 3:
-            return np.einsum("ban,bnj->naj", row_roots(weights), rows).reshape(-1, width)
+            return np.einsum("ban,bnj->naj", row_roots(np.asarray(weights)), rows).reshape(
+                -1, width
+            )
         scale = np.sqrt(np.broadcast_to(weights, count), dtype=float)
         return (rows * scale[:, None]).transpose(1, 0, 2).reshape(-1, width)
 
@@ -63,7 +70,9 @@ class StackGram:
     border: Array
     kept: Array | None
 
-    def __add__(self, other: "StackGram") -> "StackGram":
+    def __add__(self, other: "StackGram | DenseGram") -> "StackGram | DenseGram":
+        if isinstance(other, DenseGram):
+            return other + self
         pairs = {key: each + other.pairs[key] for key, each in self.pairs.items()}
         return StackGram(pairs, self.border + other.border, self.kept)
 
@@ -154,12 +163,19 @@ class Stack(_Rows):
         sums = np.concatenate([*parts, vectors[self.equations :].sum(axis=1)])
         return sums if self.kept is None else sums[self.kept]
 
-    def gram(self, weights: PerRow) -> StackGram:
+    def gram(self, weights: PerRow) -> "StackGram | DenseGram":
+        if isinstance(weights, RankOne) and self._has_few_columns:
+            return self._gram_by_columns(weights)
         border, equations = np.zeros((self.constants, self._width)), range(self.equations)
         if np.ndim(weights) == 3:
             keys = list(itertools.combinations_with_replacement(equations, 2))
-            pairs = dict(zip(keys, self.base.grams([weights[key] for key in keys]), strict=True))
-            for row, own in zip(border, weights[self.equations :], strict=True):
+            pairs: dict[tuple[int, int], Gram] = {}
+            for some in (keys[part] for part in slices(len(keys), _PAIRS_AT_ONCE)):
+                pairs.update(
+                    zip(some, self.base.grams([weights[key] for key in some]), strict=True)
+                )
+            for a, row in enumerate(border, self.equations):
+                own = weights[a]
                 if own[: self.equations].any():
                     row[: self._split] = self.base.transpose_dots(own[: self.equations]).ravel()
                 row[self._split :] = own[self.equations :].sum(axis=1)
@@ -167,6 +183,26 @@ class Stack(_Rows):
             pairs = dict.fromkeys(((a, a) for a in equations), self.base.gram(weights))
             np.fill_diagonal(border[:, self._split :], self.total_weight(weights))
         return StackGram(pairs, border, self.kept)
+
+    @property
+    def _has_few_columns(self) -> bool:
+        """Whether a Gram matrix for each pair of columns costs less than for each of equations."""
+        by_columns = self.base.shape[1] ** 2 * (self.equations**2 + _GRAM_OVERHEAD)
+        by_equations = self.equations**2 * (self.base.terms**2 + _GRAM_OVERHEAD)
+        return by_columns < by_equations and not self.constants
+
+    def _gram_by_columns(self, weights: RankOne) -> "DenseGram":
+        """In Σ vₐ·v_b·xⱼ·xₖ the two kinds of factor can change roles."""
+        columns, own = self.base.dense().T, np.arange(self.equations)
+        vectors = replace(BlockMatrix.of(weights.vectors.T), n_jobs=self.base.n_jobs)
+        sums = np.empty((len(columns), len(columns), self.equations, self.equations))
+        for j, column in enumerate(columns):
+            products = column * columns[j:]
+            sums[j, j:] = [each.matrix() for each in vectors.grams(list(products * weights.scale))]
+            sums[j, j:][:, own, own] = products @ weights.diagonals.T
+            sums[j:, j] = sums[j, j:]
+        gram = DenseGram(sums.transpose(2, 0, 3, 1).reshape(self._width, self._width))
+        return gram if self.kept is None else gram.keep(self.kept)
 
     def quadratic(self, form: Form) -> Array:
         """XMXᵀ for each row."""
@@ -216,8 +252,13 @@ def _parts(form: Form, stack: Stack) -> tuple[dict[tuple[int, int], Form], Array
 class DenseGram:
     sums: Array
 
-    def __add__(self, other: "DenseGram") -> "DenseGram":
-        return DenseGram(self.sums + other.sums)
+    def __add__(self, other: "StackGram | DenseGram") -> "DenseGram":
+        return DenseGram(
+            self.sums + (other.sums if isinstance(other, DenseGram) else other.matrix())
+        )
+
+    def keep(self, columns: Array) -> "DenseGram":
+        return DenseGram(self.sums[np.ix_(columns, columns)])
 
     def matrix(self) -> Array:
         return (self.sums + self.sums.T) / 2

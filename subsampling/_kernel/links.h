@@ -71,7 +71,7 @@ INLINE Scored probit(Vector y, Vector eta) {
 
 INLINE Scored cloglog(Vector successes, Vector failures, Vector eta) {
   Vector hazard = clipped_exp(eta), zero = broadcast(0.0);
-  Vector survival = pick((Bits)(hazard > 700.0), zero, clipped_exp(-hazard));
+  Vector survival = vanishing_exp(-hazard);
   Vector mu = pick((Bits)(hazard < 0.34), -small_expm1(-hazard), 1.0 - survival);
   /* What the clip took off is added back. */
   Vector log_mu = logarithm(mu) + pick((Bits)(eta < -700.0), eta + 700.0, zero);

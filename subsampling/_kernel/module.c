@@ -183,6 +183,24 @@ static PyObject *scores(PyObject *Py_UNUSED(module), PyObject *args) {
   return finish(&call);
 }
 
+static PyObject *softmax(PyObject *Py_UNUSED(module), PyObject *args) {
+  PyObject *columns, *out_;
+  if (!PyArg_ParseTuple(args, "OO", &columns, &out_))
+    return NULL;
+  Call call;
+  start(&call, columns, COPIED);
+  const Size count = call.x.numeric, n = call.x.rows;
+  double *out = output(&call, out_, (count + 2) * n);
+  for (Tile *t = &call.tile; next_tile(&call);) {
+    softmax_tile(t, SCRATCH(t, WEIGHTS), SCRATCH(t, LOSS));
+    store(t, SCRATCH(t, WEIGHTS), out);
+    for (Size j = 0; j < count; j++)
+      store(t, COLUMN(t, j), out + (j + 1) * n);
+    store(t, SCRATCH(t, LOSS), out + (count + 1) * n);
+  }
+  return finish(&call);
+}
+
 static PyObject *sweep(PyObject *Py_UNUSED(module), PyObject *args) {
   PyObject *columns, *right_, *y_, *offset_, *mass_, *rows_, *gradient_, *gram_;
   Link link;
@@ -272,11 +290,11 @@ static PyObject *variants(PyObject *module, PyObject *unused) {
 #define METHOD(name)                                                                               \
   { #name, name, METH_VARARGS, NULL }
 static PyMethodDef methods[] = {
-    METHOD(project),         METHOD(quadratic),     METHOD(transposed),    METHOD(gram),
-    METHOD(grouped),         METHOD(gather),        METHOD(sweep),         METHOD(subtract_levels),
-    METHOD(add_to_levels),   METHOD(cross_levels),  METHOD(pair_products), METHOD(eliminate),
-    METHOD(transposed_each), METHOD(gram_each),     METHOD(scores),        METHOD(piecewise),
-    METHOD(variants),        {NULL, NULL, 0, NULL},
+    METHOD(project),         METHOD(quadratic),    METHOD(transposed),    METHOD(gram),
+    METHOD(grouped),         METHOD(gather),       METHOD(sweep),         METHOD(subtract_levels),
+    METHOD(add_to_levels),   METHOD(cross_levels), METHOD(pair_products), METHOD(eliminate),
+    METHOD(transposed_each), METHOD(gram_each),    METHOD(scores),        METHOD(softmax),
+    METHOD(piecewise),       METHOD(variants),     {NULL, NULL, 0, NULL},
 };
 
 #define QUOTED(name) #name

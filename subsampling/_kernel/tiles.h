@@ -404,3 +404,23 @@ static inline void link_tile(const Tile *t, Link link, const double *y, const do
     AT(SCRATCH(t, LOSS) + i) = found.value;
   }
 }
+
+/* The copied columns turn from log odds against a baseline class into probabilities. */
+static inline void softmax_tile(const Tile *t, double *baseline, double *log_total) {
+  const Size count = t->x->numeric, pitch = t->pitch;
+  for (Size i = 0; i < t->padded; i += LANES) {
+    double *own = t->values + i;
+    Vector highest = {0};
+    for (Size j = 0; j < count; j++)
+      highest = pick((Bits)(AT(own + j * pitch) > highest), AT(own + j * pitch), highest);
+    Vector first = vanishing_exp(-highest), total = first;
+    for (Size j = 0; j < count; j++)
+      total += AT(own + j * pitch) = vanishing_exp(AT(own + j * pitch) - highest);
+    Vector inverse = 1.0 / total;
+    for (Size j = 0; j < count; j++)
+      AT(own + j * pitch) *= inverse;
+    AT(baseline + i) = first * inverse;
+    /* `logarithm` would lose a NaN. */
+    AT(log_total + i) = pick((Bits)(total >= 1.0), logarithm(total) + highest, total);
+  }
+}

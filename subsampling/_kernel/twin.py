@@ -246,6 +246,19 @@ def scores(x: Columns, link: Link, out: Array) -> None:
             out[0, rows], out[1, rows], out[2, rows] = score(link, y, eta)
 
 
+def softmax(x: Columns, out: Array) -> None:
+    """With η a 0 and then X's columns, `out` gets each exp η / Σ exp η, and last log Σ exp η."""
+    shares = out[:-1]
+    shares[0] = 0
+    gather(x, None, shares[1:])
+    with np.errstate(all="ignore"):
+        highest = shares.max(axis=0)
+        shares -= highest
+        total = np.exp(shares, out=shares).sum(axis=0)
+        shares *= 1 / total
+        out[-1] = np.log(total) + highest
+
+
 def sweep(
     x: Columns,
     right: Array,

@@ -64,6 +64,11 @@ INLINE Vector clipped_exp(Vector x) {
   return (1.0 + small_expm1(rest)) * (Vector)((((Bits)rounded + 1023) & 2047) << 52);
 }
 
+/* The same, but 0 below the clip. */
+INLINE Vector vanishing_exp(Vector x) {
+  return pick((Bits)(x < -700.0), broadcast(0.0), clipped_exp(x));
+}
+
 /* log(1 + x) for x in [-1/2, 1], as 2 atanh(x / (2 + x)). */
 INLINE Vector small_log1p(Vector x) {
   Vector z = x / (2.0 + x), terms[16];

@@ -1,7 +1,7 @@
 """What a model's loss must provide. With η the linear predictor, a fit solves Σ u·x = 0.
 
 Rows lie along the last axis. With one predictor, η, u and h are vectors (h may be a number). With
-m of them, η and u are m × n, and h is m × m × n. The row-wise algebra here serves both.
+m of them, η and u are m × n, and h is m × m × n or `RowMatrices`. The algebra here serves all.
 """
 
 from abc import ABC, abstractmethod
@@ -9,6 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from subsampling._blocks.row_matrices import RankOne, RowMatrices
 from subsampling._kernel.columns import Link
 from subsampling._typing import Array, PerRow
 
@@ -62,22 +63,38 @@ class Loss(ABC):
 
 def outer(u: Array) -> Array:
     """uuᵀ."""
-    return u * u if u.ndim == 1 else u[:, None] * u
+    return u * u if u.ndim == 1 else RankOne.of(u * u, u, 1.0)
 
 
 def inner(left: PerRow, right: PerRow) -> PerRow:
     """tr(left·right), for symmetric matrices."""
+    for one, other in ((left, right), (right, left)):
+        if isinstance(one, RankOne) and isinstance(other, RowMatrices):
+            return one.inner(other)
     return np.einsum("abn,abn->n", left, right) if np.ndim(left) == 3 else left * right
 
 
 def applied(matrix: PerRow, vector: Array) -> Array:
     """matrix·vector."""
+    if isinstance(matrix, RankOne):
+        return matrix.applied(vector)
     return np.einsum("abn,bn->an", matrix, vector) if np.ndim(matrix) == 3 else matrix * vector
 
 
 def along(matrix: PerRow, u: Array) -> Array:
     """uᵀ·matrix·u."""
+    if isinstance(matrix, RowMatrices):
+        return matrix.along(u)
     return matrix * (u * u) if u.ndim == 1 else np.einsum("an,an->n", applied(matrix, u), u)
+
+
+def with_rows(matrix: PerRow, index: Array, values: PerRow) -> PerRow:
+    """A copy in which the rows at `index` have these values."""
+    if isinstance(matrix, RankOne):
+        return matrix.with_rows(index, values)
+    matrix = np.array(matrix)
+    matrix[..., index] = values
+    return matrix
 
 
 def scaled(values: PerRow, mass: PerRow) -> PerRow:
@@ -86,6 +103,8 @@ def scaled(values: PerRow, mass: PerRow) -> PerRow:
 
 
 def trace(matrix: PerRow) -> PerRow:
+    if isinstance(matrix, RowMatrices):
+        return matrix.diagonals.sum(axis=0)
     return np.einsum("aan->n", matrix) if np.ndim(matrix) == 3 else matrix
 
 

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from subsampling._blocks.matrix import BlockMatrix
+from subsampling._blocks.row_matrices import RankOne
 from subsampling._blocks.stack import Classes
+from subsampling._kernel import kernel
 from subsampling._losses.base import Loss, applied
 from subsampling._typing import Array, PerRow
 
@@ -18,20 +21,14 @@ def probabilities(eta: Array) -> Array:
 
 def softmax(eta: Array) -> tuple[Array, Array]:
     """The probabilities, and log Σ exp η."""
-    highest = eta.max(axis=0, initial=0)
-    shares = np.empty((len(eta) + 1, eta.shape[1]))
-    np.negative(highest, out=shares[0])
-    np.subtract(eta, highest, out=shares[1:])
-    total = np.exp(shares, out=shares).sum(axis=0)
-    shares *= 1 / total
-    return shares, np.log(total, out=total) + highest
+    found = np.empty((len(eta) + 2, eta.shape[1]))
+    kernel.softmax(BlockMatrix.of(eta.T).columns, found)
+    return found[:-1], found[-1]
 
 
-def class_covariance(shares: Array) -> Array:
+def class_covariance(shares: Array) -> PerRow:
     """diag(π) − ππᵀ."""
-    matrix = shares[:, None] * -shares
-    np.einsum("aan->an", matrix)[:] += shares
-    return matrix
+    return RankOne.of(shares - shares * shares, shares, -1.0)
 
 
 class MultinomialLoss(Loss):

@@ -205,8 +205,8 @@ class MultinomialSolver(StackedSolver):
     def _largest_curvature(self, y: Array, eta: Array, reach: Array) -> PerRow:
         # The reach is that of the least certain class, so none may rise above its overall share.
         logs = with_baseline(eta) - softmax(eta)[1]
-        raised = np.exp(np.clip(np.log(self.loss.shares_of_classes)[:, None], logs, logs + reach))
-        return class_covariance((raised / raised.sum(axis=0))[1:])
+        logs += np.clip(np.log(self.loss.shares_of_classes)[:, None] - logs, 0, reach)
+        return class_covariance(probabilities(logs[1:] - logs[0])[1:])
 
     def events(self, y: Array) -> float:
         return self.loss.predictors * int(self.loss.indicators(y).sum(axis=1).min())

@@ -202,6 +202,20 @@ def test_scores_agree_with_the_twin_at_any_predictor(name, link):
 
 
 @every_variant
+@settings(max_examples=30)
+@given(st.integers(0, 10**6), LENGTHS, st.sampled_from([1, 2, 59]), st.sampled_from([1, 30, 1e4]))
+def test_softmax_is_scipys(name, seed, n, count, spread):
+    rng = np.random.default_rng(seed)
+    eta = spread * rng.normal(size=(n, count))
+    eta[5::50, 0], eta[6::50, -1] = np.nan, -np.inf
+    x, full = Columns(n, (stored(eta, rng),), np.zeros(count)), np.c_[np.zeros(n), eta].T
+    found = call(VARIANTS[name].softmax, x, shape=(count + 2, n))
+    assert_allclose(found[:-1], special.softmax(full, axis=0), rtol=1e-13, atol=1e-300)
+    with np.errstate(invalid="ignore"):
+        assert_allclose(found[-1], np.logaddexp.reduce(full), rtol=1e-13, atol=1e-15)
+
+
+@every_variant
 @settings(max_examples=60)
 @given(st.integers(0, 10**6), LENGTHS, st.integers(1, 40), st.integers(0, 7), st.booleans())
 def test_pieces_are_the_polynomials_of_their_table(name, seed, n, count, degree, is_banded):
@@ -288,6 +302,7 @@ def test_bad_arguments_are_refused(name):
     one = plain(panels=(np.ones((4, 1)),), shift=np.zeros(1))
     pieces = Pieces(np.arange(3.0), np.ones((2, 2, 4)), 3)
     for attempt in (
+        lambda: kernel.softmax(x, np.zeros(12)),
         lambda: kernel.scores(one, link, np.zeros(12)),
         lambda: kernel.scores(x, link, np.zeros(11)),
         lambda: kernel.scores(x, Link(-1), np.zeros(12)),

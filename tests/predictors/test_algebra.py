@@ -10,8 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from subsampling._blocks.matrix import BlockMatrix, Form
+from subsampling._blocks.row_matrices import Proportional, RowMatrices
 from subsampling._blocks.stack import Classes, Stack
-from subsampling._losses.multinomial import MultinomialLoss
+from subsampling._losses import base
+from subsampling._losses.base import outer
+from subsampling._losses.multinomial import MultinomialLoss, class_covariance
 from subsampling._losses.negative_binomial import NegativeBinomialLoss, rising_sum
 
 
@@ -44,6 +47,44 @@ def test_a_stack_is_its_dense_rows(equations, constants, form):
         expected = np.einsum("anj,abn,bnk->jk", rows, full, rows)
         assert_allclose(stack.gram(weights).matrix(), expected, atol=1e-10)
         assert_allclose(stack.rooted(weights).T @ stack.rooted(weights), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(("m", "columns"), [(7, 2), (13, 15)])
+def test_row_matrices_are_their_arrays(m, columns):
+    rng, n = np.random.default_rng(0), 40
+    shares, u, mass = rng.dirichlet(np.ones(m + 1), n).T[1:], rng.normal(size=(m, n)), rng.random(n)
+    between, index = np.cov(rng.normal(size=(m, 30))), np.arange(3, 9)
+    h, dense = class_covariance(shares), np.eye(m)[..., None] * shares - shares[:, None] * shares
+    changed = dense.copy()
+    changed[..., index] = (u[:, None] * u)[..., index]
+    pairs = [
+        (h, dense),
+        (-(mass * h) / 3, -mass * dense / 3),
+        (np.nan_to_num(outer(u)), u[:, None] * u),
+        (base.with_rows(h, index, outer(u[:, index])), changed),
+        (Proportional(between, mass) * mass, between[..., None] * mass**2),
+    ]
+    stack = Stack(BlockMatrix.of(rng.normal(size=(n, columns))), m).keep(np.arange(1, m * columns))
+    rows = stack @ np.eye(stack.shape[1])
+    for held, array in pairs:
+        assert isinstance(held, RowMatrices)
+        for function in (
+            np.asarray,
+            base.trace,
+            lambda each: base.along(each, u),
+            lambda each: base.applied(each, u),
+            lambda each: base.inner(each, h),
+            lambda each: each @ mass,
+            lambda each: each + h,
+            lambda each: each[..., index],
+            lambda each: each[1:, :],
+            lambda each: np.where(mass < 0.5, each, h),
+        ):
+            assert_allclose(np.asarray(function(held)), function(array), atol=1e-12)
+        expected = np.einsum("anj,abn,bnk->jk", rows, array, rows, optimize=True)
+        # Blocks of one pass may hold their weights in either way.
+        for total in (stack.gram(held) + stack.gram(array), stack.gram(array) + stack.gram(held)):
+            assert_allclose(total.matrix(), 2 * expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("alpha", [0, 1e-9, 1e-4, 0.0099, 0.0101, 0.7, 40])
