@@ -135,6 +135,7 @@ class ScoringStep:
             "an,anj->nj", (block.mass * u)[:, misfits], block.x.take(misfits) @ self.whitener
         )
         misfits = misfits[row_squares(moves) / self.spread > max(self.thinning, _LEAST_MOVE)]
+        h = np.asarray(h)
         h[..., misfits] += observed[..., misfits]
         roots, residuals = row_roots(mass * h), mass * u
         for a, pivot in enumerate(np.einsum("aan->an", roots)):

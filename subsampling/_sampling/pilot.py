@@ -8,6 +8,7 @@ import numpy as np
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.matrix import Metric
+from subsampling._blocks.row_matrices import Proportional
 from subsampling._linalg import inverse_root, invert_triangle
 from subsampling._losses.base import Loss, inner, outer, squared_length, trace
 from subsampling._losses.weighted import Weights
@@ -161,13 +162,16 @@ class StackMetric(Metric):
         root = ridged_inverse_root(total[own, own] / mass.sum())
         self._between = root @ root.T
         self._constants = 1 / np.maximum(total.diagonal()[x.equations :], 1e-100)
-        relative = np.abs(np.einsum("ab,abn->n", self._between, h[own, own])) / x.equations
+        between = Proportional(self._between, np.ones(len(mass)))
+        relative = np.abs(inner(between, h[own, own])) / x.equations
         whitener = replace(pilot, rows=replace(pilot.rows, x=x.base)).whitener(relative)
         super().__init__(whitener)
 
     def __call__(self, x: Any, *, rough: bool = False) -> Array:
         lengths, own = super().__call__(x.base), x.equations
-        norms = (np.zeros if x.constants else np.empty)((x.predictors, x.predictors, len(lengths)))
+        if not x.constants:
+            return Proportional(self._between, lengths).or_array()
+        norms = np.zeros((x.predictors, x.predictors, len(lengths)))
         np.multiply(self._between[:, :, None], lengths, out=norms[:own, :own])
         for index, value in enumerate(self._constants, own):
             norms[index, index] = value

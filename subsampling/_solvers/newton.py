@@ -9,7 +9,7 @@ import numpy as np
 from subsampling._blocks.basis import Basis
 from subsampling._blocks.block import Block
 from subsampling._linalg import SAFE_CONDITION, factor, solve_factored
-from subsampling._losses.base import along, inner, outer, squared_length, trace
+from subsampling._losses.base import along, inner, outer, squared_length, trace, with_rows
 from subsampling._losses.weighted import LossSums, Weighted, Weights
 from subsampling._solvers.problem import (
     Accuracy,
@@ -276,9 +276,9 @@ class SmoothSolver(Solver):
         )
         if not len(doubtful):
             return rows.h
-        h, reach = np.array(rows.h), _STANDARD_ERRORS * np.sqrt(variance * norms[doubtful])
-        h[..., doubtful] = self._largest_curvature(rows.y[doubtful], rows.eta[..., doubtful], reach)
-        return h
+        reach = _STANDARD_ERRORS * np.sqrt(variance * norms[doubtful])
+        largest = self._largest_curvature(rows.y[doubtful], rows.eta[..., doubtful], reach)
+        return with_rows(rows.h, doubtful, largest)
 
 
 class LeastSquaresSolver(SmoothSolver):
