@@ -30,8 +30,6 @@ static const int32_t *slots_of(Call *call, PyObject *array, Size rows, Size limi
 }
 
 /* A tile lies by columns and a table by rows. Squares of four by four pass between them. */
-typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
-#define QUAD(pointer) (*(Quad *)(pointer))
 #define ACROSS(square, k) ((Quad){square[0][k], square[1][k], square[2][k], square[3][k]})
 
 INLINE void fetch_rows(const double *table, Size width, const int32_t *slots, Size count) {

@@ -262,7 +262,11 @@ static PyObject *piecewise(PyObject *Py_UNUSED(module), PyObject *args) {
   const Size width = pieces.band + (pieces.is_banded ? pieces.count - 1 : 0);
   double *out = output(&call, out_, width * call.x.rows);
   double *powers = allocate(&call, 8 * call.tile.pitch * (pieces.degree + 1));
-  double *values = allocate(&call, 8 * call.tile.pitch * width);
+  double *values = allocate(&call, 8 * call.tile.pitch * (width + 3));
+  double *table =
+      allocate(&call, call.failed ? 0 : 8 * pieces.count * (pieces.degree + 1) * (pieces.band + 3));
+  if (!call.failed)
+    interleave(&pieces, table);
   for (Tile *t = &call.tile; next_tile(&call);) {
     if (pieces.is_banded)
       memset(values, 0, (size_t)(t->pitch * width) * sizeof *values);

@@ -21,6 +21,10 @@ typedef int64_t Bits __attribute__((vector_size(8 * LANES)));
 #define UNROLLED _Pragma("GCC unroll 32")
 #define AT(pointer) (*(Vector *)(pointer))
 
+/* Four values of one row, on any target. */
+typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
+#define QUAD(pointer) (*(Quad *)(pointer))
+
 INLINE Vector broadcast(double value) { return value - (Vector){0}; }
 
 INLINE Vector pick(Bits mask, Vector yes, Vector no) {
