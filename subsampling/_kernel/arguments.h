@@ -1,7 +1,6 @@
 /* The kernel's edge. Every shape, type and code is checked here before any memory is touched.
    A failed check sets a Python error and `failed`, and later checks then do nothing. */
 
-#define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 
 #include "tiles.h"

@@ -306,7 +306,17 @@ static PyMethodDef methods[] = {
 #define JOINED(prefix, variant) prefix##variant
 #define INIT(variant) JOINED(PyInit_, variant)
 
-static PyModuleDef definition = {
-    .m_base = PyModuleDef_HEAD_INIT, .m_name = NAME(VARIANT), .m_methods = methods};
+/* The kernel keeps no state, so free-threaded Python need not turn its GIL on for it. */
+static PyModuleDef_Slot slots[] = {
+#ifdef Py_GIL_DISABLED
+    {Py_mod_gil, Py_MOD_GIL_NOT_USED},
+#endif
+    {0, NULL},
+};
+
+static PyModuleDef definition = {.m_base = PyModuleDef_HEAD_INIT,
+                                 .m_name = NAME(VARIANT),
+                                 .m_methods = methods,
+                                 .m_slots = slots};
 
 PyMODINIT_FUNC INIT(VARIANT)(void) { return PyModuleDef_Init(&definition); }
