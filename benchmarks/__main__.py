@@ -32,6 +32,7 @@ MODULES = {
     "files": "files",
     "cluster": "cluster",
     "effects": "effects",
+    "cliffs": "cliffs",
     "precision": "accuracy",
     "fast": "accuracy",
     "refinement": "accuracy",
