@@ -8,12 +8,13 @@ import numpy as np
 
 from subsampling._typing import Array
 
-IDENTITY, LOGIT, LOG, CHECK, PROBIT, CLOGLOG, LOGLOG, NEGATIVE_BINOMIAL = range(8)
+IDENTITY, LOGIT, LOG, CHECK, PROBIT, CLOGLOG, LOGLOG, NEGATIVE_BINOMIAL, POWER = range(9)
 
 
 class Link(NamedTuple):
     """A loss that the kernel knows. Under `LOG` the variance is the mean to the `power`.
 
+    So it is under `POWER`, where the mean is η to the `exponent`, and NaN unless η is positive.
     Under `CHECK` a residual above −`slack` counts as positive. `NEGATIVE_BINOMIAL` has the log
     link, and the variance μ + `alpha`·μ².
     """
@@ -23,6 +24,7 @@ class Link(NamedTuple):
     quantile: float = 0.0
     slack: float = 0.0
     alpha: float = 0.0
+    exponent: float = 0.0
 
 
 class Pieces(NamedTuple):

@@ -1,13 +1,16 @@
 /* The losses that the kernel knows: the score u, the expected curvature h and the value. */
 
+#include <float.h>
+#include <math.h>
+
 #include "vectors.h"
 
-enum { IDENTITY, LOGIT, LOG, CHECK, PROBIT, CLOGLOG, LOGLOG, NEGATIVE_BINOMIAL, LINKS };
+enum { IDENTITY, LOGIT, LOG, CHECK, PROBIT, CLOGLOG, LOGLOG, NEGATIVE_BINOMIAL, POWER, LINKS };
 
 /* columns.py says what these mean. */
 typedef struct {
   int code;
-  double power, quantile, slack, alpha;
+  double power, quantile, slack, alpha, exponent;
 } Link;
 
 typedef struct {
@@ -37,6 +40,15 @@ INLINE Scored power_variance(double power, Vector y, Vector eta) {
   if (power != 2)
     cost = second * (1 / (2 - power));
   return (Scored){y * first - second, second, cost - y * gain};
+}
+
+/* The log link's loss at log mu, and the chain rule. */
+INLINE Scored power_link(Link link, Vector y, Vector eta) {
+  Bits is_valid = (Bits)(eta >= DBL_MIN) & (Bits)(eta <= DBL_MAX);
+  Vector exponent = pick(is_valid, broadcast(link.exponent), broadcast(NAN));
+  Vector log_mu = exponent * logarithm(eta), rate = exponent / eta;
+  Scored found = power_variance(link.power, y, log_mu);
+  return (Scored){found.u * rate, found.h * rate * rate, found.value};
 }
 
 INLINE Scored negative_binomial(double alpha, Vector y, Vector eta) {
@@ -87,6 +99,8 @@ INLINE Scored score(Link link, Vector y, Vector eta) {
     return logit(y, eta);
   case LOG:
     return power_variance(link.power, y, eta);
+  case POWER:
+    return power_link(link, y, eta);
   case CHECK:
     return check_loss(link, y - eta);
   case PROBIT:

@@ -156,8 +156,8 @@ static PyObject *gather(PyObject *Py_UNUSED(module), PyObject *args) {
 /* A converter for PyArg_ParseTuple. */
 static int read_link(PyObject *given, void *address) {
   Link *link = address;
-  if (!PyArg_Parse(given, "(idddd)", &link->code, &link->power, &link->quantile, &link->slack,
-                   &link->alpha))
+  if (!PyArg_Parse(given, "(iddddd)", &link->code, &link->power, &link->quantile, &link->slack,
+                   &link->alpha, &link->exponent))
     return 0;
   if (link->code >= 0 && link->code < LINKS)
     return 1;

@@ -403,6 +403,9 @@ static inline void link_tile(const Tile *t, Link link, const double *y, const do
     AT(SCRATCH(t, CURVATURE) + i) = found.h;
     AT(SCRATCH(t, LOSS) + i) = found.value;
   }
+  /* The padding may lie outside the link's range, and a NaN would survive its mass of zero. */
+  for (Size i = t->length; i < t->padded; i++)
+    SCRATCH(t, SCORE)[i] = SCRATCH(t, CURVATURE)[i] = 0;
 }
 
 /* The copied columns turn from log odds against a baseline class into probabilities. */

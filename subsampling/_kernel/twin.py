@@ -16,6 +16,7 @@ from subsampling._kernel.columns import (
     LOGIT,
     LOGLOG,
     NEGATIVE_BINOMIAL,
+    POWER,
     PROBIT,
     Category,
     Columns,
@@ -232,7 +233,15 @@ def score(link: Link, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
         size, log_odds = 1 / link.alpha, eta + np.log(link.alpha)
         share, value = special.expit(log_odds), (y + size) * np.logaddexp(0, log_odds) - y * eta
         return y - (y + size) * share, size * share, value
-    power = link.power
+    if link.code == POWER:
+        eta = np.where((eta > 0) & (eta < np.inf), eta, np.nan)
+        u, h, value = _power_variance(link.power, y, link.exponent * np.log(eta))
+        rate = link.exponent / eta
+        return u * rate, h * rate * rate, value
+    return _power_variance(link.power, y, eta)
+
+
+def _power_variance(power: float, y: Array, eta: Array) -> tuple[Array, PerRow, Array]:
     first, second = (clipped_exp(k * eta) if k else 1.0 for k in (1 - power, 2 - power))
     gain = eta if power == 1 else first / (1 - power)
     cost = eta if power == 2 else second / (2 - power)

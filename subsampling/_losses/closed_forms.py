@@ -20,6 +20,7 @@ from subsampling._kernel.columns import (
     LOGIT,
     LOGLOG,
     NEGATIVE_BINOMIAL,
+    POWER,
     PROBIT,
     Columns,
     Link,
@@ -135,6 +136,15 @@ class _LogLink(_ClosedForm):
         return self.value(y, np.log(y + ~is_positive)) * is_positive
 
 
+def _least_value(power: float, y: Array) -> Array:
+    """The loss at μ = y, where V = μᵖ."""
+    if power == 1:
+        return y * (1 - np.log(np.maximum(y, 1e-300)))
+    if power == 2:
+        return 1 + np.log(y)
+    return np.abs(y) ** (2 - power) / ((2 - power) * (power - 1))
+
+
 class _PowerVariance(_LogLink):
     """A log link with V = μᵖ, for which u = y·μ^(1 − p) − μ^(2 − p)."""
 
@@ -145,11 +155,7 @@ class _PowerVariance(_LogLink):
         self.kernel_link = Link(LOG, self._power)
 
     def least_value(self, y: Array) -> PerRow:
-        if self._power == 1:
-            return y * (1 - np.log(np.maximum(y, 1e-300)))
-        if self._power == 2:
-            return 1 + np.log(y)
-        return np.abs(y) ** (2 - self._power) / ((2 - self._power) * (self._power - 1))
+        return _least_value(self._power, y)
 
     def _derivative(self, y: Array, eta: Array, order: int) -> Array:
         first, second = (
@@ -163,6 +169,23 @@ class _PowerVariance(_LogLink):
 
     def second_slope(self, y: Array, eta: Array, along: PerRow) -> PerRow:
         return along * self._derivative(y, eta, 2)
+
+
+class _PowerLink(_ClosedForm):
+    """μ = ηᵏ with V = μᵖ, for which u′ = u·((1 − p)k − 1)/η − h."""
+
+    kernel_link: Link
+
+    def __init__(self, family: families.Family, scale: float | str | None) -> None:
+        super().__init__(family, scale)
+        self.kernel_link = Link(POWER, family.variance.power, exponent=1 / family.link.power)
+
+    def least_value(self, y: Array) -> PerRow:
+        return _least_value(self.kernel_link.power, y)
+
+    def slope(self, y: Array, eta: Array) -> PerRow:
+        (u, h), link = self.score(y, eta), self.kernel_link
+        return u * ((1 - link.power) * link.exponent - 1) / eta - h
 
 
 class _NegativeBinomial(_LogLink):
@@ -189,6 +212,10 @@ _FORMS: dict[tuple[type, str], type[GlmLoss]] = {
     (families.Gamma, "log"): _PowerVariance,
     (families.InverseGaussian, "log"): _PowerVariance,
     (families.Tweedie, "log"): _PowerVariance,
+    (families.Poisson, "power"): _PowerLink,
+    (families.Gamma, "power"): _PowerLink,
+    (families.InverseGaussian, "power"): _PowerLink,
+    (families.Tweedie, "power"): _PowerLink,
 }
 
 
@@ -207,8 +234,11 @@ def glm_loss(family: families.Family, scale: Any = None) -> GlmLoss:
     is_stock = link.__module__ == families.links.__name__ and not has_own_variance(family)
     # A link can be changed after it is made, by replacing its methods or its distribution.
     own = stats.cauchy if isinstance(family.link, families.links.Cauchy) else stats.norm
-    is_stock &= all(k == "dbn" and v is own for k, v in vars(family.link).items())
+    is_stock &= all(k == "power" or (k == "dbn" and v is own) for k, v in vars(family.link).items())
     name = link.__name__.lower() if is_stock else ""
+    # Below a variance power of 1, the mean or the response may be negative.
+    if name and getattr(family.link, "power", 0) and getattr(family.variance, "power", 0) >= 1:
+        name = "power"
     return _FORMS.get((type(family), name), GlmLoss)(family, scale)
 
 

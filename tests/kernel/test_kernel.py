@@ -16,6 +16,7 @@ from subsampling._kernel.columns import (
     LOGIT,
     LOGLOG,
     NEGATIVE_BINOMIAL,
+    POWER,
     PROBIT,
     Category,
     Columns,
@@ -33,6 +34,7 @@ LINKS = [
     Link(NEGATIVE_BINOMIAL, alpha=0.7),
     Link(CHECK, quantile=0.3, slack=0.01),
     *(Link(LOG, power) for power in (0, 1, 1.5, 2, 3)),
+    *(Link(POWER, power, exponent=k) for power, k in [(1, 1), (1.5, 2), (2, -1), (3, -0.5)]),
 ]
 TYPES = ["f8", "f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "?"]
 LENGTHS = st.sampled_from([0, 1, 2, 7, 31, 33, 127, 129, 511, 512, 513, 1_031])
@@ -131,15 +133,20 @@ def test_products_are_those_of_the_dense_matrix(name, seed, n):
 
 
 @every_compiled
-@settings(max_examples=60)
-@given(st.integers(0, 10**6), LENGTHS, st.sampled_from(LINKS), st.booleans())
-def test_a_sweep_agrees_with_the_twin(name, seed, n, link, spoilt):
+@pytest.mark.parametrize("link", LINKS)
+@settings(max_examples=10)
+@given(st.integers(0, 10**6), LENGTHS, st.booleans())
+def test_a_sweep_agrees_with_the_twin(name, link, seed, n, spoilt):
     x, _, rng = random_matrix(seed, n, spoilt)
     right = rng.normal(size=(rng.choice([1, 2, 6, 13]), x.width)) / x.width
     offset, mass = (
         stored(rng.random(n), rng) if rng.random() < 0.5 else np.array(0.5) for _ in "om"
     )
-    given = stored(rng.random(n), rng), offset, mass
+    given = (
+        stored(rng.random(n), rng),
+        np.asarray(offset + 20) if link.code == POWER else offset,
+        mass,
+    )
     (rows, *sums), (expected, *expected_sums) = (
         sweep(k, x, right, link, given) for k in (VARIANTS[name], twin)
     )
@@ -327,7 +334,7 @@ def test_bad_arguments_are_refused(name):
         lambda: kernel.gather(x, np.array([0, 1]), np.zeros(2)),
         lambda: kernel.sweep(x, np.ones(2), link, given, np.zeros(15), np.zeros(2), None),
         lambda: kernel.sweep(x, np.ones(0), link, given, np.zeros(16), np.zeros(2), None),
-        lambda: kernel.sweep(x, np.ones(2), Link(8), given, np.zeros(16), np.zeros(2), None),
+        lambda: kernel.sweep(x, np.ones(2), Link(9), given, np.zeros(16), np.zeros(2), None),
         lambda: kernel.sweep(x, np.ones(2), link, given, np.zeros(16), np.zeros(2), np.zeros(3)),
     ):
         with pytest.raises((ValueError, BufferError)):
