@@ -92,7 +92,13 @@ class Diagnostics:
         basis, order = self.design.basis, self.solution.identification.estimate.finite.kept
         full = span_of_rows(x, weights * sample.counts / sample._expected, basis, order)
         own = span_of_rows(x, weights, basis, full.kept)
-        return self.coverage(own.triangle @ full.whitener[own.kept])
+        # With thousands of levels, every p × p matrix counts.
+        whitener = full.whitener
+        del full
+        whitener = whitener[own.kept]
+        z = own.triangle @ whitener
+        del own, whitener
+        return self.coverage(z)
 
     def precision(self) -> PrecisionCurve:
         found, rows, basis = (

@@ -53,13 +53,14 @@ def coverage(z: Array, n_usable: int, is_deficient: bool, is_all: bool) -> dict[
     `z` are the sampled rows, whitened by the full data, or any matrix with their Gram matrix.
     """
     width, gram = z.shape[1], z.T @ z
-    left_out = np.eye(width) - gram
     log_gamma = -np.inf if is_deficient else min(_log_determinant(z, gram), 0.0)
     if is_all:
         log_gamma = 0.0
+    # In place, it becomes minus the Gram matrix of the rows left out.
+    gram[np.diag_indices(width)] -= 1
     return {
         "log_gamma": log_gamma,
-        "log_gamma_approx": float(-np.trace(left_out) - 0.5 * np.sum(left_out**2)),
+        "log_gamma_approx": float(np.trace(gram) - 0.5 * np.vdot(gram, gram)),
         "tv_lower_bound": float(0.0 - np.expm1(log_gamma)),
         "effective_size": float(n_usable * np.exp(log_gamma / max(width, 1))),
     }
