@@ -193,6 +193,11 @@ class _NegativeBinomial(_LogLink):
 
     def __init__(self, family: families.Family, scale: float | str | None) -> None:
         super().__init__(family, scale)
+        if not family.alpha > 0:
+            raise ValueError(
+                f"The NegativeBinomial family's alpha must be positive; got {family.alpha!r}. "
+                "For 0, use the Poisson family."
+            )
         self.kernel_link = Link(NEGATIVE_BINOMIAL, alpha=family.alpha)
 
     def slope(self, y: Array, eta: Array) -> PerRow:

@@ -119,3 +119,8 @@ def test_steps_out_of_the_valid_range_are_halved(family, seed):
     assert results.converged
     assert (mu > 0).all()
     assert_allclose([mu.sum(), mu @ x], [y.sum(), y @ x], rtol=1e-5)
+
+
+def test_a_negative_binomial_without_dispersion_is_refused():
+    with pytest.raises(ValueError, match="use the Poisson family"):
+        glm_loss(f.NegativeBinomial(alpha=0))
