@@ -242,7 +242,8 @@ def glm_loss(family: families.Family, scale: Any = None) -> GlmLoss:
     is_stock &= all(k == "power" or (k == "dbn" and v is own) for k, v in vars(family.link).items())
     name = link.__name__.lower() if is_stock else ""
     # Below a variance power of 1, the mean or the response may be negative.
-    if name and getattr(family.link, "power", 0) and getattr(family.variance, "power", 0) >= 1:
+    link_power, power = (getattr(each, "power", 0) for each in (family.link, family.variance))
+    if name and link_power and power >= 1:
         name = "power"
     return _FORMS.get((type(family), name), GlmLoss)(family, scale)
 
