@@ -216,7 +216,7 @@ def chained_factors(n):
     _beside("Poisson with two chained factors", runners)
 
 
-def with_levels(n, levels=4_000):
+def with_levels(n, levels):
     rng = np.random.default_rng(0)
     x, shop = rng.standard_normal(n), rng.integers(levels, size=n)
     return pd.DataFrame({"x": x, "shop": pd.Categorical(shop), "y": rng.poisson(np.exp(1 + x / 4))})
@@ -230,7 +230,7 @@ def subsample_levels(frame):
 def memory(n):
     work = {
         "60 classes": (fit_classes, with_classes(n // 10)),
-        "fit_subsample, 4,000 levels": (subsample_levels, with_levels(n // 2, n // 500)),
+        f"fit_subsample, {n // 500:,} levels": (subsample_levels, with_levels(n // 2, n // 500)),
     }
     show("each in a new process", [{"work": k, **in_own_process(*v)} for k, v in work.items()])
 
