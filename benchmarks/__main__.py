@@ -33,6 +33,7 @@ MODULES = {
     "cluster": "cluster",
     "effects": "effects",
     "ridge": "ridge",
+    "cliffs": "cliffs",
     "precision": "accuracy",
     "fast": "accuracy",
     "refinement": "accuracy",

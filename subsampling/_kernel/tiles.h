@@ -2,7 +2,7 @@
    where they need it. The last tile is padded with zeros and takes the same vector code, so that a
    row's result never depends on where it falls. twin.py says what each operation computes. */
 
-#include "vectors.h"
+#include "links.h"
 
 typedef Py_ssize_t Size;
 
@@ -395,12 +395,35 @@ static inline void gram_tile(const Tile *t, const double *weights, double *out) 
   }
 }
 
-/* From the column ETA and `y`, the columns SCORE, CURVATURE and LOSS. */
-static inline void link_tile(const Tile *t, Link link, const double *y) {
+/* Fills the columns SCORE, CURVATURE and LOSS. */
+static inline void link_tile(const Tile *t, Link link, const double *y, const double *eta) {
   for (Size i = 0; i < t->padded; i += LANES) {
-    Scored found = score(link, AT(y + i), AT(SCRATCH(t, ETA) + i));
+    Scored found = score(link, AT(y + i), AT(eta + i));
     AT(SCRATCH(t, SCORE) + i) = found.u;
     AT(SCRATCH(t, CURVATURE) + i) = found.h;
     AT(SCRATCH(t, LOSS) + i) = found.value;
+  }
+  /* The padding may lie outside the link's range, and a NaN would survive its mass of zero. */
+  for (Size i = t->length; i < t->padded; i++)
+    SCRATCH(t, SCORE)[i] = SCRATCH(t, CURVATURE)[i] = 0;
+}
+
+/* The copied columns turn from log odds against a baseline class into probabilities. */
+static inline void softmax_tile(const Tile *t, double *baseline, double *log_total) {
+  const Size count = t->x->numeric, pitch = t->pitch;
+  for (Size i = 0; i < t->padded; i += LANES) {
+    double *own = t->values + i;
+    Vector highest = {0};
+    for (Size j = 0; j < count; j++)
+      highest = pick((Bits)(AT(own + j * pitch) > highest), AT(own + j * pitch), highest);
+    Vector first = vanishing_exp(-highest), total = first;
+    for (Size j = 0; j < count; j++)
+      total += AT(own + j * pitch) = vanishing_exp(AT(own + j * pitch) - highest);
+    Vector inverse = 1.0 / total;
+    for (Size j = 0; j < count; j++)
+      AT(own + j * pitch) *= inverse;
+    AT(baseline + i) = first * inverse;
+    /* `logarithm` would lose a NaN. */
+    AT(log_total + i) = pick((Bits)(total >= 1.0), logarithm(total) + highest, total);
   }
 }
