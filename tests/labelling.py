@@ -83,7 +83,8 @@ class Study:
 
     @functools.cached_property
     def model(self):
-        cheap = self.frame.drop(columns=list(self.proxies))
+        used = [name for name in self.frame if name in f"{self.formula} {self.proxies}"]
+        cheap = self.frame[used].drop(columns=list(self.proxies))
         return self.build(self.formula, cheap, proxies=self.proxies)
 
     def sample(self, seed, shares=(1.0,), method=None):

@@ -17,16 +17,19 @@ from subsampling._sampling.targets import target_matrix
 from subsampling._typing import Array, Seed
 from subsampling.exceptions import DataError
 
+# It bounds the weights. Half as much will do once measurements have shown what the proxy is worth.
 _UNIFORM_SHARE = 0.2
 # How much of a row's score is taken to be in doubt where predictors are costly.
 _PREDICTORS_DOUBT = 0.3
+# A row that the proxies happen to fit may have a large score all the same.
+_SMOOTHING = 0.3
 
 
 def best_scores(
-    model: ProxyModel, equations: Sequence[Equation], terms: Array | None, run: Run
+    model: ProxyModel, learnt: Sequence[Equation], terms: Array | None, run: Run
 ) -> PerBlock:
     """√(N·d), where N is a row's leverage and d the variance of its score given the proxies."""
-    costly, pilot = model.costly, model.pilot
+    costly, pilot, equations = model.costly, model.pilot, learnt or model.before_measuring()
     design, is_costly, has_predictors = (
         costly.design,
         costly.features is not None,
@@ -50,13 +53,14 @@ def best_scores(
             if has_predictors and (spread or not is_costly):
                 u, h = each.scores(block)
                 doubt = doubt * (1 if each.chance else spread) + _PREDICTORS_DOUBT * (
-                    u**2 + spread * h
+                    u**2 + _SMOOTHING * spread * h
                 )
             total = total + metric(block.x) * doubt
         return block.mass * np.sqrt(np.maximum(total, 0))
 
     mean = raw(pilot).mean() or 1.0
-    return lambda block: _UNIFORM_SHARE + (1 - _UNIFORM_SHARE) / mean * raw(block)
+    share = _UNIFORM_SHARE / 2 if learnt else _UNIFORM_SHARE
+    return lambda block: share + (1 - share) / mean * raw(block)
 
 
 class _Lowest(NamedTuple):

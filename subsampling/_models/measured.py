@@ -114,7 +114,7 @@ class MeasuringModel(LazyModel):
             rows = measured_rows(costly, measured, own, run)[1]
             equations = model.after_measuring(rows, 1 / measured.sample._expected)
         columns = resolve_terms(terms, design.names, design.spans)
-        return best_scores(model, equations or model.before_measuring(), columns, run)
+        return best_scores(model, equations, columns, run)
 
     def _columns(self) -> tuple[list[Any], list[Any]]:
         """Those of the data that the formula reads, and those of its response."""

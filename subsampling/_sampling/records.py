@@ -1,6 +1,5 @@
 """What a sample keeps between its draw and its fit: waves, identities and measured values."""
 
-import numbers
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -128,19 +127,24 @@ def _matched(given: pd.Series, known: Array, on: Any) -> Array:
     return places
 
 
-def _tidy(column: pd.Series) -> list[Any]:
+def _tidy(column: pd.Series) -> Array:
     """Plain values, with `None` for a blank."""
 
     def plain(value: Any) -> Any:
         value = value.item() if isinstance(value, np.number | np.bool_) else value
-        return value if isinstance(value, numbers.Real) else str(value).strip() or None
+        return value if isinstance(value, int | float) else str(value).strip() or None
 
-    return [None if gap else plain(v) for v, gap in zip(column, column.isna(), strict=True)]
+    values = column.to_numpy(object)
+    if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"):
+        values = np.fromiter(map(plain, values), object, len(values))
+    return np.where(column.isna(), None, values)  # type: ignore[call-overload]
 
 
 def as_typed(name: Hashable, values: pd.Series, identifiers: Any) -> pd.Series:
     """A recorded column as numbers, booleans or labels, whichever way each file had typed it."""
     known = values.dropna()
+    if pd.api.types.infer_dtype(known) in ("integer", "floating", "mixed-integer-float"):
+        return pd.to_numeric(known).reindex(values.index)
     parsed = known.map(lambda v: _TRUTH.get(v.lower(), v) if isinstance(v, str) else v)
     if all(isinstance(each, bool | np.bool_) for each in parsed):
         return parsed.astype(object).reindex(values.index).infer_objects()
@@ -176,18 +180,22 @@ def fingerprints(column: pd.Series) -> Array:
         marks = _hashed(np.where(is_whole, np.where(is_whole, x, 0).astype(np.int64), rounded))
         return np.where(np.isnan(x), _BLANK, marks)
     values = _tidy(column)
+    if pd.api.types.infer_dtype(values) == "floating":
+        return fingerprints(pd.Series(values, dtype=float))
+    codes, values = pd.factorize(values)
     marks = _hashed(
         np.array([str(each).removesuffix(" 00:00:00") for each in values], dtype=object)
     )
     whole, fractions = {}, {}
     for place, each in enumerate(values):
-        if isinstance(each, float) or each is None:
-            fractions[place] = np.nan if each is None else each
+        if isinstance(each, float):
+            fractions[place] = each
         elif _WHOLE.fullmatch(text := str(int(each) if isinstance(each, bool) else each)):
             whole[place] = int(text.partition(".")[0])
     for found, kind in ((whole, np.int64), (fractions, float)):
-        marks[list(found)] = fingerprints(pd.Series(list(found.values()), dtype=kind))
-    return marks
+        if found:
+            marks[list(found)] = fingerprints(pd.Series(list(found.values()), dtype=kind))
+    return np.append(marks, _BLANK)[codes]
 
 
 def _hashed(values: Array) -> Array:
