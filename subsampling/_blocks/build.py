@@ -220,13 +220,13 @@ def _assemble(
             extras[ROLES[argument]] = Factor(argument, stored=Key(argument))
     maker = BlockMaker(predictors, response, extras, needs.rule, needs.missing == "drop")
     design = Design(source, view, maker, Basis(np.zeros(len(predictors.names))), portable)
-    design = _with_mean_weight_one(intercept.on(design, run), run)
+    design = with_mean_weight_one(intercept.on(design, run), run)
     if needs.missing == "raise":
         design.census(run)
     return design
 
 
-def _with_mean_weight_one(design: Design, run: Run) -> Design:
+def with_mean_weight_one(design: Design, run: Run) -> Design:
     """After this pass, no statistic, tolerance or sample depends on the survey weights' unit."""
     if not design.is_survey:
         return design

@@ -99,6 +99,11 @@ class Factor:
         spelt = {key: code for code, level in numbered for key in _spellings(level)}
         return spelt | {level: code for code, level in numbered}
 
+    def unseen(self, labels: Labels) -> Array:
+        """Which rows have a level that is not one of `levels`."""
+        table = self._table(labels.levels)
+        return np.zeros(len(labels), bool) if table is None else table.take(labels.codes) == -2
+
     def _codes(self, labels: Labels) -> Array:
         table = self._table(labels.levels)
         if table is None:

@@ -83,7 +83,7 @@ class Spline:
         if len(outside):
             raise ValueError(
                 f"{outside[0]:g} is outside the spline's range, {self.lower:g} to {self.upper:g}. "
-                "Widen it with lower_bound and upper_bound."
+                "Clip the values to that range, or leave such rows out."
             )
         basis[~known] = x[~known, None]
         return basis
