@@ -8,9 +8,11 @@ from subsampling._models.linear import OLS, WLS
 from subsampling._models.multinomial import MNLogit
 from subsampling._models.negative_binomial import NegativeBinomial
 from subsampling._models.quantile import QuantReg
+from subsampling._results.averages import AveragePredictions, MarginalEffects
 from subsampling._results.elemental import ElementalDiagnostics
 from subsampling._results.projection import ProjectionResults
 from subsampling._results.quantile import QuantileFits
+from subsampling._results.reporting import plot_coefficients
 from subsampling._results.results import SubsampleResults
 from subsampling._results.taylor import TaylorResults
 from subsampling._sampling.sample import Sample
@@ -33,9 +35,11 @@ __all__ = [
     "GLM",
     "OLS",
     "WLS",
+    "AveragePredictions",
     "ElementalDiagnostics",
     "ErrorBound",
     "MNLogit",
+    "MarginalEffects",
     "NegativeBinomial",
     "ProjectionResults",
     "QuantReg",
@@ -55,6 +59,7 @@ __all__ = [
     "mnlogit",
     "negativebinomial",
     "ols",
+    "plot_coefficients",
     "poisson",
     "probit",
     "quantreg",

@@ -1,23 +1,27 @@
-"""Encode new data for predictions."""
+"""Encode other rows than the fit's: in memory for predictions, or as a design for passes."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from subsampling._blocks.build import given_names
+from subsampling._blocks.basis import Basis
+from subsampling._blocks.build import given_names, with_mean_weight_one
+from subsampling._blocks.design import Design
 from subsampling._blocks.encode import Encoding
+from subsampling._blocks.maker import BlockMaker
 from subsampling._blocks.matrix import BlockMatrix
-from subsampling._checks import suggestion
-from subsampling._formula.encoder import Encoder
-from subsampling._formula.factors import Factor
+from subsampling._checks import listed, suggestion
+from subsampling._formula.encoder import Encoder, Subterm
+from subsampling._formula.factors import Factor, as_labels
 from subsampling._formula.rowwise import looks_across_rows
+from subsampling._formula.transforms import Spline
 from subsampling._run import Run
 from subsampling._sources import as_source, has_named_columns
 from subsampling._sources.align import Aligner
-from subsampling._sources.base import BLOCK_ROWS, Source
+from subsampling._sources.base import BLOCK_ROWS, Source, Table
 from subsampling._sources.columns import Chunk, in_any, take_rows
 from subsampling._sources.memory import FrameSource, MemoryTable
 from subsampling._sources.plain import as_numbers, named_column
@@ -26,13 +30,25 @@ from subsampling._typing import Array, PerRow
 from subsampling.exceptions import DataError
 
 
+class Invalid(NamedTuple):
+    """Rows that have no prediction, for one cause."""
+
+    rows: Array
+    # To follow a count of rows, and to describe the first of them.
+    cause: str
+    first: str
+
+
 @dataclass(frozen=True)
 class NewData:
+    """Rows that are `invalid` have missing `values`."""
+
     encoder: Encoder
     values: list[Array]
     n_rows: int
     index: pd.Index | None
     source: Source | None = None
+    invalid: tuple[Invalid, ...] = ()
 
     @classmethod
     def of_matrix(cls, exog: Any, names: list[Any]) -> "NewData":
@@ -80,7 +96,9 @@ class NewData:
         chunk = _read(source, encoder.inputs)
         index = source._index()
         index = pd.RangeIndex(len(chunk)) if index is None else index
-        return cls(encoder, encoder.values(chunk) if len(chunk) else [], len(chunk), index, source)
+        found = [_checked_values(factor, chunk) for factor in encoder.factors if len(chunk)]
+        invalid = tuple(each for _, faults in found for each in faults)
+        return cls(encoder, [values for values, _ in found], len(chunk), index, source, invalid)
 
     def columns(self, names: list[Any]) -> Chunk:
         assert self.source is not None
@@ -89,13 +107,7 @@ class NewData:
     def depending_on_other_rows(self) -> Iterator[tuple[Factor, Array]]:
         """The factors whose value in a row changes with the rest of the batch, and their values."""
         for factor, values in zip(self.encoder.factors, self.values, strict=False):
-            code = factor.expression
-            if (
-                code
-                and code.columns
-                and not code.rowwise
-                and looks_across_rows(code, self.columns(code.inputs))
-            ):
+            if _is_suspect(factor) and depends_on_other_rows(factor, self.columns(factor.inputs)):
                 yield factor, values
 
     def extra(self, argument: str, given: Any, column: str | None) -> PerRow | None:
@@ -134,14 +146,98 @@ class NewData:
             yield rows, encoding.matrix(values, len(rows))
 
 
-def _read(source: Source, names: list[Any]) -> Chunk:
-    names, run = list(dict.fromkeys(names)), Run()
+def _is_suspect(factor: Factor) -> bool:
+    code = factor.expression
+    return bool(code and code.columns and not code.rowwise)
+
+
+def depends_on_other_rows(factor: Factor, chunk: Chunk) -> bool:
+    """Whether its value in one of these rows changes with the rest of the batch."""
+    code = with_splines(factor, np.nan).expression
+    own = Chunk(chunk.rows, {name: chunk.columns[name] for name in factor.inputs})
+    return code is not None and looks_across_rows(code, own)
+
+
+def with_splines(factor: Factor, outside: float) -> Factor:
+    """The factor whose splines give this value beyond their range, in place of an error."""
+
+    def lenient(spline: Spline) -> Callable[..., Array]:
+        def basis(x: Any, *args: Any, **kwargs: Any) -> Array:
+            x = np.asarray(x, dtype=float).reshape(len(x))
+            values = spline(np.clip(x, spline.lower, spline.upper))
+            values[(x < spline.lower) | (x > spline.upper)] = outside
+            return values
+
+        return basis
+
+    if (code := factor.expression) is None:
+        return factor
+    states = {k: lenient(v) if isinstance(v, Spline) else v for k, v in code.states.items()}
+    return replace(factor, expression=replace(code, states=states))
+
+
+def _checked_values(factor: Factor, chunk: Chunk) -> tuple[Array, list[Invalid]]:
+    """The values, which are missing where the fit has nothing to say."""
+    try:
+        return factor.values(chunk), []
+    except DataError:
+        name, lenient = repr(factor.name), with_splines(factor, np.nan)
+    if factor.levels is not None:
+        labels = as_labels(lenient.column(chunk))
+        if (is_new := factor.unseen(labels)).any():
+            level = labels.levels[labels.codes[is_new.argmax()]]
+            first = (
+                f"{name} has the level {level!r} in row {is_new.argmax()} (from 0), which the "
+                f"model has not seen. Its levels are {listed(factor.levels)}."
+            )
+            known: Any = {factor.name: replace(labels, codes=np.where(is_new, -1, labels.codes))}
+            codes = replace(factor, expression=None, stored=factor.name).values(
+                Chunk(chunk.rows, known)
+            )
+            return codes, [Invalid(is_new, f"a level of {name} that the model has not seen", first)]
+        return factor.values(chunk), []
+    values, filled = lenient.values(chunk), with_splines(factor, 1.0).values(chunk)
+    is_outside: Any = np.isnan(values).any(axis=1) & ~np.isnan(filled).any(axis=1)
+    assert factor.expression is not None
+    splines = [each for each in factor.expression.states.values() if isinstance(each, Spline)]
+    ranges = " and ".join(f"{each.lower:g} to {each.upper:g}" for each in splines)
+    first = (
+        f"In row {is_outside.argmax()} (from 0), {name} is given a value outside the spline's "
+        f"range, {ranges}, of which the fit says nothing. You can clip the values to that range."
+    )
+    return values, [Invalid(is_outside, f"a value outside the range of {name}", first)]
+
+
+def by_columns(names: Sequence[Any]) -> Encoder:
+    """For a model of arrays: each column of the design is the data's column of that name."""
+    if len(set(names)) < len(names):
+        raise DataError("The model's columns must have distinct names to serve as variables.")
+    factors = tuple(Factor(str(name), stored=name) for name in names)
+    subterms = tuple(Subterm((k,), (None,), 1) for k in range(len(names)))
+    return Encoder(factors, subterms, tuple(names), {})
+
+
+def design_of(source: Source, maker: BlockMaker, run: Run) -> Design:
+    assert maker.shift is not None
+    view = View(_open(source, maker.inputs, run))
+    if not view.n_rows:
+        raise DataError("The new data has no rows.")
+    design = Design(source, view, maker, Basis(maker.shift), maker.predictors)
+    return with_mean_weight_one(design, run)
+
+
+def _open(source: Source, names: list[Any], run: Run) -> Table:
     for name in names:
         if source._spelling(name) is None:
             raise DataError(
                 f"The new data has no column {name!r}. {suggestion(str(name), source._names)}"
             )
-    return source._open(names, run).load(names, run)
+    return source._open(list(dict.fromkeys(names)), run)
+
+
+def _read(source: Source, names: list[Any]) -> Chunk:
+    run = Run()
+    return _open(source, names, run).load(list(dict.fromkeys(names)), run)
 
 
 def _numbers(argument: str, values: Any) -> Array:

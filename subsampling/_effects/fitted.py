@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from subsampling._blocks.block import Block
 from subsampling._blocks.levels import UNKNOWN, Levels
+from subsampling._blocks.matrix import BlockMatrix
 from subsampling._blocks.new_data import NewData
 from subsampling._checks import listed, warn
 from subsampling._effects.factors import AbsorbedFactor, AbsorbedFactors
@@ -40,23 +42,41 @@ class FixedEffects:
         rest = {name: found[name] - found[name].iloc[0] for name in others}
         return {first: found[first] + constant, **rest}
 
+    @property
+    def for_new_data(self) -> AbsorbedFactors:
+        factors = tuple(
+            replace(each, columns=tuple(_Lenient(levels.values) for levels in each.columns))
+            for each in self.effects.factors
+        )
+        return replace(self.effects, factors=factors)
+
+    def _linear(self, theta: Array, x: BlockMatrix, slots: Array) -> tuple[Array, Array]:
+        """The predictor without any offset, and which rows the fit leaves open."""
+        space = self.null_space
+        levels = np.column_stack([self.values, space.levels])
+        found = x @ np.column_stack([theta, space.slopes]) + levels[slots].sum(axis=1)
+        return found[:, 0], (np.abs(found[:, 1:]) > space.slack).any(axis=1)
+
+    def of_block(self, theta: Array, block: Block) -> Array:
+        """As one column, for rows whose slots are `for_new_data`'s."""
+        eta, is_open = self._linear(theta, block.x, block.slots)
+        return np.where(is_open, np.nan, eta)[:, None]
+
     def predict(self, theta: Array, data: NewData) -> Array:
         """Without any offset. It is NaN where the effects are unknown, or not identified."""
-        slots, space = _slots(self.effects, data), self.null_space
-        slopes = np.column_stack([theta, space.slopes])
-        levels = np.column_stack([self.values, space.levels])
-        found = np.full((data.n_rows, slopes.shape[1]), np.nan)
+        slots = _slots(self.for_new_data, data)
+        eta, is_open = np.full(data.n_rows, np.nan), np.zeros(data.n_rows, dtype=bool)
         for rows, x in data.blocks(self.shift):
-            found[rows] = x @ slopes + levels.take(slots[rows], axis=0, mode="clip").sum(axis=1)
-        found[(slots < 0).any(axis=1)] = np.nan
-        if (is_open := (np.abs(found[:, 1:]) > space.slack).any(axis=1)).any():
+            eta[rows], is_open[rows] = self._linear(theta, x, np.maximum(slots[rows], 0))
+        is_unknown = (slots < 0).any(axis=1)
+        if (is_open := is_open & ~is_unknown).any():
             warn(
                 f"The fit does not determine {is_open.sum():,} of the rows, which are NaN: they "
                 "join levels that the data does not connect, or need a coefficient that is not "
                 "identified.",
                 AliasedWarning,
             )
-        return np.where(is_open, np.nan, found[:, 0])
+        return np.where(is_open | is_unknown, np.nan, eta)
 
     def saved(self) -> dict[str, Any]:
         factors = [
@@ -134,12 +154,8 @@ def _slots(effects: AbsorbedFactors, data: NewData) -> Array:
     if data.source is None:
         raise DataError(f"With absorb, exog must be a frame that holds {listed(effects.inputs)}.")
     chunk = data.columns(effects.inputs)
-    factors = [
-        replace(each, columns=tuple(_Lenient(levels.values) for levels in each.columns))
-        for each in effects.factors
-    ]
-    slots = replace(effects, factors=tuple(factors)).slots(chunk)
-    for factor, is_new in zip(factors, (slots == UNKNOWN).T, strict=True):
+    slots = effects.slots(chunk)
+    for factor, is_new in zip(effects.factors, (slots == UNKNOWN).T, strict=True):
         if is_new.any():
             first = [_value(chunk, name, int(is_new.argmax())) for name in factor.inputs]
             warn(

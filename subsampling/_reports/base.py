@@ -1,15 +1,48 @@
 """What results need to know of a loss. A saved fit rebuilds it from plain values."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from statsmodels.genmod.families import links
 
+from subsampling._blocks.block import Block
+from subsampling._blocks.maker import ResponseRule
 from subsampling._losses.base import Loss
 from subsampling._losses.weighted import Counts, FitStatistics, Weighted
 from subsampling._typing import Array, PerRow
+
+# Makes one pass, and adds up what a function gives for each block.
+BlockTotal: TypeAlias = Callable[[Callable[[Block], tuple[Any, ...]]], Any]
+
+_MOST_NULL_STEPS = 60
+# The error allowed in a null model's deviance, as a share of it.
+_NULL_ERROR = 1e-10
+
+
+class Expansion(NamedTuple):
+    """The J means of n rows, and their derivatives in the rows' m linear predictors."""
+
+    # J × n, and J × m × n. A last axis of length 1 stands for all rows.
+    mean: Array
+    slope: Array
+    # The derivative of `slope` along an m × n direction; `None` if the mean is linear.
+    curvature: Callable[[Array], Array] | None = None
+
+    @classmethod
+    def identity(cls, eta: Array) -> "Expansion":
+        return cls(eta, np.ones((1, 1, 1)))
+
+    def logarithm(self) -> "Expansion":
+        mean = self.mean[:, None]
+        slope = self.slope / mean
+
+        def curvature(along: Array) -> Array:
+            own = self.curvature(along) / mean if self.curvature else 0.0
+            return own - slope * (slope * along).sum(axis=1, keepdims=True)
+
+        return Expansion(np.log(self.mean), slope, curvature)
 
 
 class Report(ABC):
@@ -28,7 +61,7 @@ class Report(ABC):
     has_linear_fittedvalues: ClassVar[bool] = False
     # What to use in place of something that is not offered.
     instead: ClassVar[Mapping[str, str]] = {
-        "get_margeff": "A linear model's effects are its params."
+        "get_margeff": "Use marginal_effects(), which follows each variable through the formula."
     }
     # The statistic whose differences test nested models, if there is a scale to divide them by.
     discrepancy: ClassVar[str | None] = None
@@ -46,7 +79,7 @@ class Report(ABC):
     doubt: str | None = None
 
     def __init__(self, description: Mapping[str, Any], loss: Loss | None = None) -> None:
-        self.description = description
+        self.description, self._fitted_loss = description, loss
 
     @classmethod
     def of(cls, loss: Loss) -> Self:
@@ -108,6 +141,33 @@ class Report(ABC):
         with np.errstate(all="ignore"):
             return 1.0 if self.link is None else 1 / self.link.deriv(self.mean(eta))
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the mean is the linear predictor itself."""
+        return self.link is None or (isinstance(self.link, links.Power) and self.link.power == 1)
+
+    def expansion(self, eta: Array) -> Expansion:
+        """`eta` has a row for each linear predictor."""
+        if self.is_linear:
+            return Expansion.identity(eta)
+        mean = self.mean(eta[0])[None]
+        if type(self.link) is links.Log:
+            return Expansion(mean, mean[None], lambda along: mean[None] * along)
+        if type(self.link) is links.Logit:
+            slope = (mean * (1 - mean))[None]
+            return Expansion(mean, slope, lambda along: slope * (1 - 2 * mean) * along)
+
+        def curvature(along: Array) -> Array:
+            step = 1e-5 * self._unit(eta[0])
+            change = self.mean_slope(eta[0] + step) - self.mean_slope(eta[0] - step)
+            return (change / (2 * step) * along)[None]
+
+        return Expansion(mean, np.reshape(self.mean_slope(eta[0]), (1, 1, -1)), curvature)
+
+    def _unit(self, eta: PerRow) -> PerRow:
+        """The scale on which the link bends."""
+        return np.abs(eta) + 1e-300 if isinstance(self.link, links.Power) else 1.0
+
     def predicted(self, which: str, eta: Array, theta: Array, y_values: Any = None) -> Array:
         """One of `predictions` for each row."""
         return eta if which == "linear" else self.mean(eta)
@@ -123,6 +183,60 @@ class Report(ABC):
     def observed(self, y: Array) -> Array:
         """The response, in the shape of `mean`."""
         return y
+
+    # On other rows.
+
+    @property
+    def response_rule(self) -> ResponseRule:
+        return ResponseRule()
+
+    def deviance(self, y: Array, eta: Array, theta: Array) -> Array:
+        """Each row's, at unit weight: twice its loss."""
+        if self._fitted_loss is None:
+            raise ValueError("A deviance needs the model's loss, which saved results do not hold.")
+        return 2 * self._fitted_loss.value(y, eta)
+
+    def null_deviance(self, total: BlockTotal, theta: Array) -> float:
+        """The least total that an intercept beside the offset reaches, by Newton's method."""
+        mean, offset, spread = response_moments(total)
+        with np.errstate(all="ignore"):
+            level = (mean if self.link is None else self.link(np.array([mean]))[0]) - offset
+        if not np.isfinite(level):
+            # Every response lies on a bound of the mean, which the null model reaches.
+            return 0.0
+        width = 1e-4 * ((spread or 1.0) if self.is_linear else self._unit(level))
+        best, step = np.inf, 0.0
+        for _ in range(_MOST_NULL_STEPS):
+            levels = level + step + width * np.array([-1, 0, 1])
+            below, value, above = self._deviances_at(levels, total, theta)
+            if not value <= best:
+                step /= 2
+                continue
+            level, best = level + step, value
+            slope, curvature = (above - below) / 2, above - 2 * value + below
+            step = -slope * width / max(curvature, 1e-6 * abs(slope), 1e-300)
+            if not abs(slope * step / width) > _NULL_ERROR * abs(value):
+                return float(value)
+        return np.nan
+
+    def _deviances_at(self, levels: Array, total: BlockTotal, theta: Array) -> Any:
+        def sums(block: Block) -> tuple[Any, ...]:
+            each = (self.deviance(block.y, block.full(at + block.offset), theta) for at in levels)
+            return tuple(block.full(block.mass) @ values for values in each)
+
+        return total(sums)
+
+
+def response_moments(total: BlockTotal) -> tuple[float, float, float]:
+    """The means of the response and of the offset, and roughly the response's spread."""
+
+    def sums(block: Block) -> tuple[Any, ...]:
+        mass, y = block.full(block.mass), block.y
+        spread = mass @ np.abs(y - y.mean()) if len(y) else 0.0
+        return mass.sum(), mass @ y, mass @ block.full(block.offset), spread
+
+    mass, response, offset, spread = total(sums)
+    return response / mass, offset / mass, spread / mass
 
 
 def likelihood_statistics(llf: float, llnull: float, counts: Counts) -> dict[str, float]:

@@ -10,6 +10,7 @@ from scipy import stats
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
+from subsampling._blocks.maker import ResponseRule
 from subsampling._kernel.columns import LOGIT, Link
 from subsampling._losses.glm import GlmLoss
 from subsampling._losses.weighted import FitStatistics, Weighted
@@ -103,6 +104,17 @@ class GlmReport(LikelihoodReport):
     def variance(self, mean: Array, scale: float, theta: Array) -> PerRow:
         # As in statsmodels, it leaves out the scale.
         return self.family.variance(mean)
+
+    @functools.cached_property
+    def _unscaled_loss(self) -> GlmLoss:
+        return GlmLoss(self.family, 1.0)
+
+    @property
+    def response_rule(self) -> ResponseRule:
+        return ResponseRule(*self._unscaled_loss.response_rule())
+
+    def deviance(self, y: Array, eta: Array, theta: Array) -> Array:
+        return self._unscaled_loss.deviance(y, eta)
 
 
 def _options(instance: Any) -> dict[str, Any]:

@@ -7,10 +7,16 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
+from subsampling._blocks.maker import ResponseRule
 from subsampling._checks import listed
-from subsampling._losses.multinomial import MultinomialLoss, probabilities
+from subsampling._losses.multinomial import (
+    MultinomialLoss,
+    class_covariance,
+    probabilities,
+    softmax,
+)
 from subsampling._losses.weighted import Counts, FitStatistics, Total, Weighted
-from subsampling._reports.base import LikelihoodReport, likelihood_statistics
+from subsampling._reports.base import BlockTotal, Expansion, LikelihoodReport, likelihood_statistics
 from subsampling._typing import Array, PerRow
 
 # Below so many rows, and so many for each coefficient, a class's estimates are far from normal.
@@ -24,7 +30,7 @@ class MultinomialReport(LikelihoodReport):
         {"J", "K", "pred_table", "resid_misclassified", "get_margeff", "elemental estimates"}
     )
     instead: ClassVar[Mapping[str, str]] = {
-        "get_prediction": "predict gives the probabilities, and get_margeff their average changes "
+        "get_prediction": "predict gives the probabilities, and average_predictions their averages "
         "with standard errors.",
         "t_test_pairwise": "Two levels differ by one amount for each class. Name the class's "
         "coefficients in t_test, or test a whole term with wald_test_terms.",
@@ -52,6 +58,10 @@ class MultinomialReport(LikelihoodReport):
                 "the intervals that involve it to be trusted. Merge it with another class."
             )
 
+    @staticmethod
+    def _describe(loss: MultinomialLoss) -> dict[str, Any]:
+        return {"values": loss.classes.values.tolist()}
+
     def statistics(self, guide: Weighted) -> FitStatistics:
         return _ClassTotals(self._loss)
 
@@ -73,7 +83,35 @@ class MultinomialReport(LikelihoodReport):
         return np.column_stack([0 * eta[:, 0], eta]) if which == "linear" else self.mean(eta)
 
     def observed(self, y: Array) -> Array:
-        return self._loss.indicators(y).T.astype(float)
+        return 1.0 * (y[:, None] == self.description["values"])
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    def expansion(self, eta: Array) -> Expansion:
+        """With π the probabilities, the slope of π_k in η_a is π_k(δ_ka − π_a)."""
+        shares = probabilities(eta)
+        slope = class_covariance(shares)[:, 1:]
+
+        def curvature(along: Array) -> Array:
+            moved = (slope * along).sum(axis=1)
+            gaps = np.eye(len(shares))[:, 1:, None] - shares[1:]
+            return moved[:, None] * gaps - shares[:, None] * moved[1:]
+
+        return Expansion(shares, slope, curvature)
+
+    @property
+    def response_rule(self) -> ResponseRule:
+        values = self.description["values"]
+        return ResponseRule("must be one of the fit's classes", lambda y: np.isin(y, values))
+
+    def deviance(self, y: Array, eta: Array, theta: Array) -> Array:
+        return 2 * (softmax(eta.T)[1] - (self.observed(y)[:, 1:] * eta).sum(axis=1))
+
+    def null_deviance(self, total: BlockTotal, theta: Array) -> float:
+        (totals,) = total(lambda block: (block.full(block.mass) @ self.observed(block.y),))
+        return -2 * special.xlogy(totals, totals / totals.sum()).sum()
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 from statsmodels.genmod.families import links
 
+from subsampling._blocks.maker import ResponseRule
 from subsampling._losses.base import Loss
 from subsampling._losses.negative_binomial import (
     LOG_OF_NO_MEAN,
@@ -69,6 +70,18 @@ class NegativeBinomialReport(LikelihoodReport):
 
     def variance(self, mean: Array, scale: float, theta: Array) -> PerRow:
         return mean * (1 + theta[-1] * mean)
+
+    @property
+    def response_rule(self) -> ResponseRule:
+        return ResponseRule("must not be negative", lambda y: y >= 0)
+
+    def deviance(self, y: Array, eta: Array, theta: Array) -> Array:
+        """At the fitted α."""
+        alpha, mu = theta[-1], self.mean(eta)
+        gap = y - mu
+        if alpha:
+            gap = (y + 1 / alpha) * np.log1p(alpha * gap / (1 + alpha * mu))
+        return 2 * (special.rel_entr(y, mu) - gap)
 
 
 def _null_sums(loss: Loss, point: Array, y: Array, offset: PerRow, mass: PerRow) -> Array:

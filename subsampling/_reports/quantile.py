@@ -10,7 +10,7 @@ from subsampling._losses.base import Loss
 from subsampling._losses.histogram import Histogram, quantiles_of, weighted_quantiles
 from subsampling._losses.quantile import CheckLoss, check_loss
 from subsampling._losses.weighted import Counts, FitStatistics, Total, Weighted
-from subsampling._reports.base import Report
+from subsampling._reports.base import BlockTotal, Report, response_moments
 from subsampling._typing import Array, PerRow
 
 
@@ -44,6 +44,18 @@ class QuantileReport(Report):
     def observation_variance(self, scale: float, weights: PerRow) -> PerRow:
         # A quantile says nothing of the spread of single observations.
         return np.nan
+
+    def deviance(self, y: Array, eta: Array, theta: Array) -> Array:
+        return 2 * check_loss(y - eta, self.q)
+
+    def null_deviance(self, total: BlockTotal, theta: Array) -> float:
+        level, _, spread = response_moments(total)
+        # Bins are finest near their centre, so each pass gains more than two digits.
+        for _ in range(3):
+            bins = Histogram.around(level, np.array([level + spread]))
+            (sums,) = total(lambda block, bins=bins: (bins.sums(block.y, block.mass),))  # type: ignore[misc]
+            (level,), spread = quantiles_of(*bins.points(sums), [self.q]), spread / 32
+        return float(self._deviances_at(np.array([level]), total, theta)[0])
 
 
 @dataclass(frozen=True)

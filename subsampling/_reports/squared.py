@@ -42,6 +42,9 @@ class SquaredReport(Report):
     def observation_variance(self, scale: float, weights: PerRow) -> PerRow:
         return scale / weights
 
+    def deviance(self, y: Array, eta: Array, theta: Array) -> Array:
+        return (y - eta) ** 2
+
     def simulate(
         self, eta: Array, scale: PerRow, trials: PerRow, rng: np.random.Generator
     ) -> Array:

@@ -8,17 +8,20 @@ from typing import Any, cast
 import numpy as np
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
-from subsampling._checks import choose, number_in, outside_caller, warn
+from subsampling._blocks.new_data import by_columns
+from subsampling._checks import choose, number_in, warn
 from subsampling._fitting.pipeline import Fit
 from subsampling._fitting.state import FitState
-from subsampling._formula.encoder import Encoder
+from subsampling._formula.encoder import Encoder, Subterm
+from subsampling._formula.factors import Factor
+from subsampling._formula.resolve import Names, resolve
 from subsampling._formula.saved import restore_encoder
 from subsampling._reports.base import Report
 from subsampling._reports.glm import GlmReport
+from subsampling._results import table_packages
 from subsampling._results.detached import AbsentError
 from subsampling._results.hypotheses import Hypotheses, overall_f, pairwise_tests
 from subsampling._results.labels import as_coefficients
@@ -37,8 +40,6 @@ _INSTEAD = {
     **dict.fromkeys(["resid_working", "wresid"], _ROW_BY_ROW),
 }
 _DIFFERENCED = ("llf", "ssr", "llr_pvalue")
-# These only print what they read.
-_TABLE_PACKAGES = ("maketables", "stargazer")
 
 
 def interval(params: Array, errors: Array, alpha: float, df: float | None) -> Array:
@@ -47,17 +48,19 @@ def interval(params: Array, errors: Array, alpha: float, df: float | None) -> Ar
     return np.column_stack([params - width * errors, params + width * errors])
 
 
-class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
-    """Table packages know labelled results by `ResultsWrapper`; the labelling is done here."""
+def two_sided(statistics: Any, df: float | None) -> Array:
+    size = np.abs(np.ravel(statistics, "F"))
+    return 2 * (stats.norm.sf(size) if df is None else stats.t.sf(size, df))
 
-    __getattribute__ = object.__getattribute__
 
+class StatsmodelsInterface(LikelihoodModelResults, table_packages.Tabled):
     model: Any
     _state: FitState
     _report: Report
     # `None` once the data is gone. `_saved_encoder` and `_namespace` then serve predictions.
     _fit: Fit | None
     _saved_encoder: dict[str, Any] | None
+    _saved_response: dict[str, Any] | None
     _namespace: Mapping[str, Any]
 
     def __getattr__(self, name: str) -> Any:
@@ -77,7 +80,8 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
         # A test of nested models subtracts two fits' statistics, and an estimate's noise swamps
         # that difference. statsmodels' tests offer no hook, so reading one has to warn.
         is_rough = name in _DIFFERENCED and not self._state.is_exact
-        if is_rough and outside_caller()[0] not in _TABLE_PACKAGES:
+        # Table packages only print what they read.
+        if is_rough and not table_packages.reader():
             warn(too_rough(name), InvalidTestWarning)
         return self._state.statistics[name]
 
@@ -126,8 +130,8 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
     @property
     def pvalues(self) -> Any:
         """Two-sided p-values."""
-        size, df = np.abs(np.ravel(self.tvalues, "F")), self._df
-        return self._label(2 * (stats.norm.sf(size) if df is None else stats.t.sf(size, df)))
+        table_packages.decline_generic_reading()
+        return self._label(two_sided(self.tvalues, self._df))
 
     @property
     def nobs(self) -> float:
@@ -353,3 +357,40 @@ class StatsmodelsInterface(LikelihoodModelResults, ResultsWrapper):
         if self._fit is not None:
             return self._fit.solution.objective.design.portable
         return self._saved_encoder and restore_encoder(self._saved_encoder, self._namespace)  # type: ignore[return-value]
+
+    @property
+    def _coding(self) -> Encoder | None:
+        """The encoder's terms and levels, which need none of the user's functions."""
+        if self._fit is not None or not (saved := self._saved_encoder):
+            return self._encoder
+        factors = (
+            Factor(f["code"], levels=f["levels"], width=f["width"]) for f in saved["factors"]
+        )
+        subterms = (Subterm(*each) for each in saved["subterms"])
+        return Encoder(tuple(factors), tuple(subterms), saved["names"], saved["terms"])
+
+    @functools.cached_property
+    def _response_encoder(self) -> Encoder | None:
+        """For other rows than the fit's, if their response can be computed."""
+        description = self._state.description
+        if self._fit is None and self._saved_encoder:
+            saved = self._saved_response
+            return restore_encoder(saved, self._namespace) if saved else None
+        if self._fit is None or self._encoder is None:
+            names = description.response
+            is_coded = bool(description.classes)
+            return None if is_coded else by_columns(names if isinstance(names, list) else [names])
+        design = self._fit.solution.objective.design
+        assert design.maker.response is not None
+        factors = list(design.maker.response.factors)
+        for number, factor in enumerate(factors):
+            if factor.expression is None:
+                # Code that may look across rows was evaluated once, and only its values were kept.
+                names = Names(
+                    design.source._names, self.model._recipe.scope, design.source._spelling
+                )
+                code = resolve(factor.name, names)
+                if code.transforms or not code.columns:
+                    return None
+                factors[number] = replace(factor, expression=code, stored=None)
+        return replace(design.maker.response, factors=tuple(factors))

@@ -39,7 +39,9 @@ class NamesOnly:
         frame: pd.DataFrame | None,
         fallback: Callable[[], Any] | None,
     ) -> None:
-        self.xnames = self.param_names = self.cov_names = description.exog_names
+        self.xnames = self.cov_names = description.exog_names
+        # `summary_col` names its rows by these, and a multinomial fit has a row for each class.
+        self.param_names = description.names if description.classes else self.xnames
         self.ynames, self.frame, self._fallback = description.response, frame, fallback
 
     def __getattr__(self, name: str) -> Any:

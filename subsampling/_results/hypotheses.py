@@ -20,6 +20,7 @@ from subsampling._checks import choose, listed, warn
 from subsampling._fitting.state import FitState
 from subsampling._formula.encoder import Encoder
 from subsampling._linalg import EPS
+from subsampling._results.tables import TextTable
 from subsampling._typing import Array
 from subsampling.exceptions import AliasedWarning
 
@@ -40,6 +41,11 @@ _PENALISED = (
 # A robust F this far above the classical one comes from variances that are zero but for rounding.
 _IMPLAUSIBLE_RATIO = 1e8
 _ALLOWED_ERROR = 0.02
+
+
+class _Contrasts(ContrastResults):
+    def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Any:
+        return TextTable.of(super().summary(xname, alpha, title))
 
 
 class Hypotheses:
@@ -90,8 +96,8 @@ class Hypotheses:
             errors, statistic = errors[None], statistic[None]
         shared = {"effect": effect, "sd": errors, "df_denom": self._state.df_inference}
         if self._use_t if use_t is None else use_t:
-            return ContrastResults(t=statistic, **shared)
-        return ContrastResults(statistic=statistic, distribution="norm", **shared)
+            return _Contrasts(t=statistic, **shared)
+        return _Contrasts(statistic=statistic, distribution="norm", **shared)
 
     def _covariance(self, matrix: Array, cov_p: Any) -> Array:
         if cov_p is not None:

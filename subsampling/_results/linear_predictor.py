@@ -1,32 +1,28 @@
 """Linear predictors with their variances, for new rows or the model's own, and their averages."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base._prediction_inference import PredictionResultsBase
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.matrix import BlockMatrix
-from subsampling._blocks.new_data import NewData
+from subsampling._blocks.new_data import Invalid, NewData
 from subsampling._checks import warn
 from subsampling._fitting.state import FitState
-from subsampling._linalg import is_determined
-from subsampling._reports.base import Report
+from subsampling._results.averaging import FittedRows, MeanFunction, Scan, Tally, for_rows, scan_of
 from subsampling._results.hypotheses import is_lost, warn_of_lost
-from subsampling._run import Run, add_each
+from subsampling._run import Run, merge_all
+from subsampling._sources.columns import in_any
 from subsampling._typing import Array, PerRow
 from subsampling.exceptions import DataError, SeparationWarning
 
 # These mark a variance inside a pass, which cannot warn: it may run on another machine.
 _LOST, _DIVERGING = -1.0, -2.0
-# The number of rows, the sums of their weights and predictions, and the last's derivative in theta.
-Sums = tuple[Any, ...]
-Summand = Callable[[BlockMatrix, Array, Array, PerRow], Sums]
 
 
 @dataclass(frozen=True)
@@ -52,16 +48,8 @@ class Linear:
 
 def evaluator(state: FitState, with_variance: bool = False) -> Callable[[BlockMatrix], Array]:
     """For rows of the design's columns: each predictor without its offset, then the variance."""
-    theta, columns = state.column_theta, state.of_columns()
-    # It travels to Dask's workers, so it holds no more than it needs.
-    covariance, nothing = columns.cov_total if with_variance else None, np.zeros((0, 0))
-    columns = replace(
-        columns,
-        cov_total=nothing,
-        cov_subsampling=nothing,
-        cov_full_data=nothing,
-        fixed_effects=None,
-    )
+    theta, columns = state.column_theta, for_rows(state)
+    covariance = state.of_columns().cov_total if with_variance else None
 
     def evaluate(x: BlockMatrix) -> Array:
         parts = [x @ theta]
@@ -95,7 +83,7 @@ def _reported(variances: Array) -> Array:
 
 
 def on_new_data(
-    state: FitState, data: NewData, with_variance: bool, given: dict[str, Any]
+    state: FitState, data: NewData, with_variance: bool, given: dict[str, Any], invalid: str
 ) -> Linear:
     """`given` holds the caller's offset, exposure and weights."""
     found = np.full((data.n_rows, state.description.equations + with_variance), np.nan)
@@ -116,15 +104,40 @@ def on_new_data(
                 f"{name}= with the new rows' values, or {name}={neutral} if that is what you mean.",
                 SpecificationWarning,
             )
-    eta = _predictors(state, found, _total_offset(offset, exposure))
+    eta = _predictors(
+        state, found, _total_offset(offset, exposure, len(found), data.invalid, invalid)
+    )
     variance = _reported(found[:, 1]) if with_variance else None
     return Linear(eta, variance, data.index, 1.0 if weights is None else weights)
 
 
-def _total_offset(offset: PerRow | None, exposure: PerRow | None) -> PerRow:
-    if exposure is not None and np.any(exposure <= 0):
-        raise DataError("exposure must be positive.")
-    return (0 if offset is None else offset) + (0 if exposure is None else np.log(exposure))
+def _total_offset(
+    offset: PerRow | None,
+    exposure: PerRow | None,
+    n_rows: int,
+    faults: Sequence[Invalid],
+    invalid: str,
+) -> PerRow:
+    """The last of the rows' checks, so all their `faults` are raised or warned of here."""
+    total = 0 if offset is None else offset
+    if exposure is not None:
+        exposure = np.broadcast_to(exposure, n_rows)
+        if (is_bad := (exposure <= 0) | np.isinf(exposure)).any():
+            row = is_bad.argmax()
+            first = f"exposure must be positive, but it is {exposure[row]:g} in row {row} (from 0)."
+            faults = [
+                *faults,
+                Invalid(is_bad, "an exposure that is not positive and finite", first),
+            ]
+        total = total + np.log(np.where(is_bad, np.nan, exposure))
+    if faults and invalid == "raise":
+        first = min(faults, key=lambda each: each.rows.argmax()).first
+        raise DataError(f"{first} With invalid='nan', predict gives NaN for such rows and goes on.")
+    if faults:
+        counts = "; ".join(f"{each.rows.sum():,} with {each.cause}" for each in faults)
+        count = in_any((each.rows for each in faults), n_rows).sum()
+        warn(f"{count:,} of the {n_rows:,} predictions are NaN: {counts}.", ValueWarning)
+    return total
 
 
 def for_each_row(argument: str, given: Any, n_rows: int) -> Array:
@@ -137,7 +150,12 @@ def for_each_row(argument: str, given: Any, n_rows: int) -> Array:
 
 
 def on_own_data(
-    state: FitState, design: Design, with_variance: bool, given: dict[str, Any], run: Run
+    state: FitState,
+    design: Design,
+    with_variance: bool,
+    given: dict[str, Any],
+    run: Run,
+    invalid: str = "raise",
 ) -> Linear:
     """What is `given`, for each row of the result, takes the place of the fit's own."""
     replaced = {name for name in ("offset", "exposure") if given.get(name) is not None}
@@ -154,8 +172,9 @@ def on_own_data(
         found[:, 0] += _offset_without(replaced, design, positions, run)
     positions, found, index = _in_own_order(state, design, positions, found)
     own = {k: for_each_row(k, v, len(found)) for k, v in given.items() if v is not None}
+    offset = _total_offset(own.get("offset"), own.get("exposure"), len(found), [], invalid)
     return Linear(
-        eta=_predictors(state, found, _total_offset(own.get("offset"), own.get("exposure"))),
+        eta=_predictors(state, found, offset),
         variance=_reported(found[:, 1]) if with_variance else None,
         index=index,
         weights=own.get("weights", found[:, -2]),
@@ -187,70 +206,62 @@ def _offset_without(replaced: set[str], design: Design, positions: Array, run: R
     return offsets[np.searchsorted(usable, positions)]
 
 
-def summand(state: FitState, report: Report | None) -> Summand:
-    """Without `report`, of the linear predictor. A row counts `count` times, at weight `weight`."""
-    null, slack = state.null, state.slack
+def _tally(function: MeanFunction, block: Block, times: Array | None = None) -> Tally:
+    """As in statsmodels, variance weights and trials do not count."""
+    rows = FittedRows(function, block, block.frequency)
+    return Tally(rows, [rows.mean(times=times)], times if times is None else times[None])
 
-    def sums(x: BlockMatrix, eta: Array, count: Array, weight: PerRow) -> Sums:
-        mean, slope = (eta, 1.0) if report is None else (report.mean(eta), report.mean_slope(eta))
-        if null.size:
-            mean = np.where(is_determined(x, null, slack), mean, np.nan)
-        gradient = x.transpose_dot(np.nan_to_num(count * weight * slope))
-        return count.sum(), np.sum(count * weight), (count * weight) @ mean, gradient
 
-    return sums
+def _adjusted(function: MeanFunction, block: Block, eta: Array, times: Array) -> Tally:
+    """With the offset that gives these linear predictors."""
+    return _tally(function, replace(block, offset=eta - block.x @ function.theta[:, 0]), times)
 
 
 def over_new_rows(
-    sums: Summand, state: FitState, data: NewData, eta: Array, agg_weights: Any
-) -> Sums:
+    function: MeanFunction, shift: Array, data: NewData, eta: Array, agg_weights: Any
+) -> Scan:
     """As in statsmodels, rows with a missing predictor are left out."""
-    weights = for_each_row("agg_weights", 1.0 if agg_weights is None else agg_weights, data.n_rows)
-    total = None
-    for rows, x in data.blocks(state.shift):
-        part = sums(x, eta[rows], np.ones(len(rows)), weights[rows])
-        total = part if total is None else add_each(total, part)
-    if total is None:
-        raise DataError("exog has no row without a missing value, so there is nothing to average.")
-    return total
+    times = for_each_row("agg_weights", 1.0 if agg_weights is None else agg_weights, data.n_rows)
+
+    def scan(of_tally: Callable[[Tally], Any], merge: Callable[[Any, Any], Any]) -> Any:
+        tallies = (
+            _adjusted(function, Block(x, k), eta[k], times[k]) for k, x in data.blocks(shift)
+        )
+        if (total := merge_all(map(of_tally, tallies), merge)) is None:
+            raise DataError(
+                "exog has no row without a missing value, so there is nothing to average."
+            )
+        return total
+
+    return scan
 
 
-def over_own_rows(sums: Summand, design: Design, theta: Array, run: Run) -> Sums:
-    def of_block(block: Block) -> Sums:
-        return sums(block.x, block.linear_predictor(theta), block.full(block.frequency), 1.0)
-
-    return design.sum("averaging predictions", of_block, run)
+def over_own_rows(function: MeanFunction, design: Design, run: Run) -> Scan:
+    return scan_of(design, "averaging predictions", lambda block: _tally(function, block), run)
 
 
 def over_adjusted_rows(
-    sums: Summand, design: Design, linear: Linear, agg_weights: Any, run: Run
-) -> Sums:
+    function: MeanFunction, design: Design, linear: Linear, agg_weights: Any, run: Run
+) -> Scan:
     """The model's own rows, where the caller has given a value for each of them."""
     assert linear.positions is not None
     order = np.argsort(linear.positions)
-    weights = for_each_row("agg_weights", 1.0 if agg_weights is None else agg_weights, len(order))
-    positions, eta, weights = linear.positions[order], linear.eta[order], weights[order]
+    times = for_each_row("agg_weights", 1.0 if agg_weights is None else agg_weights, len(order))
+    positions, eta, times = linear.positions[order], linear.eta[order], times[order]
 
-    def of_block(block: Block) -> Sums:
+    def tally(block: Block) -> Tally:
         rows = np.searchsorted(positions, block.positions)
-        return sums(block.x, eta[rows], block.full(block.frequency), weights[rows])
+        return _adjusted(function, block, eta[rows], times[rows])
 
-    return design.sum("averaging predictions", of_block, run)
+    return scan_of(design, "averaging predictions", tally, run)
 
 
-def averaged(state: FitState, total: Sums, **options: Any) -> PredictionResultsBase:
-    count, weight, value, gradient = total
+def warn_of_scale(mean_weight: float) -> None:
     # Weights with a mean of 0 are a contrast of two groups.
-    if round(weight / count, 3) not in (0, 1):
+    if np.isfinite(mean_weight) and round(mean_weight, 3) not in (0, 1):
         warn(
-            f"agg_weights have a mean of {weight / count:.6g} in the rows used. As in statsmodels "
+            f"agg_weights have a mean of {mean_weight:.6g} in the rows used. As in statsmodels "
             "they are not rescaled, so the result is that many times the weighted average. Divide "
             "them by their mean.",
             SpecificationWarning,
         )
-    variance = gradient @ state.cov_total @ gradient / count**2 + 0 * value
-    # Over separated rows alone, only what is left of a slope that tends to zero makes it.
-    contrast = (gradient @ state.basis.from_params)[None]
-    if state.lacks_variance(contrast)[0] or (np.any(state.diverges(contrast)) and variance < 1e-16):
-        variance = np.nan
-    return PredictionResultsBase(np.array([value / count]), np.array([variance]), **options)

@@ -1,14 +1,15 @@
 """The plots. They differ by shape and shade, never by colour alone."""
 
+import itertools
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from subsampling._blocks.block import Block
-from subsampling._checks import optional_import
+from subsampling._checks import is_number, optional_import
 from subsampling._fitting.diagnostics import Diagnostics
 from subsampling._inference.elemental_estimates import Estimates
 from subsampling._inference.precision import PrecisionCurve
@@ -23,6 +24,7 @@ _ELEMENTAL_BINS = 25
 _COLOURS = ("#08306b", "#d95f02", "#1b7837", "#762a83", "#525252", "#b2182b")
 _MARKERS = "osD^vPX*"
 _DASHES = ("-", "--", "-.", ":")
+_OBSERVED = {"marker": "x", "linestyle": "", "markersize": 6}
 
 
 def _axes(ax: Any, height: float = 4.4, width: float = 7.0) -> Any:
@@ -73,50 +75,237 @@ def plot_sample(diagnostics: Diagnostics, ax: Any, run: Run) -> Any:
     return ax.figure
 
 
-def plot_coefficients(
-    names: Sequence[Any], params: Array, intervals: Mapping[str, Array], ratio: str | None, ax: Any
-) -> Any:
-    """`intervals` are keyed by their legend entries. `ratio` names exponentiated coefficients."""
+class Points(NamedTuple):
+    """One fit's estimates. `intervals` are keyed by their legend entries."""
+
+    label: str | None
+    names: Sequence[Any]
+    values: Array
+    intervals: Mapping[str, Array]
+    # For each, its term and level, if it is shown by those.
+    levels: Sequence[tuple[str, Any] | None] = ()
+    is_baseline: Any = False
+
+    @property
+    def keys(self) -> list[Any]:
+        """What places each estimate, so that the same one of two fits shares a place."""
+        keys = [level or name for name, level in itertools.zip_longest(self.names, self.levels)]
+        # Columns of arrays may share a name.
+        return list(zip(keys, (keys[:k].count(key) for k, key in enumerate(keys)), strict=True))
+
+
+def level_text(level: Any) -> str:
+    return (
+        "missing" if level is None else f"{level:.10g}" if isinstance(level, float) else str(level)
+    )
+
+
+def plot_coefficients(series: Sequence[Points], ratio: str | None, ax: Any) -> Any:
+    """`ratio` names exponentiated coefficients. Fits that `ax` already shows move aside."""
+    earlier, earlier_ratio, artists = getattr(ax, "_coefficients", ([], ratio, []))
+    if not any(each in ax.get_children() for each in artists):
+        earlier, artists = [], []
+    if earlier and (ratio is None) != (earlier_ratio is None):
+        raise ValueError("ax already shows coefficients on another scale: match its exponentiate=.")
+    for each in artists:
+        each.remove()
+    series = [*earlier, *series]
+    keys = _merged([each.keys for each in series])
+    terms = {key[0] if isinstance(key, tuple) else None for key, _ in keys}
+    is_across = (
+        ax._is_across if earlier else len(terms) == 1 and None not in terms and len(keys) > 1
+    )
+    known = {k for each in series for k, v in zip(each.keys, each.values, strict=True) if v == v}
     names = [
-        _literal(name) + " (not identified)" * bool(np.isnan(value))
-        for name, value in zip(names, params, strict=True)
+        _tick(key[0], len(terms) == 1 and is_across) + " (not identified)" * (key not in known)
+        for key in keys
     ]
     # Long names widen the figure, and leave the intervals their room.
     width = np.clip(5.8 + 0.085 * max(map(len, names)), 7, 18)
-    ax = _axes(ax, min(1.6 + 0.27 * len(names), 16), width)
-    places = np.arange(len(names))
+    height = min(1.6 + 0.27 * len(names) * max(1, 0.6 * len(series)), 16)
+    ax = _axes(ax) if is_across else _axes(ax, height, width)
+    before, place = set(ax.get_children()), {key: k for k, key in enumerate(keys)}
     shown: Any = np.asarray if ratio is None else np.exp
-    ax.axvline(shown(0.0), color="0.8", linewidth=0.8)
-    styles = ({"color": _COLOURS[0], "linewidth": 1.2}, {"color": "0.62", "linewidth": 3.5})
-    shifts = (-0.17, 0.17) if len(intervals) > 1 else (0.0,)
-    with np.errstate(over="ignore"):
-        for (label, ends), style, shift in zip(intervals.items(), styles, shifts, strict=False):
-            is_drawn = (ends[:, 1] > ends[:, 0]).any()
-            ax.hlines(places + shift, *shown(ends).T, label=label if is_drawn else None, **style)
-        ax.plot(shown(params), places, "o", color="black", markersize=4)
+    (ax.axhline if is_across else ax.axvline)(shown(0.0), color="0.8", linewidth=0.8)
+    for number, points in enumerate(series):
+        places = np.array([place[key] for key in points.keys]) + _dodge(number, len(series))
+        with np.errstate(over="ignore"):
+            _draw(ax, points, places, shown, is_across, number if len(series) > 1 else None)
+    ax._coefficients = series, ratio, [each for each in ax.get_children() if each not in before]
+    ax._is_across = is_across
+    quantity = ratio.capitalize() if ratio and " " in ratio else ratio or "Estimate"
+    if is_across:
+        _level_ticks(ax, names)
+        ax.set(xlabel=_literal(terms.pop() if len(terms) == 1 else "Coefficient"), ylabel=quantity)
+    else:
+        every = -(-len(names) // 60)
+        ax.set_yticks(range(0, len(names), every), names[::every])
+        ax.set(xlabel=quantity, ylabel="Coefficient", ylim=(len(names) - 0.4, -0.6))
     if ratio is not None:
-        ax.set_xscale("log")
-        _ratio_ticks(ax)
-    every = -(-len(names) // 60)
-    ax.set_yticks(places[::every], names[::every])
-    xlabel = ratio.capitalize() if ratio and " " in ratio else ratio or "Estimate"
-    ax.set(xlabel=xlabel, ylabel="Coefficient", ylim=(len(names) - 0.4, -0.6))
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
+        (ax.set_yscale if is_across else ax.set_xscale)("log")
+        _ratio_ticks(ax.yaxis if is_across else ax.xaxis)
+    _legend_above(ax)
     return ax.figure
 
 
-def _ratio_ticks(ax: Any) -> None:
-    _plain_ticks(ax.xaxis)
-    low, high = ax.get_xlim()
+def _merged(orders: Sequence[list[Any]]) -> list[Any]:
+    """Each key once. A new one goes before the next that is known, so that levels stay in order."""
+    keys: list[Any] = []
+    for order in orders:
+        at = len(keys)
+        for key in reversed(order):
+            if key in keys:
+                at = keys.index(key)
+            else:
+                keys.insert(at, key)
+    return keys
+
+
+def _tick(key: Any, is_alone: bool) -> str:
+    if not isinstance(key, tuple):
+        return _literal(key)
+    return _literal(level_text(key[1]) if is_alone else f"{key[0]}: {level_text(key[1])}")
+
+
+def _dodge(number: int, count: int) -> float:
+    return (number - (count - 1) / 2) * min(0.2, 0.7 / count)
+
+
+def _draw(
+    ax: Any, points: Points, places: Array, shown: Any, is_across: bool, number: int | None
+) -> None:
+    """A fit among others has a `number`, and shows only its interval for the population."""
+    lines, intervals = ax.vlines if is_across else ax.hlines, list(points.intervals.items())
+    mark: dict[str, Any] = {"marker": "o", "color": "black", "linestyle": "", "markersize": 4}
+    if number is None:
+        styles = ({"color": _COLOURS[0], "linewidth": 1.2}, {"color": "0.62", "linewidth": 3.5})
+        shifts = (-0.17, 0.17) if len(intervals) > 1 else (0.0,)
+        for (words, ends), style, shift in zip(intervals, styles, shifts, strict=False):
+            is_drawn = (ends[:, 1] > ends[:, 0]).any()
+            lines(places + shift, *shown(ends).T, label=words if is_drawn else None, **style)
+    else:
+        mark |= {"marker": _MARKERS[number % len(_MARKERS)], "color": _style(number)["color"]}
+        lines(places, *shown(intervals[0][1]).T, color=mark["color"], linewidth=1.2)
+    label = points.label or (None if number is None else f"({number + 1})")
+    is_baseline = np.broadcast_to(points.is_baseline, len(places))
+    hollow: Any = {
+        "markerfacecolor": "white",
+        "markersize": 6,
+        "label": None if number else "baseline",
+    }
+    filled: Any = {"label": label and _literal(label)}
+    for own, style in ((is_baseline, hollow), (~is_baseline, filled)):
+        if own.any():
+            pair = places[own], shown(points.values[own])
+            ax.plot(*(pair if is_across else pair[::-1]), **mark | style)
+
+
+def _level_ticks(ax: Any, names: Sequence[str]) -> None:
+    every = -(-len(names) // 40)
+    is_crowded = max(map(len, names)) * len(names[::every]) > 62
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    ax.set_xticks(range(0, len(names), every), names[::every], **slant)
+    ax.set_xlim(-0.6, len(names) - 0.4)
+
+
+def _legend_above(ax: Any) -> None:
+    if labels := ax.get_legend_handles_labels()[1]:
+        columns = max(2, 70 // (8 + max(map(len, labels))))
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, frameon=False)
+
+
+def _ratio_ticks(axis: Any) -> None:
+    _plain_ticks(axis)
+    low, high = sorted(axis.axes.get_xlim() if axis.axis_name == "x" else axis.axes.get_ylim())
     ticker = optional_import("matplotlib.ticker", "plot")
     # Steps of 1, 2 and 5 give too few ticks within one decade, and too many over several.
     if high < 10 * low:
         ticks = ticker.MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high)
-        ax.xaxis.set_major_locator(ticker.FixedLocator(np.union1d(ticks.round(12), [1])))
-        ax.xaxis.set_minor_locator(ticker.NullLocator())
+        axis.set_major_locator(ticker.FixedLocator(np.union1d(ticks.round(12), [1])))
+        axis.set_minor_locator(ticker.NullLocator())
     elif high > 1e3 * low:
-        ax.xaxis.set_major_locator(ticker.LogLocator())
+        axis.set_major_locator(ticker.LogLocator())
+
+
+def plot_averages_by_name(
+    points: Points, observed: Array | None, quantity: str, alpha: float, ax: Any
+) -> Any:
+    intervals = {f"{100 * (1 - alpha):g}% interval": points.intervals[""]}
+    figure = plot_coefficients([points._replace(intervals=intervals)], None, ax)
+    ax = figure.axes[0] if ax is None else ax
+    if observed is not None:
+        ax.plot(observed, range(len(observed)), label="observed", color=_COLOURS[1], **_OBSERVED)
+        _legend_above(ax)
+    ax.set(xlabel=_literal(quantity), ylabel="")
+    return figure
+
+
+def plot_averages(
+    keys: pd.DataFrame,
+    parts: Sequence[str],
+    estimates: Array,
+    observed: Array | None,
+    quantity: str,
+    alpha: float,
+    ax: Any,
+) -> Any:
+    """A panel for each effect, against one column of `keys`, with a curve for the others' values.
+
+    `estimates` has the value and the interval's ends. `parts` says what each column of `keys` is.
+    """
+    columns = [keys.iloc[:, k].tolist() for k in range(len(parts))]
+    counts = [len(set(each)) for each in columns]
+    across = max(
+        (k for k, part in enumerate(parts) if part in ("at", "by")), key=counts.__getitem__
+    )
+    others = [k for k, part in enumerate(parts) if k != across and part != "variable"]
+    labels = [
+        ", ".join(f"{keys.columns[k]} = {level_text(columns[k][row])}" for k in others)
+        for row in range(len(keys))
+    ]
+    effects = columns[parts.index("variable")] if "variable" in parts else [""] * len(keys)
+    titles, curves, levels = (list(dict.fromkeys(v)) for v in (effects, labels, columns[across]))
+    if len(titles) > (_MOST_PANELS if ax is None else 1):
+        raise ValueError(f"There is no room for {len(titles)} effects. Ask for fewer variables.")
+    is_curve = len(levels) > 2 and all(map(is_number, levels))
+    x = np.array(columns[across] if is_curve else list(map(levels.index, columns[across])), float)
+    panels = [_axes(ax)] if len(titles) == 1 else _panels(len(titles), ax, 3.2)
+    interval = f"{100 * (1 - alpha):g}% interval"
+    for (panel, title), (number, curve) in itertools.product(
+        zip(panels, titles, strict=True), enumerate(curves)
+    ):
+        rows = np.flatnonzero(
+            [pair == (title, curve) for pair in zip(effects, labels, strict=True)]
+        )
+        rows, style = rows[np.argsort(x[rows])], _style(number)
+        places = x[rows] + (0 if is_curve else _dodge(number, len(curves)))
+        value, low, high = estimates[rows].T
+        label = _literal(curve) or ("estimate" if title else "predicted")
+        spread = {"color": style["color"], "label": None if number else interval}
+        if is_curve:
+            panel.fill_between(places, low, high, alpha=0.18, linewidth=0, **spread)
+        else:
+            panel.vlines(places, low, high, linewidth=1.2, **spread)
+            style |= {"linestyle": "", "marker": _MARKERS[number % len(_MARKERS)], "markersize": 4}
+        panel.plot(places, value, label=label, **style)
+        if observed is not None:
+            colour = style["color"] if len(curves) > 1 else _COLOURS[1]
+            panel.plot(
+                places,
+                observed[rows],
+                label=None if number else "observed",
+                color=colour,
+                **_OBSERVED,
+            )
+    for panel, title in zip(panels, titles, strict=True):
+        if not is_curve:
+            _level_ticks(panel, [_literal(level_text(each)) for each in levels])
+        if title:
+            panel.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+        text = quantity.replace("Effect", f"Effect of {title}", 1) if title else quantity
+        panel.set(xlabel=_literal(keys.columns[across]), ylabel=textwrap.fill(_literal(text), 36))
+    panels[0].legend(fontsize="small", frameon=False)
+    return panels[0].figure
 
 
 def plot_elemental(

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from statsmodels.base._prediction_inference import PredictionResultsMean
+from statsmodels.base._prediction_inference import PredictionResultsBase, PredictionResultsMean
 from statsmodels.genmod.families import links
 from statsmodels.regression._prediction import PredictionResults
 from statsmodels.tools.sm_exceptions import SpecificationWarning
@@ -13,21 +13,27 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.new_data import NewData
-from subsampling._checks import choose, warn
+from subsampling._checks import choose, number_in, warn
 from subsampling._formula.factors import Factor
+from subsampling._reports.base import Expansion
+from subsampling._results.averaging import (
+    Contributions,
+    MeanFunction,
+    Scan,
+    delta_covariance,
+)
+from subsampling._results.averaging import average as averaged
 from subsampling._results.base import StatsmodelsInterface
 from subsampling._results.detached import AbsentError
 from subsampling._results.linear_predictor import (
     Linear,
-    Sums,
-    averaged,
     evaluator,
     on_new_data,
     on_own_data,
     over_adjusted_rows,
     over_new_rows,
     over_own_rows,
-    summand,
+    warn_of_scale,
 )
 from subsampling._run import Run
 from subsampling._sources import as_source
@@ -41,6 +47,16 @@ class Predicting(StatsmodelsInterface):
         """With the columns that all predictors share, and any effects in the offset."""
         objective = self._attached(call, error).solution.objective
         return objective.effects.in_offset(objective.design.unstacked)
+
+    def _covariance_of_averages(
+        self, jacobian: Array, contributions: Contributions | None
+    ) -> Array:
+        """Of k averages with these k × p derivatives in theta.
+
+        Only averages over the fit's own rows have `contributions`. The rows are taken as given, so
+        those add nothing.
+        """
+        return delta_covariance(self._state, jacobian)
 
     def _refuse_with_effects(self, call: str, instead: str) -> None:
         if self._state.fixed_effects is not None:
@@ -106,11 +122,16 @@ class Predicting(StatsmodelsInterface):
         return values if rows is None else values[rows]
 
     def _linear(
-        self, rows: Design | NewData, with_variance: bool, given: dict[str, Any], run: Run
+        self,
+        rows: Design | NewData,
+        with_variance: bool,
+        given: dict[str, Any],
+        run: Run,
+        invalid: str = "raise",
     ) -> Linear:
         if isinstance(rows, NewData):
-            return on_new_data(self._state, rows, with_variance, given)
-        return on_own_data(self._state, rows, with_variance, given, run)
+            return on_new_data(self._state, rows, with_variance, given, invalid)
+        return on_own_data(self._state, rows, with_variance, given, run, invalid)
 
     def predict(
         self,
@@ -121,6 +142,7 @@ class Predicting(StatsmodelsInterface):
         exposure: Any = None,
         which: str = "mean",
         y_values: Any = None,
+        invalid: str = "raise",
         n_jobs: int | None = None,
         progress: Progress = "auto",
     ) -> Any:
@@ -139,13 +161,17 @@ class Predicting(StatsmodelsInterface):
         which : {"mean", "linear"}
             A multinomial model has a column for each class. A negative binomial model also takes
             "var", and "prob" for the chances of the counts `y_values`.
+        invalid : {"raise", "nan"}
+            For a level that the model has not seen, a value outside a spline's range, and an
+            exposure that is not positive. "nan" warns, with a count for each cause.
         """
+        choose("invalid", invalid, ["raise", "nan"])
         choose("which", which, self._report.predictions)
         if (which == "prob") == (y_values is None):
             raise ValueError("which='prob' needs y_values, the counts; no other `which` takes it.")
         given = {"offset": offset, "exposure": exposure, "weights": None}
         rows = self._rows(exog, transform, given)
-        linear = self._linear(rows, False, given, Run(n_jobs, progress))
+        linear = self._linear(rows, False, given, Run(n_jobs, progress), invalid)
         return linear.label(self._report.predicted(which, linear.eta, self._state.theta, y_values))
 
     def get_prediction(
@@ -182,8 +208,12 @@ class Predicting(StatsmodelsInterface):
         dist = "t" if self.use_t else "norm"
         shared: dict[str, Any] = {"df": self._state.df_inference, "dist": dist}
         if average:
-            total = self._summed(rows, which, given, agg_weights, run)
-            return averaged(self._state.of_columns(), total, row_labels=row_labels, **shared)
+            found = averaged(self._state, self._scan(rows, which, given, agg_weights, run))
+            warn_of_scale(found.observed.item())
+            contributions = found.contributions if isinstance(rows, Design) else None
+            variance = self._covariance_of_averages(found.jacobian, contributions)[0]
+            variance = variance + 0 * found.values
+            return PredictionResultsBase(found.values, variance, row_labels=row_labels, **shared)
         linear = self._linear(rows, True, given, run)
         shared["row_labels"] = linear.index if row_labels is None else row_labels
         report, scale = self._report, self._state.statistics["scale"]
@@ -202,22 +232,24 @@ class Predicting(StatsmodelsInterface):
             **shared,
         )
 
-    def _summed(
+    def _scan(
         self,
         rows: Design | NewData,
         which: str | None,
         given: dict[str, Any],
         agg_weights: Any,
         run: Run,
-    ) -> Sums:
-        state = self._state.of_columns()
-        sums = summand(state, None if which == "linear" else self._report)
+    ) -> Scan:
+        expand = Expansion.identity if which == "linear" else self._report.expansion
+        function = MeanFunction.of(self._state, expand)
         if isinstance(rows, Design) and all(v is None for v in [agg_weights, *given.values()]):
-            return over_own_rows(sums, rows, state.theta, run)
+            return over_own_rows(function, rows, run)
         linear = self._linear(rows, False, given, run)
         if isinstance(rows, Design):
-            return over_adjusted_rows(sums, rows, linear, agg_weights, run)
-        return over_new_rows(sums, state, rows, linear.eta, agg_weights)
+            return over_adjusted_rows(function, rows, linear, agg_weights, run)
+        return over_new_rows(
+            function, self._state.of_columns().shift, rows, linear.eta, agg_weights
+        )
 
     @property
     def fixed_effects(self) -> dict[str, Any]:
@@ -289,22 +321,55 @@ class Predicting(StatsmodelsInterface):
         return rows.label(self.family.resid_dev(*self._observed_and_fitted(), rows.weights))
 
     @property
+    def resid_dev(self) -> Any:
+        """For `logit` and `probit`, statsmodels' name for `resid_deviance`."""
+        if not self._is_binary:
+            self._require("resid_dev")
+        return self.resid_deviance
+
+    @property
+    def _is_binary(self) -> bool:
+        is_discrete = self._state.description.is_tested_against_null
+        return is_discrete and self._state.loss.get("family") == "Binomial"
+
+    @property
     def resid_misclassified(self) -> Any:
         """For a multinomial model, 1 where the likeliest class is not the row's own, else 0."""
         self._require("resid_misclassified")
         y, mean = self._observed_and_fitted()
         return self._own_rows.label((mean.argmax(axis=1) != y.argmax(axis=1)) + 0 * mean[:, 0])
 
-    def pred_table(self, *, n_jobs: int | None = None, progress: Progress = "auto") -> Array:
-        """Counts of rows by their own class (down) and their likeliest class (across)."""
-        self._require("pred_table")
-        report, evaluate, count = self._report, evaluator(self._state), self.J
+    def pred_table(
+        self,
+        threshold: float | None = None,
+        *,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+    ) -> Array:
+        """Counts of rows by their own class (down) and their likeliest class (across).
+
+        `logit` and `probit` predict a success where its probability is above `threshold`, which is
+        0.5 by default. Each binomial trial counts.
+        """
+        if not (is_binary := self._is_binary):
+            self._require("pred_table")
+            if threshold is not None:
+                raise ValueError(
+                    "threshold is for logit and probit: this model has several classes."
+                )
+        cut = number_in("threshold", 0.5 if threshold is None else threshold, 0, 1, closed=True)
+        report, evaluate = self._report, evaluator(self._state)
 
         def cells(block: Block) -> tuple[Array]:
-            mean = report.mean(evaluate(block.x))
-            cell = count * report.observed(block.y).argmax(axis=1) + mean.argmax(axis=1)
-            is_known = ~np.isnan(mean[:, 0] + block.y)
-            return (np.bincount(cell[is_known], block.full(block.frequency)[is_known], count**2),)
+            eta, observed = evaluate(block.x), report.observed(block.y)
+            if is_binary:
+                predicted = 1 * (report.mean(eta[:, 0] + block.offset) > cut)
+                observed = np.column_stack([1 - observed, observed])
+            else:
+                predicted = report.mean(eta).argmax(axis=1)
+            is_known = ~np.isnan(eta[:, 0] + block.y)
+            counts = (observed.T * (block.frequency * block.trials))[:, is_known]
+            return (np.array([np.bincount(predicted[is_known], c, len(counts)) for c in counts]),)
 
         design, run = self._own_design("pred_table()"), Run(n_jobs, progress)
-        return design.sum("classifying", cells, run)[0].reshape(count, count)
+        return design.sum("classifying", cells, run)[0]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsampling._checks import is_number, listed
+from subsampling._checks import held_warnings, is_number, listed, warn
 from subsampling._results import plots
 from subsampling._results.labels import chosen
 from subsampling._results.results import SubsampleResults
@@ -68,6 +68,24 @@ class QuantileFits(Mapping[float, SubsampleResults]):
     def bse(self) -> pd.DataFrame:
         """Their standard errors, subsampling included."""
         return self._frame("bse")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each coefficient, with `lower` and `upper` under each quantile."""
+        ends = np.hstack([each.conf_int(alpha) for each in self.values()])
+        columns = pd.MultiIndex.from_product([list(self), ["lower", "upper"]], names=["q", None])
+        return pd.DataFrame(ends, self._first._state.description.names, columns)
+
+    def predict(self, exog: Any = None, transform: bool = True, **options: Any) -> pd.DataFrame:
+        """A column of predictions for each quantile. Two of them make a prediction interval.
+
+        The arguments are those of `SubsampleResults.predict`.
+        """
+        # Most warnings are the same for every quantile.
+        with held_warnings() as held:
+            found = {q: each.predict(exog, transform, **options) for q, each in self.items()}
+        for note in dict.fromkeys(held):
+            warn(*note)
+        return pd.DataFrame(found).rename_axis(columns="q")
 
     def summary(self, alpha: float = 0.05, *, terms: Terms = None) -> Summary:
         """A table of coefficients for each quantile. It reads no data.

@@ -1,6 +1,7 @@
 """The part of the results that reports them: tidy frames, summaries and the coefficients' plot."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,17 @@ import pandas as pd
 
 from subsampling._checks import choose
 from subsampling._results import plots, summary
+from subsampling._results.by_variable import ByVariable
 from subsampling._results.elemental import elemental_scope, elemental_table
-from subsampling._results.labels import chosen
-from subsampling._results.prediction import Predicting
+from subsampling._results.labels import chosen, entries
 from subsampling._results.summary import head
 from subsampling._results.tables import Summary, Summary2, SummaryTable, numbered
 from subsampling._sampling.sample import Sample
-from subsampling._typing import PlotAxes, Terms
+from subsampling._sampling.targets import plain_term
+from subsampling._typing import Array, PlotAxes, Terms
 
 
-class Reporting(Predicting):
+class Reporting(ByVariable):
     """`SubsampleResults` supplies what is only declared here."""
 
     sample: Sample
@@ -27,7 +29,12 @@ class Reporting(Predicting):
     _elemental: Any
 
     def summary_frame(
-        self, alpha: float = 0.05, *, exponentiate: bool = False, terms: Terms = None
+        self,
+        alpha: float = 0.05,
+        *,
+        exponentiate: bool = False,
+        terms: Terms = None,
+        baselines: bool = False,
     ) -> pd.DataFrame:
         """A tidy frame with a row for each coefficient.
 
@@ -43,7 +50,10 @@ class Reporting(Predicting):
             Give exp(coef), such as an odds or rate ratio, and its interval. The standard errors
             and the bias are multiplied by it (the delta method); the tests do not change.
         terms : str or list, optional
-            The coefficients or formula terms to show.
+            The coefficients, formula terms or variables to show.
+        baselines : bool
+            Add the columns `term` and `level`, and a row for each baseline level. With
+            `exponentiate`, that is a table of relativities.
 
         Examples
         --------
@@ -54,6 +64,7 @@ class Reporting(Predicting):
         ['x2']
         """
         choose("exponentiate", exponentiate, [True, False])
+        choose("baselines", baselines, [True, False])
         state, (lower, upper) = self._state, np.asarray(self.conf_int(alpha)).reshape(-1, 2).T
         columns = {
             "coef": self.params,
@@ -76,7 +87,17 @@ class Reporting(Predicting):
                 for name in ("std_err", "std_err_subsampling", "bias"):
                     values[name] = values[name] * np.where(is_ratio, values["coef"], 1)
         frame = pd.DataFrame(values, state.description.names)
-        return frame if terms is None else frame.iloc[chosen(state.description, terms)]
+        if not baselines:
+            return frame if terms is None else frame.iloc[chosen(state.description, terms)]
+        # A baseline is fixed, and so has no error and no test.
+        baseline = dict.fromkeys(["coef", "ci_lower", "ci_upper"], float(exponentiate))
+        baseline |= dict.fromkeys(["std_err", "std_err_subsampling", "bias"], 0.0)
+        shown = entries(state.description, self._coding, chosen(state.description, terms))
+        frame = pd.concat([frame, pd.DataFrame([baseline])]).iloc[[e.position for e in shown]]
+        frame = frame.set_axis([each.name for each in shown])
+        frame.insert(0, "term", [plain_term(each.term) for each in shown])
+        frame.insert(1, "level", pd.Series([each.level for each in shown], frame.index, object))
+        return frame
 
     def _fit_statistics(self) -> dict[str, float]:
         statistics, offers = dict(self._state.statistics), self._report.offers
@@ -187,9 +208,17 @@ class Reporting(Predicting):
     ) -> Any:
         """Each coefficient but the intercept, or those in `terms`, with its intervals.
 
-        With `exponentiate`, odds or rate ratios on a logarithmic axis.
+        A categorical term that `terms` names is shown by its levels, with its baseline. Alone, it
+        runs from left to right, as an event study does. With `exponentiate`, odds or rate ratios
+        are on a logarithmic axis.
         """
-        choose("exponentiate", exponentiate, [True, False])
+        return plot_coefficients(
+            [self], None, ax, terms=terms, alpha=alpha, exponentiate=exponentiate
+        )
+
+    def _points(
+        self, label: str | None, terms: Terms, alpha: float, exponentiate: bool
+    ) -> plots.Points:
         state = self._state
         columns = chosen(state.description, terms)
         # A constant that is spread over dummies is no intercept.
@@ -201,14 +230,91 @@ class Reporting(Predicting):
         estimands = {"population": "the population"}
         if state.has_subsampling_error:
             estimands["full_data"] = "the full-data fit"
+        shown = entries(state.description, None if terms is None else self._coding, columns)
+        positions = [each.position for each in shown]
+
+        def picked(values: Array) -> Array:
+            return np.concatenate([values, np.zeros_like(values[:1])])[positions]
+
         intervals = {
-            f"{100 * (1 - alpha):g}% for {words}": np.asarray(
-                self.conf_int(alpha, estimand=name)
-            ).reshape(-1, 2)[columns]
+            f"{100 * (1 - alpha):g}% for {words}": picked(
+                np.asarray(self.conf_int(alpha, estimand=name)).reshape(-1, 2)
+            )
             for name, words in estimands.items()
         }
-        names = [state.description.names[j] for j in columns]
-        ratio = self._report.ratio_name if exponentiate else None
-        return plots.plot_coefficients(
-            names, np.ravel(self.params, "F")[columns], intervals, ratio, ax
+        is_plain = [each.level is not None and not state.description.classes for each in shown]
+        levels = [
+            (plain_term(each.term), each.level) if plain else None
+            for each, plain in zip(shown, is_plain, strict=True)
+        ]
+        return plots.Points(
+            label,
+            [each.name for each in shown],
+            picked(np.ravel(self.params, "F")),
+            intervals,
+            levels,
+            np.less(positions, 0),
         )
+
+
+def plot_coefficients(
+    results: Any,
+    labels: Sequence[str] | None = None,
+    ax: PlotAxes | None = None,
+    *,
+    terms: Terms = None,
+    alpha: float = 0.05,
+    exponentiate: bool = False,
+) -> Any:
+    """The coefficients of several fits, side by side. It returns the figure.
+
+    Parameters
+    ----------
+    results : list or mapping
+        The fits. A mapping's keys are their labels.
+    labels : list of str, optional
+        For the legend; by default the fits are numbered.
+    ax, terms, alpha, exponentiate
+        As for `SubsampleResults.plot_coefficients`. A fit may lack some of the `terms`.
+
+    Examples
+    --------
+    >>> import subsampling as ss
+    >>> frame = ss.datasets.zhu("GA", n=5_000, p=2, rng=0).frame
+    >>> fits = [ss.ols(formula, frame).fit_exact() for formula in ("y ~ x1", "y ~ x1 + x2")]
+    >>> figure = ss.plot_coefficients(fits, ["short", "long"])
+    """
+    choose("exponentiate", exponentiate, [True, False])
+    if isinstance(results, Mapping):
+        results, labels = list(results.values()), list(results) if labels is None else labels
+    fits = list(results) if isinstance(results, list | tuple) else [results]
+    if not fits or not all(isinstance(each, Reporting) for each in fits):
+        raise TypeError("results must be one or more fits of this package's models.")
+    names: list[Any] = [None] * len(fits) if labels is None else list(map(str, labels))
+    if isinstance(labels, str) or len(names) != len(fits):
+        raise ValueError(f"labels must be a list with one label for each of {len(fits)} fits.")
+    series = [
+        fit._points(name, own, alpha, exponentiate)
+        for fit, name, own in zip(fits, names, _terms_of_each(fits, terms), strict=True)
+        if own != []
+    ]
+    ratios = {fit._report.ratio_name for fit in fits}
+    ratio = ratios.pop() if len(ratios) == 1 else "exp(coef)"
+    return plots.plot_coefficients(series, ratio if exponentiate else None, ax)
+
+
+def _terms_of_each(fits: Sequence[Reporting], terms: Terms) -> list[Any]:
+    """Those that each fit has. One that none has is an error."""
+    if terms is None:
+        return [None] * len(fits)
+    wanted = [terms] if isinstance(terms, str | int | np.integer) else list(terms)
+    found: list[list[Any]] = [[] for _ in fits]
+    for term in wanted:
+        for fit, own in zip(fits, found, strict=True):
+            with contextlib.suppress(ValueError):
+                chosen(fit._state.description, [term])
+                own.append(term)
+    lacking = [term for term in wanted if not any(term in own for own in found)]
+    if lacking or not wanted:
+        chosen(fits[0]._state.description, lacking)
+    return found

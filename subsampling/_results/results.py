@@ -24,7 +24,7 @@ from subsampling._results.base import interval
 from subsampling._results.detached import detached_model
 from subsampling._results.elemental import DEFAULT_DRAWS, ElementalDiagnostics, diagnose
 from subsampling._results.labels import chosen
-from subsampling._results.margins import Asked, class_margins, marginal_effects
+from subsampling._results.margins import Asked, column_effects
 from subsampling._results.reporting import Reporting
 from subsampling._run import Run, blas_for
 from subsampling._sampling.sample import Sample
@@ -63,7 +63,7 @@ class SubsampleResults(Reporting):
             fit.solution.objective.report,
             fit,
         )
-        results._saved_encoder, results._namespace = None, {}
+        results._saved_encoder, results._saved_response, results._namespace = None, None, {}
         return results
 
     def _diagnostics(self, call: str) -> Diagnostics:
@@ -295,9 +295,7 @@ class SubsampleResults(Reporting):
         self._refuse_with_effects("get_margeff", "Write the factors in the formula.")
         state, design = self._state, self._own_design("get_margeff()")
         asked, run = Asked(at, method, atexog, dummy, count), Run(n_jobs, progress)
-        if state.description.classes:
-            return class_margins(state, state.of_columns(), design, run, asked)
-        return marginal_effects(state.of_columns(), design, self._report, run, asked)
+        return column_effects(state, design, self._report, self._covariance_of_averages, asked, run)
 
     def plot_sample(self, ax: PlotAxes | None = None) -> Any:
         """The drawn rows by leverage and residual, against a thinned background of all rows."""
@@ -350,18 +348,18 @@ class SubsampleResults(Reporting):
 
     def remove_data(self) -> None:
         """Let go of the data and the model. What a loaded result can do still works."""
-        encoder = self._encoder if self._fit else vars(self).get("_encoder")
         packed, namespace = self.__getstate__(), self._namespace
+        encoders = {k: v for k in ("_encoder", "_response_encoder") if (v := vars(self).get(k))}
         self.__dict__.clear()
         self.__setstate__(packed)
         self._use_names(namespace)
-        if encoder is not None:
-            self._encoder = encoder
+        self.__dict__.update(encoders)
 
     def __getstate__(self) -> dict[str, Any]:
-        saved = self._saved_encoder
+        saved, response = self._saved_encoder, self._saved_response
         if self._fit is not None and self._encoder is not None:
             saved = save_encoder(self._encoder)
+            response = save_encoder(self._response_encoder) if self._response_encoder else None
         if (
             self._state.n_absorbed
             and self._fit
@@ -378,6 +376,7 @@ class SubsampleResults(Reporting):
         fit = replace(self._state, use_t=self.use_t, description=description)
         sample = self.sample if self._state.has_sample else self.sample._restricted(np.arange(0))
         plain = {"sample": sample._state(), "n_drawn": self._n_drawn, "encoder": saved}
+        plain["response"] = response
         if self._state.has_sample:
             plain |= {
                 "elemental": self._elemental,
@@ -403,6 +402,7 @@ class SubsampleResults(Reporting):
         self.sample = Sample.__new__(Sample)._restore(saved["sample"])
         self._n_drawn = saved.get("n_drawn", len(self.sample))
         self._fit, self._saved_encoder, self._namespace = None, saved["encoder"], {}
+        self._saved_response = saved.get("response")
         if self._state.has_sample:
             self._elemental, self._bound = saved["elemental"], saved["bound"]
             self._bias, self._precision = saved["bias"], PrecisionCurve(**saved["precision"])

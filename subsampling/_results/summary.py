@@ -71,7 +71,7 @@ def head(
         *[("Baseline Class:", label) for label in state.description.classes[:1]],
         *_extras(state.description),
         *_absorbed(state),
-        *_covariance(state),
+        *covariance_lines(state),
         *_route(state),
         *(_sampling(state, *drawn) if drawn else [("Rows Used:", f"all {state.n_usable:,}")]),
     ]
@@ -88,7 +88,7 @@ def head_of_quantiles(states: list[FitState], report: Report) -> SummaryTable:
         ("Dep. Variable:", str(state.description.outcome)),
         ("Model:", state.description.model),
         *_extras(state.description),
-        *_covariance(state),
+        *covariance_lines(state),
         *_route(state),
         *([] if state.seed is None else [("Seed (rng):", str(state.seed))]),
     ]
@@ -121,7 +121,7 @@ def _absorbed(state: FitState) -> Lines:
     return [("Absorbed:", f"{name} ({sizes[name]:,} levels)") for name in effects.given]
 
 
-def _covariance(state: FitState) -> Lines:
+def covariance_lines(state: FitState) -> Lines:
     counts = " and ".join(f"{n:,}" for n in (state.n_clusters, state.n_other_clusters) if n)
     clusters = f" ({counts} groups)" if counts else ""
     return [("Covariance Type:", state.cov_type + clusters)]

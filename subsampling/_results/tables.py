@@ -104,24 +104,24 @@ class SummaryTable:
     def as_html(self) -> str:
         lines = ['<table class="simpletable">']
         if self.title:
-            lines.append(f"<caption>{_escape_html(self.title)}</caption>")
+            lines.append(f"<caption>{escape_html(self.title)}</caption>")
         for place, row in enumerate(self.all_rows):
             cells = []
             for column, text in enumerate(row):
                 is_label, side = self._cell_role(place, column)
                 tag = "th" if is_label else "td"
                 style = f"text-align: {side}; vertical-align: top; padding: 0 0.6em"
-                cells.append(f'<{tag} style="{style}">{_escape_html(text)}</{tag}>')
+                cells.append(f'<{tag} style="{style}">{escape_html(text)}</{tag}>')
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
 
     def as_latex(self) -> str:
         columns = f"@{{}}{self._latex_columns()}@{{}}"
         # The braces keep a row that starts with [ or * from being read as an option of \\.
-        rows = ["{}" + " & ".join(map(_escape_latex, row)) + r" \\" for row in self.all_rows]
+        rows = ["{}" + " & ".join(map(escape_latex, row)) + r" \\" for row in self.all_rows]
         if self.headers is not None:
             rows.insert(1, r"\midrule")
-        title = [rf"\textbf{{{_escape_latex(self.title)}}}\\[0.5ex]"] if self.title else []
+        title = [rf"\textbf{{{escape_latex(self.title)}}}\\[0.5ex]"] if self.title else []
         body = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", *rows, r"\bottomrule"]
         return "\n".join(
             [r"\begin{center}\small", *title, *body, r"\end{tabular}", r"\end{center}"]
@@ -164,7 +164,7 @@ def _wrapped(
     return lines
 
 
-def _escape_html(text: str) -> str:
+def escape_html(text: str) -> str:
     # Notebooks would read what lies between two dollar signs as mathematics.
     return html.escape(text).replace("$", "<span>$</span>")
 
@@ -185,12 +185,12 @@ class _Formats:
         raise NotImplementedError
 
     def as_html(self) -> str:
-        notes = [f"<p>{_escape_html(note)}</p>" for note in self._notes()]
+        notes = [f"<p>{escape_html(note)}</p>" for note in self._notes()]
         return "\n<br>\n".join(part.as_html() for part in self._parts) + "\n" + "\n".join(notes)
 
     def as_latex(self, label: str = "") -> str:
         """Needs the booktabs package."""
-        lines = r"\\*{}".join(map(_escape_latex, self._notes()))
+        lines = r"\\*{}".join(map(escape_latex, self._notes()))
         notes = [rf"\noindent{{\small {lines}\par}}"] if lines else []
         anchor = [rf"\label{{{label}}}"] if label else []
         return "\n\n".join([*anchor, *(part.as_latex() for part in self._parts), *notes])
@@ -232,6 +232,31 @@ class Summary(_Formats, summary.Summary):
         return self.extra_txt.splitlines() if self.extra_txt else []
 
 
+class TextTable(SimpleTable):
+    """One of statsmodels' own tables, in which names stay text."""
+
+    _summary: Summary
+
+    @classmethod
+    def of(cls, table: SimpleTable) -> "TextTable":
+        found = cls.__new__(cls)
+        found.extend(table)
+        found.__dict__.update(vars(table))
+        (_, *headers), *rows = ([str(cell).strip() for cell in row] for row in table.data)
+        found._summary = Summary([SummaryTable(rows, headers, table.title)])
+        return found
+
+    def as_html(self) -> str:
+        return self._summary.as_html()
+
+    def as_latex_tabular(self, center: bool = True) -> str:
+        lines = self._summary._parts[0].as_latex().splitlines()
+        return "\n".join(lines if center else lines[1:-1])
+
+    def as_csv(self) -> str:
+        return self._summary.as_csv()
+
+
 class Summary2(_Formats, summary2.Summary):
     """`tables` are frames, and the second holds the coefficients as numbers."""
 
@@ -251,7 +276,7 @@ class Summary2(_Formats, summary2.Summary):
         return self.extra_txt
 
 
-def _escape_latex(text: str) -> str:
+def escape_latex(text: str) -> str:
     return "".join(_SPECIAL.get(character) or _greek(character) for character in text)
 
 
