@@ -34,6 +34,7 @@ MODULES = {
     "effects": "effects",
     "ridge": "ridge",
     "cliffs": "cliffs",
+    "margins": "margins",
     "precision": "accuracy",
     "fast": "accuracy",
     "refinement": "accuracy",

@@ -43,18 +43,16 @@ premium = ss.glm(
 ).fit_fast(cov_type="HC1")
 
 # A relativity is the factor by which a level multiplies the price of the baseline, the city.
-print(premium.summary(exponentiate=True, terms="area"))
+shown = {"terms": "area", "baselines": True, "exponentiate": True}
+print(premium.summary_frame(**shown)[["term", "level", "coef", "ci_lower", "ci_upper"]].round(3))
 fits = {"frequency": frequency, "severity": severity, "premium": premium}
-relativities = pd.DataFrame({name: np.exp(fit.params) for name, fit in fits.items()})
-print(relativities.filter(like="area", axis=0).round(3))
+relativities = ss.plot_coefficients(fits, terms="area", exponentiate=True)
 
-# The frequency model reads each policy's exposure from its column of the new data.
-expected = pd.DataFrame(
-    {
-        "actual": held_out.cost,
-        "frequency × severity": frequency.predict(held_out) * severity.predict(held_out),
-        "Tweedie": premium.predict(held_out) * held_out.years,
-    }
-)
-fifth = pd.qcut(premium.predict(held_out), 5, labels=False).rename("fifth of risk") + 1
-print(expected.groupby(fifth).mean().round(1))
+# Each model reads the hold-out policies' exposure or weight from its column.
+for name, fit in (("frequency", frequency), ("premium", premium)):
+    print(f"The {name} model explains {fit.evaluate(held_out).explained:.2%} of the deviance.")
+tenth = pd.qcut(premium.predict(held_out), 10, labels=False).rename("tenth of risk") + 1
+by_risk = premium.average_predictions(by=tenth, data=held_out)
+print(by_risk.summary())
+actual_and_expected = by_risk.plot()
+print(frequency.average_predictions(by="area", data=held_out).summary())

@@ -1,7 +1,7 @@
-"""What a union contract adds to a wage: absorbed effects, two-way clusters, quantiles, a table.
+"""What a union contract adds to a wage: absorbed effects, quantiles, a table, an event study.
 
 The panel is simulated. The true premium is 0.08, and the fits without firm effects overstate it,
-because unions are commoner in firms that pay well.
+because unions are commoner in firms that pay well. A later reform raises wages by 0.02 a year.
 """
 
 import numpy as np
@@ -50,3 +50,18 @@ table = summary_col(
     info_dict={"N": lambda fit: f"{fit.nobs:,.0f}"},
 )
 print(table.as_latex())
+
+# Every second firm's state makes the reform in 2010. The other firms stay at the baseline, -1.
+is_treated = firm % 2 == 0
+panel["years_since"] = np.where(is_treated, np.clip(year - 2010, -5, 5), -1)
+panel["wage"] *= np.exp(0.02 * np.maximum(panel.years_since + 1, 0))
+event = "np.log(wage) ~ C(years_since, Treatment(-1)) + union + tenure + I(tenure**2)"
+studies = {
+    label: ss.ols(event, panel, absorb=absorb).fit_exact(
+        cov_type="cluster", cov_kwds={"groups": "firm"}
+    )
+    for label, absorb in (("Firms", ["firm", "year"]), ("Workers", ["worker", "firm", "year"]))
+}
+print(summary_col(list(studies.values()), model_names=list(studies), stars=True))
+print(studies["Workers"].marginal_effects(["union", "tenure"]))
+event_study = ss.plot_coefficients(studies, terms="years_since")

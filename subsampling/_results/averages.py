@@ -224,7 +224,8 @@ class AveragePredictions(_Averages):
 
     def plot(self, ax: PlotAxes | None = None, *, alpha: float = 0.05) -> Any:
         """The predictions against the variable of `at` or `by`, with any observed means."""
-        return self._plot(ax, alpha, f"Average {self.endog_names}", self._observed)
+        quantity = "probability" if "class" in self._parts else self.endog_names
+        return self._plot(ax, alpha, f"Average {quantity}", self._observed)
 
 
 # Pickles name the classes by this path, so it must never move.

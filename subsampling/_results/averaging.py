@@ -141,7 +141,8 @@ class FittedRows:
         """Σ weight·rate·x, for each of the rates."""
         if not isinstance(x, BlockMatrix):
             return np.multiply.outer(self.totals(rates), x)
-        weighted = (rates * self._weights).reshape(-1, len(self.block))
+        is_plain = rates.shape[-1] > 1 and not np.ndim(self.weights) and self.weights == 1
+        weighted = (rates if is_plain else rates * self._weights).reshape(-1, len(self.block))
         if self.groups is None:
             sums = x.transpose_dots(weighted)[None]
         else:
@@ -206,13 +207,28 @@ class FittedRows:
 
     def differences(self, baseline: Change, others: Sequence[Change], own: Change) -> list[Summed]:
         """μ with each of the `others` in place of the rows' `own` values, less μ at `baseline`."""
-        if self._is_linear:
+        if self._is_linear or not others:
             return [self.slope(each - baseline) for each in others]
-        first = self.mean(baseline - own)
-        return [
-            self.mean(each - own).less(first)._replace(moved=self._moved(each - baseline))
-            for each in others
-        ]
+        theta, changes = self.function.theta, [baseline, *others]
+        without = self._eta - own.in_eta(theta)
+        first, *rest = (self.function.expand(without + each.in_eta(theta)) for each in changes)
+        # One read of the rows serves all the levels.
+        rates = np.array([each.slope - first.slope for each in rest])
+        shared = self._dots(self.block.x, rates) - self._along(own, rates)
+        shared -= self._along(baseline, first.slope)[:, None]
+        undetermined = self._undetermined(baseline - own, 1, 1)
+
+        def difference(number: int) -> Summed:
+            change, values = others[number], rest[number].mean - first.mean
+            return Summed(
+                self.totals(values),
+                shared[:, number] + self._along(change, rest[number].slope),
+                lambda: values,
+                undetermined + self._undetermined(change - own, 1, 1),
+                self._moved(change - baseline),
+            )
+
+        return list(map(difference, range(len(others))))
 
     def _moved(self, change: Change) -> PerRow:
         return 0.0 if self.function.state is None else self._along(change, np.ones(1))

@@ -29,7 +29,7 @@ from subsampling._results.nested import NestedTest, likelihood_ratio_test, neste
 from subsampling._results.summary import df_model
 from subsampling._run import Run, blas_for
 from subsampling._typing import Array
-from subsampling.exceptions import DataUnavailableError
+from subsampling.exceptions import DataError, DataUnavailableError
 
 _COVARIANCE = "Pass cov_type to the call that fits the model, or to refine."
 _ROW_BY_ROW = "It needs the whole design matrix: use model.fit()."
@@ -386,10 +386,11 @@ class StatsmodelsInterface(LikelihoodModelResults, table_packages.Tabled):
         for number, factor in enumerate(factors):
             if factor.expression is None:
                 # Code that may look across rows was evaluated once, and only its values were kept.
-                names = Names(
-                    design.source._names, self.model._recipe.scope, design.source._spelling
-                )
-                code = resolve(factor.name, names)
+                source, scope = design.source, self.model._recipe.scope
+                try:
+                    code = resolve(factor.name, Names(source._names, scope, source._spelling))
+                except DataError:
+                    return None
                 if code.transforms or not code.columns:
                     return None
                 factors[number] = replace(factor, expression=code, stored=None)

@@ -30,6 +30,7 @@ from subsampling._results.variables import (
     offset_columns,
     require_own_values,
     require_variable,
+    require_whole_constant,
     settings,
     settled,
 )
@@ -218,7 +219,10 @@ class ByVariable(Predicting):
         def has(names: Sequence[Hashable]) -> bool:
             return all(source._spelling(name) is not None for name in names)
 
-        for argument in dict.fromkeys([*description.extras, *description.named_extras]):
+        # The description leaves out an offset that is one number.
+        own = self._own_design("data=").maker.extras if self._fit else {}
+        offsets = [role for role in ("offset", "exposure") if role in own]
+        for argument in dict.fromkeys([*description.extras, *description.named_extras, *offsets]):
             is_needed = is_scored or argument in ("offset", "exposure")
             if (name := description.named_extras.get(argument)) is None and is_needed:
                 raise DataError(
@@ -289,11 +293,13 @@ class ByVariable(Predicting):
         )
         touched = [each for each in encoder.factors if grid[0].keys() & set(each.inputs)]
         require_own_values(touched, design, run)
+        changed = [*grid[0], *(each.name for each in variables)]
+        require_whole_constant(changed, encoder, state.of_columns().basis)
         groups, design = Groups.on(design, by, [*design.maker.inputs, *encoder.inputs], run)
         is_observed = not (variables or at or design.maker.response is None)
         question = Question(
             MeanFunction.of(state, self._report.expansion),
-            changeable(design, encoder, [*grid[0], *(each.name for each in variables)]),
+            changeable(design, encoder, changed),
             variables,
             grid,
             groups,

@@ -134,6 +134,9 @@ def plot_coefficients(series: Sequence[Points], ratio: str | None, ax: Any) -> A
     ax._coefficients = series, ratio, [each for each in ax.get_children() if each not in before]
     ax._is_across = is_across
     quantity = ratio.capitalize() if ratio and " " in ratio else ratio or "Estimate"
+    if len(series) > 1:
+        coverages = dict.fromkeys(next(iter(each.intervals)).split()[0] for each in series)
+        quantity += f", with {' or '.join(coverages)} interval"
     if is_across:
         _level_ticks(ax, names)
         ax.set(xlabel=_literal(terms.pop() if len(terms) == 1 else "Coefficient"), ylabel=quantity)
@@ -179,7 +182,8 @@ def _draw(
     mark: dict[str, Any] = {"marker": "o", "color": "black", "linestyle": "", "markersize": 4}
     if number is None:
         styles = ({"color": _COLOURS[0], "linewidth": 1.2}, {"color": "0.62", "linewidth": 3.5})
-        shifts = (-0.17, 0.17) if len(intervals) > 1 else (0.0,)
+        gap = min(0.17, 0.012 * len(places)) if is_across else 0.17
+        shifts = (-gap, gap) if len(intervals) > 1 else (0.0,)
         for (words, ends), style, shift in zip(intervals, styles, shifts, strict=False):
             is_drawn = (ends[:, 1] > ends[:, 0]).any()
             lines(places + shift, *shown(ends).T, label=words if is_drawn else None, **style)
@@ -208,9 +212,9 @@ def _level_ticks(ax: Any, names: Sequence[str]) -> None:
     ax.set_xlim(-0.6, len(names) - 0.4)
 
 
-def _legend_above(ax: Any) -> None:
+def _legend_above(ax: Any, room: int = 70) -> None:
     if labels := ax.get_legend_handles_labels()[1]:
-        columns = max(2, 70 // (8 + max(map(len, labels))))
+        columns = max(2, room * len(labels) // sum(6 + len(each) for each in labels))
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, frameon=False)
 
 
@@ -270,7 +274,7 @@ def plot_averages(
     is_curve = len(levels) > 2 and all(map(is_number, levels))
     x = np.array(columns[across] if is_curve else list(map(levels.index, columns[across])), float)
     panels = [_axes(ax)] if len(titles) == 1 else _panels(len(titles), ax, 3.2)
-    interval = f"{100 * (1 - alpha):g}% interval"
+    interval = f"{100 * (1 - alpha):g}% interval" + " of the prediction" * (observed is not None)
     for (panel, title), (number, curve) in itertools.product(
         zip(panels, titles, strict=True), enumerate(curves)
     ):
@@ -304,7 +308,7 @@ def plot_averages(
             panel.axhline(0, color="0.6", linewidth=0.8, zorder=0)
         text = quantity.replace("Effect", f"Effect of {title}", 1) if title else quantity
         panel.set(xlabel=_literal(keys.columns[across]), ylabel=textwrap.fill(_literal(text), 36))
-    panels[0].legend(fontsize="small", frameon=False)
+    _legend_above(panels[min(len(panels), 3) - 1], 70 if len(panels) == 1 else 30)
     return panels[0].figure
 
 

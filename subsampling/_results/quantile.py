@@ -12,6 +12,7 @@ from subsampling._results.labels import chosen
 from subsampling._results.results import SubsampleResults
 from subsampling._results.summary import ABOUT_SURVEYS, coefficients, head_of_quantiles
 from subsampling._results.tables import Summary, SummaryTable, numbered
+from subsampling._sources import as_source, has_named_columns
 from subsampling._typing import PlotAxes, Terms
 
 # np.arange(0.1, 1, 0.1) holds 0.30000000000000004, which its user means as 0.3.
@@ -80,6 +81,9 @@ class QuantileFits(Mapping[float, SubsampleResults]):
 
         The arguments are those of `SubsampleResults.predict`.
         """
+        if transform and self._first._encoder and has_named_columns(exog):
+            # A stream can be read only once, but its source keeps what it has read.
+            exog = as_source(exog)
         # Most warnings are the same for every quantile.
         with held_warnings() as held:
             found = {q: each.predict(exog, transform, **options) for q, each in self.items()}

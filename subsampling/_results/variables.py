@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from subsampling._blocks.basis import Basis
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design, check_column
 from subsampling._blocks.encode import Encoding
 from subsampling._blocks.maker import BlockMaker
 from subsampling._blocks.new_data import depends_on_other_rows, with_splines
-from subsampling._checks import suggestion
+from subsampling._checks import is_number, suggestion
 from subsampling._formula.bind import NO_ROWS
 from subsampling._formula.encoder import Encoder, Subterm
 from subsampling._formula.expression import Value
@@ -85,7 +86,9 @@ def _set(chunk: Chunk, setting: Setting) -> Chunk:
         if isinstance(own, Labels) and value in own.levels:
             columns[name] = replace(own, codes=first + own.levels.index(value))
         else:
-            columns[name] = named_column(str(name), pd.Series([value]))[first]
+            columns[name] = named_column(
+                name, np.array([value]) if is_number(value) else pd.Series([value])
+            )[first]
     return Chunk(chunk.rows, columns)
 
 
@@ -104,6 +107,20 @@ def require_own_values(factors: Iterable[Factor], design: Design, run: Run) -> N
                 f"{factor.name!r} depends on other rows than its own, so it has no value for a "
                 "changed or a new row. Compute the column beforehand, or use center(), "
                 "standardize() or fixed edges in pd.cut."
+            )
+
+
+def require_whole_constant(names: Collection[Hashable], encoder: Encoder, basis: Basis) -> None:
+    """Centred columns are right only in rows whose constant is still 1."""
+    if basis.constant is None or not basis.shift.any():
+        return
+    for subterm, span in encoder.spans:
+        numeric = [encoder.factors[k] for k in subterm.part(categorical=False).factors]
+        moved = [name for each in numeric for name in each.inputs if name in names]
+        if moved and basis.constant[span].any():
+            raise ValueError(
+                f"{moved[0]!r} is one of the columns that add up to the constant, and cannot "
+                "change alone. Leave it out of variables= and at=, or fit an intercept in its place."
             )
 
 
@@ -236,25 +253,28 @@ def _derivative(factor: Factor, name: Hashable, chunk: Chunk, step: float) -> Ar
     factor = with_splines(factor, np.nan)
     chunk = Chunk(chunk.rows, {each: chunk.columns[each] for each in factor.inputs})
 
+    def value(chunk: Chunk, x: Array) -> Array:
+        found = factor.values(Chunk(chunk.rows, {**chunk.columns, name: x}))
+        return found.astype(float, copy=False)
+
     def sides(chunk: Chunk, step: PerRow) -> tuple[Array, Array]:
-        """The differences to the left and to the right, and the rounding in them."""
+        """The differences to the left and to the right."""
         x = _numbers(name, chunk)
-        step = np.maximum(step, 4 * np.spacing(np.abs(x)))
-        points = np.array([x - step, x, x + step])
-        found = [factor.values(Chunk(chunk.rows, {**chunk.columns, name: at})) for at in points]
-        values, widths = np.array(found, dtype=float), np.diff(points, axis=0)
-        return np.diff(values, axis=0) / widths[..., None], 8 * EPS * _size(values[1]) / step
+        low, high, middle = x - step, x + step, value(chunk, x)
+        left, right = middle - value(chunk, low), value(chunk, high) - middle
+        return left / (x - low)[:, None], right / (high - x)[:, None]
 
     with np.errstate(all="ignore"):
-        (left, right), _ = sides(chunk, step)
+        left, right = sides(chunk, step)
         slopes = (left + right) / 2
-        rough = np.flatnonzero(~(_size(left - right) <= 1e-3 * _size(slopes)))
-        rough = np.union1d(rough, np.flatnonzero(np.isinf(_size(slopes))))
-        if len(rough):
+        # NaN and inf fail this test too.
+        if len(rough := np.flatnonzero(~(_size(left - right) - 1e-3 * _size(slopes) <= 0))):
             chunk = chunk.select(rough)
             size = np.abs(_numbers(name, chunk))
             steps = np.minimum(step / 16, np.where(size > 0, 1e-5 * size, np.inf))
-            (coarse, _), (fine, rounding) = sides(chunk, steps), sides(chunk, steps / 4)
+            steps = np.maximum(steps, 16 * np.spacing(size))
+            coarse, fine = (np.array(sides(chunk, each)) for each in (steps, steps / 4))
+            rounding = 32 * EPS * _size(value(chunk, _numbers(name, chunk))) / steps
             # Across a jump, the difference grows as the step shrinks.
             is_smooth = np.isfinite(_size(fine)) & (_size(fine) <= 1.1 * _size(coarse) + rounding)
             if not (has_slope := is_smooth.any(axis=0)).all():
@@ -269,7 +289,7 @@ def _derivative(factor: Factor, name: Hashable, chunk: Chunk, step: float) -> Ar
 
 
 def _size(values: Array) -> Array:
-    return np.abs(values).sum(axis=-1)
+    return np.abs(values).sum(axis=-1) if values.shape[-1] > 1 else np.abs(values[..., 0])
 
 
 class _Seen(NamedTuple):
@@ -295,9 +315,13 @@ class _Seen(NamedTuple):
         def is_binary(x: Array) -> bool:
             return bool(((x == 0) | (x == 1) | (x != x)).all())
 
-        finite = column[np.isfinite(column)].astype(float) if needs_range else np.zeros(0)
-        ends = finite.min(initial=np.inf), finite.max(initial=-np.inf)
-        return cls(is_binary(column[:16]) and is_binary(column), *ends, None)
+        ends = (column.min(), column.max()) if needs_range else (0.0, 0.0)
+        if not np.isfinite(ends).all():
+            finite = column[np.isfinite(column)]
+            ends = finite.min(initial=np.inf), finite.max(initial=-np.inf)
+        return cls(
+            is_binary(column[:16]) and is_binary(column), float(ends[0]), float(ends[1]), None
+        )
 
     def merge(self, other: "_Seen") -> "_Seen":
         labels = [each for each in (self.labels, other.labels) if each is not None]
@@ -459,8 +483,10 @@ class Question:
         # A block's arrays grow with the levels that are compared, and as the square of the classes.
         width, equations = self.function.theta.shape
         arrays = len(self.settings) * max(sum(len(v.levels) for v in self.variables), 1)
-        values = max(maker.terms if self.function.state is None else width, arrays, equations**2)
-        block_rows = int(np.clip(_BLOCK_VALUES // values, 1_024, BLOCK_ROWS))
+        values = max(
+            maker.terms if self.function.state is None else width, 4 * arrays * equations**2
+        )
+        block_rows = int(np.clip(_BLOCK_VALUES // values, 256, 2 * BLOCK_ROWS))
 
         def scan(function: Callable[[Tally], Any], merge: Callable[[Any, Any], Any]) -> Any:
             def on_chunk(chunk: Chunk) -> Any:

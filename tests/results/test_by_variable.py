@@ -251,6 +251,13 @@ def test_refusals_name_their_cause():
         fit.get_margeff()
 
 
+def test_a_column_of_the_constant_cannot_change_alone():
+    fit = fitted("ols", "0 + d + e + t", DATA.assign(e=1 - DATA.d, t=1.7e9 + 1e4 * DATA.z))
+    assert_allclose(fit.marginal_effects("t").params, fit.params["t"])
+    with pytest.raises(ValueError, match="add up to the constant"):
+        fit.marginal_effects()
+
+
 def test_averages_are_tested_by_their_names():
     found = fitted("logit", "x * h").marginal_effects("x", by="h")
     test, gap = found.t_test("x (h=v) - x (h=u)"), np.array([-1, 1])

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -21,7 +22,7 @@ from scipy import stats
 import subsampling as ss
 from tests.accuracy import by_rounds
 from tests.reference import linprog_quantile
-from tests.support import make_frame
+from tests.support import BINOMIAL, POISSON, make_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -336,13 +337,61 @@ def _(c, name):
     assert_allclose(found**2, 2 * (law.logpmf(c.y, c.y) - law.logpmf(c.y, c.mean())), atol=1e-9)
 
 
-@check("resid_misclassified", "pred_table", only=["mnlogit"], needs_data=True)
+@check("resid_dev", only=["logit"], needs_data=True)
 def _(c, name):
-    if name == "pred_table":
-        table = c.fit.pred_table()
-        assert_allclose(table.ravel(), np.bincount(3 * c.y + c.mean().argmax(axis=1), minlength=9))
+    assert_allclose(c.fit.resid_dev**2, -2 * stats.bernoulli.logpmf(c.y, c.mean()))
+
+
+@check("resid_misclassified", only=["mnlogit"], needs_data=True)
+def _(c, name):
+    assert_allclose(c.fit.resid_misclassified, c.mean().argmax(axis=1) != c.y)
+
+
+@check("pred_table", only=["logit", "mnlogit"], needs_data=True)
+def _(c, name):
+    table, mean = c.fit.pred_table(), c.mean()
+    cells = len(table) * c.y.astype(int) + (mean > 0.5 if mean.ndim == 1 else mean.argmax(axis=1))
+    assert_allclose(table.ravel(), np.bincount(cells, minlength=table.size))
+
+
+def rows_for(case):
+    return DATA if case.is_loaded else None
+
+
+@check("marginal_effects", unless=lambda c: c.kind != "ols" and without_effects(c))
+def _(c, name):
+    found = c.fit.marginal_effects("z", data=rows_for(c))
+    low, high = (np.asarray(c.fit.predict(DATA.assign(z=DATA.z + d))) for d in (-1e-5, 1e-5))
+    assert_allclose(found.params, (high - low).mean(axis=0) / 2e-5, rtol=1e-6)
+    if c.kind in ("ols", "quantreg"):
+        assert_allclose(found.bse, c.bse[-1])
+
+
+@check("average_predictions", unless=without_effects)
+def _(c, name):
+    found, steps = c.fit.average_predictions(data=rows_for(c)), 1e-6 * np.eye(len(c.params))
+    slopes = np.array([(c.mean(c.params + d) - c.mean(c.params - d)).mean(axis=0) for d in steps])
+    assert_allclose(found.params, c.mean().mean(axis=0))
+    assert_allclose(found.cov_params(), slopes.T @ c.cov @ slopes / 4e-12, rtol=1e-5)
+
+
+@check("evaluate")
+def _(c, name):
+    found, y, mu = c.fit.evaluate(DATA), c.y, c.mean()
+    if c.kind == "negativebinomial":
+        expected = sm.families.NegativeBinomial(alpha=c.params[-1]).deviance(y, mu)
+    elif c.kind == "mnlogit":
+        expected = -2 * np.log(mu[np.arange(N), y]).sum()
+    elif c.kind in ("ols", "quantreg"):
+        expected = (np.abs(y - mu) ** (2 if c.kind == "ols" else 1)).sum()
     else:
-        assert_allclose(c.fit.resid_misclassified, c.mean().argmax(axis=1) != c.y)
+        expected = {"logit": BINOMIAL, "poisson": POISSON}[c.kind].deviance(y, mu)
+    assert_allclose(found[["nobs", "deviance"]], [N, expected])
+
+
+@check("default_model_infos")
+def _(c, name):
+    assert ("shop FE" in c.fit.default_model_infos) == c.is_absorbed
 
 
 @check("get_margeff", only=LIKELIHOODS, unless=without_effects, needs_data=True)
