@@ -1,6 +1,7 @@
 """Give a design its cluster groups: one column of them, or two for two-way clusters."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,15 +14,30 @@ from subsampling._formula.factors import Factor
 from subsampling._run import Run
 from subsampling._sources.align import Aligner
 from subsampling._sources.base import Pass
-from subsampling._sources.columns import Labels
+from subsampling._sources.columns import Chunk, Labels, in_any, is_missing
 from subsampling._sources.view import Key
 from subsampling._typing import Array
 
 _ONE_OR_TWO = "groups must be one or two columns, as names or as values."
 
 
+class _Combination(Factor):
+    """The groups of "state:year", whose `column_names` are the columns that it combines."""
+
+    @property
+    def inputs(self) -> list[Hashable]:
+        return list(self.column_names)
+
+    def column(self, chunk: Chunk) -> Array:
+        columns = [chunk.columns[name] for name in self.column_names]
+        ids = functools.reduce(paired, map(group_ids, columns))
+        return np.where(
+            in_any(map(is_missing, columns), len(ids)), group_ids(np.array([np.nan])), ids
+        )
+
+
 def with_groups(design: Design, groups: Any, absorbed: Mapping[str, int], run: Run) -> Design:
-    """Each way is a column's name, or a value for each row as given or for each usable row.
+    """Each way names a column or a combination, or has a value for each row or each usable row.
 
     `absorbed` numbers the factors whose slots can serve as groups.
     """
@@ -35,12 +51,16 @@ def with_groups(design: Design, groups: Any, absorbed: Mapping[str, int], run: R
             ways.append(absorbed[way])
             continue
         else:
-            check_column("groups", way, source)
+            factor = Factor("groups", stored=way)
+            if source._spelling(way) is None and ":" in way:
+                factor = _Combination("groups", column_names=tuple(map(str.strip, way.split(":"))))
+            for name in factor.inputs:
+                check_column("groups", str(name), source)
             if not view.in_memory:
-                ways.append(Factor("groups", stored=way))
+                ways.append(factor)
                 unread.append(way)
                 continue
-            column = source._open([way], run).load([way], run).columns[way]
+            column = factor.column(source._open(factor.inputs, run).load(factor.inputs, run))
         if not isinstance(column, Labels) and column.ndim > 1:
             if column.shape[1] > 1:
                 raise ValueError(_ONE_OR_TWO)

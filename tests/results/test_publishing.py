@@ -125,3 +125,19 @@ def test_binary_fits_classify_as_statsmodels_does(name):
     theirs = getattr(smf, name)("event ~ x", DATA, offset=DATA.z).fit(disp=0)
     assert_allclose(ours.pred_table(0.6), theirs.pred_table(0.6))
     assert_allclose(ours.resid_dev, theirs.resid_dev, atol=1e-4)
+
+
+def test_clusters_may_be_a_combination_of_columns(tmp_path):
+    def errors(data, groups, **arguments):
+        model = ss.ols("y ~ x", data, **arguments)
+        return model.fit_exact(cov_type="cluster", cov_kwds={"groups": groups}).bse
+
+    DATA.to_parquet(path := tmp_path / "data.parquet")
+    cells = DATA.groupby(["g", "time"]).ngroup()
+    expected = smf.ols("y ~ x", DATA).fit(cov_type="cluster", cov_kwds={"groups": cells}).bse
+    for data in (DATA, path):
+        assert_allclose(errors(data, "g:time"), expected)
+    two_way = errors(DATA, [cells, DATA.cluster], absorb="g")
+    assert_allclose(errors(path, ["g:time", "cluster"], absorb="g"), two_way)
+    with pytest.raises(ss.exceptions.DataError, match="missing in row 5"):
+        errors(DATA.assign(g=DATA.g.mask(DATA.index == 5)), "g:time")
