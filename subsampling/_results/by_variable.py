@@ -22,16 +22,13 @@ from subsampling._results.averages import AveragePredictions, MarginalEffects
 from subsampling._results.averaging import Averaged, MeanFunction, average, observed_response
 from subsampling._results.linear_predictor import evaluator
 from subsampling._results.prediction import Predicting
+from subsampling._results.question import Groups, Question, changeable, settings
 from subsampling._results.variables import (
-    Groups,
-    Question,
     Variable,
-    changeable,
     offset_columns,
     require_own_values,
     require_variable,
     require_whole_constant,
-    settings,
     settled,
 )
 from subsampling._run import Run
@@ -231,7 +228,13 @@ class ByVariable(Predicting):
                 )
             if name is not None and (is_needed or has([name])):
                 extras[ROLES[argument]] = Factor(f"{argument} {name!r}", stored=name)
-        response = self._response_encoder
+        try:
+            response = self._response_encoder
+        except DataError:
+            # Loaded results may lack a function that only the response calls. Trials need it.
+            if is_scored or isinstance(description.response, list):
+                raise
+            response = None
         if response is None and is_scored:
             raise DataError(
                 "evaluate cannot compute the response of other rows: it is not a column of these "

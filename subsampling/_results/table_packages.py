@@ -5,6 +5,7 @@ hook that comes before that guess, and importing them to register would slow eve
 results notice when one of them is reading.
 """
 
+import functools
 import re
 import sys
 from collections.abc import Callable
@@ -53,6 +54,10 @@ def _lines(state: FitState) -> dict[str, Any]:
     return lines
 
 
+def _given(text: str, results: Any) -> str:
+    return text
+
+
 def _generic() -> Any:
     return sys.modules["maketables.extractors"].StatsmodelsExtractor()
 
@@ -74,10 +79,10 @@ class Tabled(ResultsWrapper):
         if "prsquared" in self._state.statistics:
             lines["Pseudo R-squared"] = self._state.statistics["prsquared"]
         texts = {k: v if isinstance(v, str) else f"{v:.4f}" for k, v in lines.items()}
-        return {label: (lambda _, text=text: text) for label, text in texts.items()}
+        return {label: functools.partial(_given, text) for label, text in texts.items()}
 
     @property  # type: ignore[misc]
-    def __class__(self) -> type:  # type: ignore[override]
+    def __class__(self) -> type:
         # Stargazer reads this just before it looks for the class's translator.
         if translators := sys.modules.get("stargazer.translators"):
             translators.register_class(Tabled, _for_stargazer)

@@ -1,8 +1,7 @@
 """A formula's variables, and what setting or moving one does to the rows of the design."""
 
 import functools
-import itertools
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,33 +9,26 @@ import numpy as np
 import pandas as pd
 
 from subsampling._blocks.basis import Basis
-from subsampling._blocks.block import Block
-from subsampling._blocks.design import Design, check_column
+from subsampling._blocks.design import Design
 from subsampling._blocks.encode import Encoding
 from subsampling._blocks.maker import BlockMaker
 from subsampling._blocks.new_data import depends_on_other_rows, with_splines
 from subsampling._checks import is_number, suggestion
-from subsampling._formula.bind import NO_ROWS
 from subsampling._formula.encoder import Encoder, Subterm
 from subsampling._formula.expression import Value
-from subsampling._formula.factors import Factor, RowError, as_labels
+from subsampling._formula.factors import Factor
 from subsampling._formula.levels import LevelsSeen
 from subsampling._linalg import EPS
 from subsampling._results.averaging import (
     Change,
     FittedRows,
-    MeanFunction,
     Piece,
-    Scan,
     Summed,
-    Tally,
-    check_group_count,
 )
 from subsampling._results.labels import level_names, shown_level
 from subsampling._run import Run
-from subsampling._sources.align import Aligner
 from subsampling._sources.base import BLOCK_ROWS, Pass
-from subsampling._sources.columns import Chunk, Column, Labels, concatenate, sorted_levels
+from subsampling._sources.columns import Chunk, Column, Labels, concatenate
 from subsampling._sources.plain import named_column
 from subsampling._sources.view import Key
 from subsampling._typing import Array, PerRow
@@ -45,24 +37,9 @@ from subsampling.exceptions import DataError
 Setting = dict[Hashable, Any]
 
 _PROBE_ROWS = 2_000
-_BLOCK_VALUES = 2**23
 # A derivative's step, as a share of the variable's range.
 _STEP = 1e-6
-_OFFSETS = ("offset", "exposure")
-
-
-def settings(at: Mapping[Any, Any] | None, known: Collection[Hashable]) -> list[Setting]:
-    """Each combination of the values in `at`, the last variable's varying fastest."""
-    if at is not None and not isinstance(at, Mapping):
-        raise TypeError("at must map variables to values, as in at={'age': [30, 60]}.")
-    grid = {}
-    for name, given in (at or {}).items():
-        require_variable("at", name, known)
-        values = list(given) if pd.api.types.is_list_like(given) else [given]
-        if not values or any(np.ndim(each) or pd.isna(each) for each in values):
-            raise ValueError(f"at needs one or more values for {name!r}, none of them missing.")
-        grid[name] = dict.fromkeys(v.item() if isinstance(v, np.number) else v for v in values)
-    return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+OFFSETS = ("offset", "exposure")
 
 
 def require_variable(argument: str, name: Any, known: Collection[Hashable]) -> None:
@@ -75,11 +52,11 @@ def require_variable(argument: str, name: Any, known: Collection[Hashable]) -> N
 
 def offset_columns(maker: BlockMaker) -> dict[str, Hashable]:
     """The data's columns that are the offset and the exposure."""
-    stored = {role: maker.extras[role].stored for role in _OFFSETS if role in maker.extras}
+    stored = {role: maker.extras[role].stored for role in OFFSETS if role in maker.extras}
     return {role: name for role, name in stored.items() if not isinstance(name, Key)}
 
 
-def _set(chunk: Chunk, setting: Setting) -> Chunk:
+def with_setting(chunk: Chunk, setting: Setting) -> Chunk:
     columns, first = dict(chunk.columns), np.zeros(len(chunk), dtype=np.intp)
     for name, value in setting.items():
         own = columns[name]
@@ -100,7 +77,7 @@ def require_own_values(factors: Iterable[Factor], design: Design, run: Run) -> N
     """Refuse those that cannot be computed anew on changed or other rows."""
     suspects = [each for each in factors if each.expression and not each.expression.rowwise]
     names = [name for each in suspects for name in each.inputs]
-    probe = _some_rows(design, names, design.view.spaced_rows(_PROBE_ROWS), run)
+    probe = some_rows(design, names, design.view.spaced_rows(_PROBE_ROWS), run)
     for factor in suspects:
         if not factor.inputs or depends_on_other_rows(factor, probe):
             raise DataError(
@@ -120,11 +97,11 @@ def require_whole_constant(names: Collection[Hashable], encoder: Encoder, basis:
         if moved and basis.constant[span].any():
             raise ValueError(
                 f"{moved[0]!r} is one of the columns that add up to the constant, and cannot "
-                "change alone. Leave it out of variables= and at=, or fit an intercept in its place."
+                "change alone. Leave it out of variables= and at=, or fit an intercept instead."
             )
 
 
-def _some_rows(design: Design, names: list[Hashable], rows: Array, run: Run) -> Chunk:
+def some_rows(design: Design, names: list[Hashable], rows: Array, run: Run) -> Chunk:
     work = Pass("reading some rows", names, lambda chunk: [chunk.columns], list.__add__, rows)
     parts = (design.view.reduce(work, run) or []) if names else []
     return Chunk(rows, {name: concatenate([part[name] for part in parts]) for name in names})
@@ -144,7 +121,7 @@ class _Term(NamedTuple):
         return Piece(self.columns, self.encoding.matrix(own, n_rows))
 
 
-class _Values(dict[int, Array]):
+class FactorValues(dict[int, Array]):
     """The values of an encoder's factors on a chunk, each computed when it is first needed."""
 
     def __init__(self, encoder: Encoder, chunk: Chunk) -> None:
@@ -200,13 +177,13 @@ class Variable:
         coded = [each.name for each in self.factors.values() if each.levels is not None]
         return [] if self.levels else coded
 
-    def effects(self, rows: FittedRows, values: _Values) -> list[Summed]:
+    def effects(self, rows: FittedRows, values: FactorValues) -> list[Summed]:
         if not self.levels:
             return [rows.slope(self._derivative(values), self.spread)]
         baseline, *others = (self._at(level, values) for level in self.levels)
         return rows.differences(baseline, others, self._part(values, {}, values.chunk))
 
-    def _part(self, values: _Values, changed: Mapping[int, Array], chunk: Chunk) -> Change:
+    def _part(self, values: FactorValues, changed: Mapping[int, Array], chunk: Chunk) -> Change:
         """The columns that it enters, and its share of the offset."""
         pieces = (term.piece(values.but(changed, term), len(values.chunk)) for term in self.terms)
         offset: PerRow = 0.0
@@ -215,12 +192,12 @@ class Variable:
             offset = offset + (np.log(own) if role == "exposure" else own)
         return Change(tuple(pieces), offset)
 
-    def _at(self, level: Any, values: _Values) -> Change:
+    def _at(self, level: Any, values: FactorValues) -> Change:
         chunk = values.chunk
         if self.is_coded:
             return self._part(values, dict.fromkeys(self.factors, np.array([level])), chunk)
         is_alone = all(set(each.inputs) == {self.name} for each in self.factors.values())
-        chunk = _set(chunk.select(slice(1)) if is_alone else chunk, {self.name: level})
+        chunk = with_setting(chunk.select(slice(1)) if is_alone else chunk, {self.name: level})
         changed = {k: each.values(chunk) for k, each in self.factors.items()}
         for k, own in changed.items():
             if not (np.isfinite(own) if self.factors[k].levels is None else own >= 0).all():
@@ -230,7 +207,7 @@ class Variable:
                 )
         return self._part(values, changed, chunk)
 
-    def _derivative(self, values: _Values) -> Change:
+    def _derivative(self, values: FactorValues) -> Change:
         """The product rule, over the numeric factors of each term."""
         chunk, pieces = values.chunk, []
         for k, factor in self.factors.items():
@@ -381,151 +358,3 @@ def _from_values(variable: Variable, seen: _Seen) -> Variable:
         )
     spread = seen.high - seen.low if seen.high > seen.low else 1.0
     return replace(variable, labels=(str(name),), spread=float(spread))
-
-
-@dataclass(frozen=True)
-class Groups:
-    """The columns of `by`: each one's name, and its key in a chunk."""
-
-    names: tuple[Hashable, ...]
-    stored: tuple[Hashable, ...]
-
-    @classmethod
-    def on(cls, design: Design, by: Any, read: list[Hashable], run: Run) -> tuple["Groups", Design]:
-        """And a design whose view holds them, beside the columns in `read` that it has."""
-        is_listing = isinstance(by, list | tuple) and all(
-            np.ndim(each) or (isinstance(each, str) and len(by) != design.n_rows) for each in by
-        )
-        ways = [] if by is None else list(by) if is_listing else [by]
-        view, source, stored, unread = design.view, design.source, {}, []
-        for number, way in enumerate(ways):
-            key: Any = Key("by", number)
-            if not np.ndim(way) and way in read:
-                name = key = way
-            elif not np.ndim(way):
-                check_column("by", name := way, source)
-                if view.in_memory:
-                    view = view.attach(key, source._open([way], run).load([way], run).columns[way])
-                else:
-                    unread.append(key := way)
-            else:
-                name = getattr(way, "name", None) or f"group{number + 1}"
-                aligner = Aligner(source, view, run, lambda: design.usable_positions(run))
-                view = view.attach(key, aligner.align("by", way))
-            if name in stored:
-                raise ValueError(f"by names {name!r} twice.")
-            stored[name] = key
-        if unread:
-            # The first table checks that the source is still what the model was built on.
-            view.reduce(Pass("checking", [], len, max, view.first_rows(1)), run)
-            names = [name for name in dict.fromkeys([*read, *unread]) if name not in view.arrays]
-            view = replace(view, table=source._open(names, run))
-        return cls(tuple(stored), tuple(stored.values())), replace(design, view=view)
-
-    def of(self, chunk: Chunk) -> tuple[Array | None, list[Any]]:
-        """Each row's place among the groups that occur. A missing value is the level `None`."""
-        codes, keys = None, [()]
-        for name in self.stored:
-            labels = as_labels(chunk.columns[name])
-            levels: list[Any] = [None, *labels.levels]
-            own = labels.codes.astype(np.intp) + 1
-            codes, cells = pd.factorize(own if codes is None else codes * len(levels) + own)
-            check_group_count(len(cells))
-            keys = [(*keys[c // len(levels)], levels[c % len(levels)]) for c in cells]
-        return codes, keys
-
-    def order(self, design: Design, run: Run) -> Callable[[Any], list[Any]]:
-        """Levels are in their declared order, or else sorted."""
-        first = _some_rows(design, list(self.stored), design.view.first_rows(1), run).columns
-        declared = [
-            c.levels if isinstance(c, Labels) and c.declared else () for c in first.values()
-        ]
-
-        def ordered(keys: Collection[Any]) -> list[Any]:
-            ranks = []
-            for way, levels in enumerate(declared):
-                others = sorted_levels({key[way] for key in keys} - {None, *levels})
-                ranks.append({level: k for k, level in enumerate([*levels, *others, None])})
-            return sorted(keys, key=lambda key: list(map(dict.__getitem__, ranks, key)))
-
-        return ordered
-
-
-def changeable(design: Design, encoder: Encoder, changed: Collection[Hashable]) -> Encoder:
-    """`encoder`, in which a factor that no change touches keeps the column that the fit stored."""
-    stored = {f.name: f for f in design.maker.predictors.factors if isinstance(f.stored, Key)}
-    factors = [
-        each if any(name in changed for name in each.inputs) else stored.get(each.name, each)
-        for each in encoder.factors
-    ]
-    return replace(encoder, factors=tuple(factors))
-
-
-@dataclass(frozen=True)
-class Question:
-    """The effects of `variables` or, without any, the means: at each setting, in each group."""
-
-    function: MeanFunction
-    encoder: Encoder
-    variables: Sequence[Variable]
-    settings: Sequence[Setting]
-    groups: Groups
-    observed: Callable[[Block], Array] | None
-
-    def scan(self, design: Design, run: Run) -> Scan:
-        maker, transform = design.maker, design.transform
-        # Which rows count, and for how much, is settled before anything is set.
-        offsets = {role: each for role, each in maker.extras.items() if role in _OFFSETS}
-        as_set = replace(maker, predictors=self.encoder, extras=offsets, drop_missing=False)
-        as_set = replace(as_set, response=None, response_optional=False, absorbed=None, groups=())
-        changed = [*self.settings[0], *(each.name for each in self.variables)]
-        names = [*maker.inputs, *self.encoder.inputs, *changed, *self.groups.stored]
-        # A block's arrays grow with the levels that are compared, and as the square of the classes.
-        width, equations = self.function.theta.shape
-        arrays = len(self.settings) * max(sum(len(v.levels) for v in self.variables), 1)
-        values = max(
-            maker.terms if self.function.state is None else width, 4 * arrays * equations**2
-        )
-        block_rows = int(np.clip(_BLOCK_VALUES // values, 256, 2 * BLOCK_ROWS))
-
-        def scan(function: Callable[[Tally], Any], merge: Callable[[Any, Any], Any]) -> Any:
-            def on_chunk(chunk: Chunk) -> Any:
-                if (block := maker(chunk)) is None:
-                    return None
-                if len(block := transform(block)) < len(chunk):
-                    chunk = chunk.select(np.searchsorted(chunk.positions, block.positions))
-                return function(self._tally(block, chunk, as_set))
-
-            found = design.view.reduce(
-                Pass("averaging", names, on_chunk, merge, None, block_rows), run
-            )
-            if found is None:
-                raise DataError(f"{NO_ROWS}: each has a missing value or a weight of zero.")
-            return found
-
-        return scan
-
-    def _tally(self, block: Block, chunk: Chunk, as_set: BlockMaker) -> Tally:
-        rows = FittedRows(self.function, block, block.mass, *self.groups.of(chunk))
-        found = []
-        for setting in self.settings:
-            own, changed = rows, _set(chunk, setting)
-            if setting:
-                made = _block_at(as_set, changed, setting)
-                own = replace(rows, block=replace(block, x=made.x, offset=made.offset))
-            values = _Values(self.encoder, changed)
-            effects = [each for v in self.variables for each in v.effects(own, values)]
-            found.append(effects or [own.mean()])
-        by_effect = [each for same in zip(*found, strict=True) for each in same]
-        return Tally(rows, by_effect, self.observed(block) if self.observed else None)
-
-
-def _block_at(maker: BlockMaker, chunk: Chunk, setting: Setting) -> Block:
-    try:
-        block = maker(chunk)
-    except DataError as error:
-        # Dropping such rows would change whom the average is of.
-        cause = str(error).partition(" Pass missing=")[0] if isinstance(error, RowError) else error
-        raise DataError(f"The model has no prediction with at={setting}: {cause}") from None
-    assert block is not None
-    return block
