@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from subsampling._blocks.basis import Basis
+from subsampling._blocks.block import Block
 from subsampling._blocks.build import given_names, with_mean_weight_one
 from subsampling._blocks.design import Design
 from subsampling._blocks.encode import Encoding
@@ -22,7 +23,7 @@ from subsampling._run import Run
 from subsampling._sources import as_source, has_named_columns
 from subsampling._sources.align import Aligner
 from subsampling._sources.base import BLOCK_ROWS, Source, Table
-from subsampling._sources.columns import Chunk, in_any, take_rows
+from subsampling._sources.columns import Chunk, in_any, is_missing, take_rows
 from subsampling._sources.memory import FrameSource, MemoryTable
 from subsampling._sources.plain import as_numbers, named_column
 from subsampling._sources.view import View
@@ -215,6 +216,28 @@ def by_columns(names: Sequence[Any]) -> Encoder:
     factors = tuple(Factor(str(name), stored=name) for name in names)
     subterms = tuple(Subterm((k,), (None,), 1) for k in range(len(names)))
     return Encoder(factors, subterms, tuple(names), {})
+
+
+class KeepingUnobserved(BlockMaker):
+    """A row that lacks only its response is kept, as one trial with NaN for `y`."""
+
+    def __call__(self, chunk: Chunk, on_trust: bool = False) -> Block | None:
+        if self.response is None:
+            return super().__call__(chunk, on_trust)
+        if (block := replace(self, response=None)(chunk)) is None:
+            return None
+        y, trials = np.full(len(block), np.nan), np.ones(len(block))
+        # A comparison such as y > 0 would turn a missing value into a zero.
+        gaps = in_any((is_missing(chunk.columns[k]) for k in self.response.inputs), len(chunk))
+        is_known = ~gaps & np.isin(chunk.positions, block.positions)
+        if is_known.any():
+            values = self.response.values(chunk.select(np.flatnonzero(is_known)))
+            kept = np.flatnonzero(~in_any(self.response.missing(values).values(), is_known.sum()))
+            if len(positions := chunk.positions[is_known][kept]):
+                rows = np.searchsorted(block.positions, positions)
+                y[rows], trials[rows] = self._response([v[kept] for v in values], positions)
+        block = replace(block, y=y, trials=trials, weight=block.weight * trials)
+        return block if trials.all() else block.take(trials > 0) if trials.any() else None
 
 
 def design_of(source: Source, maker: BlockMaker, run: Run) -> Design:

@@ -53,6 +53,8 @@ class _Averages(Tabled):
             unsupported=np.isnan(np.diag(covariance)),
             free_directions=None,
             statistics={},
+            # Any average may rest on a coefficient that is shrunk.
+            penalty=state.penalty and state.penalty | {"is_penalised": np.ones(len(values), bool)},
         )
         self._df = state.df_inference if state.use_t else None
         self.use_t, self.cov_type = state.use_t, state.cov_type

@@ -14,7 +14,7 @@ from subsampling._blocks.block import Block
 from subsampling._blocks.build import ROLES
 from subsampling._blocks.design import Design
 from subsampling._blocks.maker import BlockMaker
-from subsampling._blocks.new_data import by_columns, design_of
+from subsampling._blocks.new_data import KeepingUnobserved, by_columns, design_of
 from subsampling._checks import MAX_COLUMNS, listed, warn
 from subsampling._formula.encoder import Encoder
 from subsampling._formula.factors import Factor
@@ -243,13 +243,11 @@ class ByVariable(Predicting):
         if response is not None and not (is_scored or has(response.inputs)):
             response = None
         effects = state.fixed_effects if is_scored else None
-        maker = BlockMaker(
+        maker = (BlockMaker if is_scored else KeepingUnobserved)(
             encoder,
             response,
             extras,
             self._report.response_rule,
-            response_optional=not is_scored,
-            measurements=tuple(response.inputs if response else ()),
             shift=state.of_columns().shift if effects is None else effects.shift,
             absorbed=None if effects is None else effects.for_new_data,
         )

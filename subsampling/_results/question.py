@@ -149,7 +149,7 @@ class Question:
         # Which rows count, and for how much, is settled before anything is set.
         offsets = {role: each for role, each in maker.extras.items() if role in OFFSETS}
         as_set = replace(maker, predictors=self.encoder, extras=offsets, drop_missing=False)
-        as_set = replace(as_set, response=None, response_optional=False, absorbed=None, groups=())
+        as_set = replace(as_set, response=None, absorbed=None, groups=())
         changed = [*self.settings[0], *(each.name for each in self.variables)]
         names = [*maker.inputs, *self.encoder.inputs, *changed, *self.groups.stored]
         # A block's arrays grow with the levels that are compared, and as the square of the classes.

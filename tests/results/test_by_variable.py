@@ -155,6 +155,15 @@ def test_weights_and_trials_count_as_the_rows_that_they_stand_for():
     assert fitted("logit", terms, freq_weights="f").average_predictions().nobs == len(long)
 
 
+def test_other_rows_may_lack_their_response():
+    fit = ss.logit("I(y > 0) ~ x", DATA).fit_exact()
+    rows = DATA.assign(y=DATA.y.mask(DATA.z > 0.5))
+    found = fit.average_predictions(data=rows).summary_frame().iloc[0]
+    expected = [fit.predict(DATA).mean(), len(DATA), (rows.y.dropna() > 0).mean()]
+    assert_allclose(found[["predicted", "rows", "observed"]], expected)
+    assert "observed" not in fit.average_predictions(data=DATA[["x"]]).summary_frame()
+
+
 def test_exposure_counts_and_can_be_set():
     fit = fitted("poisson", "w + g", exposure="w")
     rates = fit.predict(DATA.assign(w=1)).mean()
