@@ -58,7 +58,7 @@ def with_groups(design: Design, groups: Any, absorbed: Mapping[str, int], run: R
                 check_column("groups", str(name), source)
             if not view.in_memory:
                 ways.append(factor)
-                unread.append(way)
+                unread += factor.inputs
                 continue
             column = factor.column(source._open(factor.inputs, run).load(factor.inputs, run))
         if not isinstance(column, Labels) and column.ndim > 1:
