@@ -242,6 +242,9 @@ class KeepingUnobserved(BlockMaker):
 
 def design_of(source: Source, maker: BlockMaker, run: Run) -> Design:
     assert maker.shift is not None
+    coded = [each for each in maker.predictors.factors if each.levels is not None]
+    labels = [f.inputs[0] for f in coded if f.expression and f.expression.plain_input is not None]
+    source = source._with_labels([*labels, *(maker.absorbed.inputs if maker.absorbed else [])])
     view = View(_open(source, maker.inputs, run))
     if not view.n_rows:
         raise DataError("The new data has no rows.")

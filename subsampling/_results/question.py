@@ -91,7 +91,7 @@ class Groups:
             # The first table checks that the source is still what the model was built on.
             view.reduce(Pass("checking", [], len, max, view.first_rows(1)), run)
             names = [name for name in dict.fromkeys([*read, *unread]) if name not in view.arrays]
-            view = replace(view, table=source._open(names, run))
+            view = replace(view, table=source._with_labels(unread)._open(names, run))
         return cls(tuple(stored), tuple(stored.values())), replace(design, view=view)
 
     def of(self, chunk: Chunk) -> tuple[Array | None, list[Any]]:
