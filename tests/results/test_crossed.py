@@ -389,6 +389,11 @@ def _(c, name):
     assert_allclose(found[["nobs", "deviance"]], [N, expected])
 
 
+@check("penalty")
+def _(c, name):
+    assert c.fit.penalty is None
+
+
 @check("default_model_infos")
 def _(c, name):
     assert ("shop FE" in c.fit.default_model_infos) == c.is_absorbed
