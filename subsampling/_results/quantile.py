@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsampling._checks import is_number, listed
+from subsampling._checks import held_warnings, is_number, listed, warn
 from subsampling._results import plots
 from subsampling._results.labels import chosen
 from subsampling._results.results import SubsampleResults
 from subsampling._results.summary import ABOUT_SURVEYS, coefficients, head_of_quantiles
 from subsampling._results.tables import Summary, SummaryTable, numbered
+from subsampling._sources import as_source, has_named_columns
 from subsampling._typing import PlotAxes, Terms
 
 # np.arange(0.1, 1, 0.1) holds 0.30000000000000004, which its user means as 0.3.
@@ -68,6 +69,27 @@ class QuantileFits(Mapping[float, SubsampleResults]):
     def bse(self) -> pd.DataFrame:
         """Their standard errors, subsampling included."""
         return self._frame("bse")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each coefficient, with `lower` and `upper` under each quantile."""
+        ends = np.hstack([each.conf_int(alpha) for each in self.values()])
+        columns = pd.MultiIndex.from_product([list(self), ["lower", "upper"]], names=["q", None])
+        return pd.DataFrame(ends, self._first._state.description.names, columns)
+
+    def predict(self, exog: Any = None, transform: bool = True, **options: Any) -> pd.DataFrame:
+        """A column of predictions for each quantile. Two of them make a prediction interval.
+
+        The arguments are those of `SubsampleResults.predict`.
+        """
+        if transform and self._first._encoder and has_named_columns(exog):
+            # A stream can be read only once, but its source keeps what it has read.
+            exog = as_source(exog)
+        # Most warnings are the same for every quantile.
+        with held_warnings() as held:
+            found = {q: each.predict(exog, transform, **options) for q, each in self.items()}
+        for note in dict.fromkeys(held):
+            warn(*note)
+        return pd.DataFrame(found).rename_axis(columns="q")
 
     def summary(self, alpha: float = 0.05, *, terms: Terms = None) -> Summary:
         """A table of coefficients for each quantile. It reads no data.
