@@ -21,6 +21,7 @@ from subsampling._inference.precision import (
 )
 from subsampling._inference.sandwich import taylor_bias
 from subsampling._losses.base import Loss
+from subsampling._losses.weighted import MOST_LEVERAGE
 from subsampling._run import Run
 from subsampling._sampling.draw import Draw
 from subsampling._sampling.leverage import curvature_at
@@ -67,6 +68,24 @@ class Diagnostics:
         solution, found = self.solution, self.inference.sandwich
         shift = solution.theta - (solution.inverse_weighted or solution).theta
         return shift + taylor_bias(found.information, found.subsampling, solution.rows.total)
+
+    def error_of_averaging(self, jacobian: Array, positions: Array, parts: Array) -> Array:
+        """What averaging over the sample adds to the covariance that the coefficients bring.
+
+        `parts` are what the weighted rows at `positions` add to the averages.
+        """
+        rows, found = self.solution.rows, self.inference.sandwich.information
+        weights, block = rows.weights, rows.block
+        own = np.zeros((len(block), len(jacobian)))
+        own[np.searchsorted(block.positions, positions)] = parts
+        own /= block.full(weights.value)[:, None]
+        leverage = np.minimum(found.leverages(rows) * rows.count / weights.counts, MOST_LEVERAGE)
+        moves = rows.written_scores() @ found.axes.covariance(found.bread) @ jacobian.T
+        if weights.calibration is not None:
+            own, moves = (weights.calibration.left_out(each) for each in (own, moves))
+        moves /= ((1 - leverage) ** (self.inference.covariance.leverage_power / 2))[:, None]
+        cross = (own.T * weights.variance) @ (moves + own / 2)
+        return cross + cross.T
 
     def whitened_rows(self, run: Run) -> tuple[Array, Array]:
         """The sampled rows times √h, whitened by the full data's Gram matrix, and that whitener."""

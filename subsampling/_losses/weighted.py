@@ -32,6 +32,9 @@ class Calibration:
     def residuals(self, values: Array) -> Array:
         return values - self.basis @ ((self.basis.T * self.weights) @ values)
 
+    def left_out(self, values: Array) -> Array:
+        return self.residuals(values) * self.inflation[:, None]
+
     @property
     def inflation(self) -> Array:
         """From a residual to the one that the row would have if it were left out."""

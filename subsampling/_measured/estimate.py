@@ -183,7 +183,7 @@ def _variance_under(
     def variance(raked: Weights) -> float:
         if (calibration := raked.calibration) is None:
             return 0.0
-        left = calibration.residuals(scores) * calibration.inflation[:, None]
+        left = calibration.left_out(scores)
         return float(raked.variance @ (left**2).sum(axis=1))
 
     return variance

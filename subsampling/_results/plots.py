@@ -401,6 +401,12 @@ def plot_study(table: pd.DataFrame, column: str, ax: Any) -> Any:
     for number, (method, rows) in enumerate(table.groupby("method", sort=False)):
         rows, marker = rows.sort_values("size"), _MARKERS[number % len(_MARKERS)]
         ax.plot(rows["size"], rows[column], marker=marker, label=_literal(method), **_style(number))
+        if f"{column}_se" in rows:
+            low, high = (rows[column] + sign * rows[f"{column}_se"] for sign in (-2, 2))
+            colour = _style(number)["color"]
+            ax.vlines(rows["size"], np.maximum(low, rows[column] / 10), high, colour, alpha=0.5)
+    if column == "coverage":
+        ax.axhline(0.95, color="0.5", linestyle=":", label="0.95", zorder=0)
     failed = table[table.failures > 0]
     if len(failed) and column != "failures":
         ring = {

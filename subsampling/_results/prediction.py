@@ -54,9 +54,13 @@ class Predicting(StatsmodelsInterface):
         """Of k averages with these k × p derivatives in theta.
 
         Only averages over the fit's own rows have `contributions`. The rows are taken as given, so
-        those add nothing.
+        those count only where a measured sample stands for them.
         """
-        return delta_covariance(self._state, jacobian)
+        covariance = delta_covariance(self._state, jacobian)
+        if contributions is None or not (self._state.measurement and self._state.is_subsample):
+            return covariance
+        diagnostics = self._attached("An average").diagnostics
+        return covariance + diagnostics.error_of_averaging(jacobian, *contributions())
 
     def _refuse_with_effects(self, call: str, instead: str) -> None:
         if self._state.fixed_effects is not None:

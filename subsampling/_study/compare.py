@@ -42,7 +42,8 @@ class Study:
         coefficients. `excess_loss` is the mean excess of the loss over all rows (half the deviance,
         or the check loss). `coverage` is that of the 95% intervals. `failures` counts the repeats
         with a NaN coefficient or no convergence, which the other columns leave out. `time` is the
-        mean seconds for a fit, without the work that repeats share.
+        mean seconds for a fit, without the work that repeats share. `mse_se`, `excess_loss_se`
+        and `coverage_se` are the Monte Carlo standard errors of those three.
     errors : dict
         For each (method, size), a frame of the estimates less their target, a row for each repeat.
     """
@@ -68,14 +69,20 @@ class Study:
         ]
         headers = ["size", "sq. bias", "variance", "mse", "exc. loss", "coverage", "failures"]
         notes = [f"{self._scope}."]
-        if self.table.failures.any():
+        table = self.table
+        notes.append(
+            f"Monte Carlo errors are at most {(table.mse_se / table.mse).max():.0%} of the mse, "
+            "and "
+            f"{table.coverage_se.max():.3f} in the coverage."
+        )
+        if table.failures.any():
             notes.append(
                 "The other columns leave failed repeats out, which flatters a method that has many."
             )
         return Summary([SummaryTable(rows, headers, "Monte Carlo Comparison")], notes)
 
     def plot(self, measure: str = "mse", *, ax: PlotAxes | None = None) -> Any:
-        """Plot a column of the table against the size, and return the figure."""
+        """Plot a column of the table against the size, with bars of two Monte Carlo errors."""
         choose("measure", measure, _MEASURES)
         return plot_study(self.table, measure, ax)
 
@@ -225,19 +232,22 @@ def _score(
     fitted = np.isfinite(errors).all(axis=1)
     row: dict[str, Any] = dict.fromkeys(_MEASURES, np.nan)
     row |= {"failures": int((~fitted).sum()), "time": seconds.mean()}
+    row |= dict.fromkeys(["mse_se", "excess_loss_se", "coverage_se"], np.nan)
     if fitted.any():
         good, bounds = errors[fitted], intervals[fitted][:, known]
         # An interval of no width, as when every row is drawn, covers up to rounding.
         rounding = 1e-9 * np.abs(truth)
+        losses = reference.excess_loss(good @ design.basis.from_params[:, columns].T, run)
+        covers = (bounds[..., 0] <= truth + rounding) & (truth - rounding <= bounds[..., 1])
+        means = {
+            "mse": (good**2).sum(axis=1),
+            "excess_loss": losses,
+            "coverage": covers.mean(axis=1),
+        }
+        row |= {name: each.mean() for name, each in means.items()}
+        row |= {f"{name}_se": pd.Series(each).sem() for name, each in means.items()}
         row |= {
             "squared_bias": np.sum(good.mean(axis=0) ** 2),
             "variance": good.var(axis=0).sum(),
-            "mse": np.mean(np.sum(good**2, axis=1)),
-            "excess_loss": reference.excess_loss(
-                good @ design.basis.from_params[:, columns].T, run
-            ).mean(),
-            "coverage": np.mean(
-                (bounds[..., 0] <= truth + rounding) & (truth - rounding <= bounds[..., 1])
-            ),
         }
     return row, pd.DataFrame(errors, columns=[design.names[j] for j in columns])

@@ -205,3 +205,28 @@ def test_a_fixed_size_is_exact(method):
     fit = model.fit_subsample(700, method, scheme="fixed", rng=0)
     assert fit.nobs_subsample == 700
     assert (abs(fit.params - model.fit_exact().params) < 4 * fit.bse_subsampling).all()
+
+
+def test_averages_count_their_own_sampling_error():
+    model, sample = measured(ss.ols, "x1 ~ level", {"level": "level_guess"}, {})
+    # The average prediction is the weighted mean of x1, however the coefficients err.
+    found = model.fit_subsample(sample=sample).get_prediction(average=True)
+    exact = ss.ols("x1 ~ level", FULL).fit_exact().get_prediction(average=True)
+    assert abs(found.predicted - exact.predicted) < 4 * found.se
+    plain = ss.ols("x1 ~ x2", FULL.assign(x1=FULL.x1 + 9 * FULL.x2), measured="x1")
+    fit = plain.fit_subsample(sample=plain.draw(400, "uniform", rng=0))
+    spread = np.hypot(1, 9) * np.sqrt(1 / 400 - 1 / len(FULL))
+    assert fit.get_prediction(average=True).se == pytest.approx(spread, rel=0.1)
+
+
+@pytest.mark.parametrize("case", ["both", "classes"])
+def test_effects_and_averages_stand_for_all_rows(case):
+    model, sample = measured(*CASES[case])
+    fit, exact = (
+        model.fit_subsample(sample=sample),
+        CASES[case][0](CASES[case][1], FULL).fit_exact(),
+    )
+    for call, how in (("marginal_effects", {}), ("average_predictions", {"by": "d2"})):
+        ours, theirs = (getattr(each, call)(**how).summary_frame() for each in (fit, exact))
+        assert ours.index.equals(theirs.index) and (ours.std_err > theirs.std_err).all()
+        assert (abs(ours.iloc[:, 0] - theirs.iloc[:, 0]) < 4 * ours.std_err).all()
