@@ -22,6 +22,7 @@ DESIGNS = {
     "two waves": {"shares": (0.35, 0.65)},
     "four waves": {"shares": (0.25,) * 4},
 }
+_IN_FOUR_WAVES = ("politeness", "probability", "Poisson")
 
 
 def ppi(study, seed, interval=False):
@@ -47,8 +48,10 @@ def _row(name, seeds):
     plain, row, covers = study.repeated(study.uniform, seeds)[0], {}, []
     is_offered = study.build in (ss.ols, ss.logit, ss.poisson) and "predictor" not in name
     if is_offered and find_spec("ppi_py"):
-        row["ppi-python"] = plain / np.median([study.excess_loss(ppi(study, s)) for s in seeds])
-    for design, how in DESIGNS.items():
+        row["ppi-python"] = plain / np.median(
+            [study.excess_loss(ppi(study, s)) for s in seeds[::2]]
+        )
+    for design, how in list(DESIGNS.items())[: 4 if name in _IN_FOUR_WAVES else 3]:
         loss, covered = study.repeated(functools.partial(study.fit, **how), seeds)
         row[design] = plain / loss
         covers.append(covered)

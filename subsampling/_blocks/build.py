@@ -12,7 +12,7 @@ from subsampling._blocks.classes import as_one_column, refuse_contrasts, refuse_
 from subsampling._blocks.design import Design, check_column
 from subsampling._blocks.intercept import Intercept
 from subsampling._blocks.maker import BlockMaker, ResponseRule
-from subsampling._checks import check_column_count, choose
+from subsampling._checks import check_column_count, choose, listed
 from subsampling._formula.bind import NO_ROWS, bind
 from subsampling._formula.coding import resolve_factors
 from subsampling._formula.condition import Condition
@@ -207,6 +207,11 @@ def _assemble(
     elif response is not None and needs.response_columns > 1:
         refuse_several_labels(response, view)
     if response is not None and len(response.names) > needs.response_columns:
+        if len(response.factors) > 1:
+            raise DataError(
+                f"The response has the terms {listed(each.name for each in response.factors)}, but "
+                "a model has one. Fit each by itself, or write their sum as I(a + b)."
+            )
         raise DataError(
             f"The response {response.factors[0].name!r} gives {len(response.names)} columns. "
             "That happens when it holds text or booleans: convert it to numbers."

@@ -1,7 +1,9 @@
 """The stopping rules, and the steps by which each shows that it is met."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,7 +17,8 @@ from subsampling._inference.covariance import Classical, Covariance
 from subsampling._inference.information import Information
 from subsampling._inference.sandwich import KnownSums, first_sums
 from subsampling._linalg import EPS, safe_cholesky
-from subsampling._losses.weighted import LossSums, Weighted
+from subsampling._losses.base import applied
+from subsampling._losses.weighted import LossSums, MovedRows, Weighted, Weights
 from subsampling._objective import Objective
 from subsampling._run import Run
 from subsampling._sampling.draw import Draw
@@ -43,6 +46,9 @@ _ERROR_ALLOWED = 0.15
 _NOISE_ALLOWED = (2 * _ERROR_ALLOWED / 3.5) ** 2
 # After this many setbacks, samples do not help.
 _SETBACKS_BEFORE_NEWTON = 2
+# With fewer times the sample's rows than this, a further pass costs little more than moving its
+# sums.
+_WORTH_MOVING = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,12 +219,20 @@ class _GradientCheck(Round):
         return replace(iterate, converged=bool(is_trusted or step.length < self.tol / 100))
 
 
-def _covariance_pass(
-    iterate: Guided, covariance: Covariance, is_final: bool, run: Run
-) -> tuple[Weighted, KnownSums, Information]:
+class _Pass(NamedTuple):
     """The sample at the present coefficients, and the sums over all rows there."""
+
+    guide: Weighted
+    known: KnownSums
+    information: Information
+    # The same sums at coefficients that are near.
+    moved_to: Callable[[Array], KnownSums]
+
+
+def _covariance_pass(iterate: Guided, covariance: Covariance, is_final: bool, run: Run) -> _Pass:
     objective, guide, is_counted = iterate.objective, iterate.sample_at_theta, iterate.is_counted
-    rows = objective.rows_at(iterate.theta, "covariance", run)
+    passes: list[dict[int, Any]] = []
+    rows = replace(objective.rows_at(iterate.theta, "covariance", run), passes=passes)
     if is_counted is not None:
         at = rows.at
 
@@ -227,15 +241,34 @@ def _covariance_pass(
             return replace(found, value=found.value * is_counted(block))
 
         rows = replace(rows, at=in_the_limit)
-    axes = iterate.estimate.finite.axes
-    known = first_sums(objective, covariance, rows, guide, axes, is_final=is_final)
+    sums = functools.partial(
+        first_sums,
+        objective,
+        covariance,
+        guide=guide,
+        axes=iterate.estimate.finite.axes,
+        is_final=is_final,
+    )
+
+    @functools.cache
+    def less_before() -> Weighted:
+        return rows.at(guide.block, weights=Weights(-guide.weights.value))
+
+    def moved_to(theta: Array) -> KnownSums:
+        after = rows.at(guide.block, theta=theta, weights=Weights(guide.weights.value))
+        return sums(MovedRows(passes[0], after, less_before()))
+
+    known = sums(rows)
     assert known.information is not None
-    return guide, known, known.information
+    return _Pass(guide, known, known.information, moved_to)
 
 
 def _confirmed(iterate: Guided, known: KnownSums) -> Guided:
-    """The last pass counts as the covariance's, unless it was the only one."""
-    return replace(iterate, converged=True, known=known, passes=max(iterate.passes - 1, 1))
+    """The last pass counts as the covariance's, unless no other has followed the first."""
+    passes = max(
+        iterate.passes - 1, 1 if iterate.objective.loss.is_quadratic else min(iterate.passes, 2)
+    )
+    return replace(iterate, converged=True, known=known, passes=passes)
 
 
 @dataclass(frozen=True)
@@ -257,7 +290,7 @@ class _LowerBoundCheck(Step[Guided, tuple[LossSums, KnownSums | None]]):
         if self.covariance is None:
             sums = iterate.objective.evaluate(iterate.theta, run)
             return sums, (sums, None)
-        _, known, information = _covariance_pass(iterate, self.covariance, True, run)
+        _, known, information, _ = _covariance_pass(iterate, self.covariance, True, run)
         return information.sums, (information.sums, known)
 
     def advance(
@@ -274,37 +307,48 @@ class _LowerBoundCheck(Step[Guided, tuple[LossSums, KnownSums | None]]):
 
 
 @dataclass(frozen=True)
-class _NewtonStep(Step[Guided, tuple[Weighted, KnownSums, Information]]):
+class _NewtonStep(Step[Guided, _Pass]):
     """The pass that gives the exact covariance also gives an exact Newton step.
 
     That step leaves an error of its length times its drift, and the covariance changes along it
-    by less than the drift. Least squares has no drift, so one step solves it from anywhere.
+    by less than the drift. The sample then takes away most of both: it gives the gradient for a
+    second step, and the change in the sums. Least squares has no drift, so one step solves it.
     """
 
     solver: SmoothSolver
     tol: float
     covariance: Covariance
 
-    def _is_near(self, length: float, drift: float, width: int) -> bool:
-        return length < 5 * self.tol * np.sqrt(width) and drift < self.tol / 10
+    def _is_near(self, length: float, drift: float, iterate: Guided) -> bool:
+        root = np.sqrt(len(iterate.theta))
+        if length < 5 * self.tol * root and drift < self.tol / 10:
+            return True
+        # A sample's estimate of the change in a variance errs by a few times this share.
+        noise = length / np.sqrt(iterate.objective.design.n_selected * len(iterate.guide.rows))
+        is_short = length * drift < self.tol * root / 4 and drift < self.tol
+        return self._uses_sample(iterate) and is_short and noise < self.tol / 200
+
+    def _uses_sample(self, iterate: Guided) -> bool:
+        n_rows = iterate.objective.design.n_selected
+        return not self.solver.loss.is_quadratic and n_rows > _WORTH_MOVING * len(
+            iterate.guide.rows
+        )
 
     def is_due(self, iterate: Guided) -> bool:
         if iterate.identification is None:
             return False
         if self.solver.loss.is_quadratic and not iterate.has_failed_newton:
             return True
-        return self._is_near(iterate.last.length_left, iterate.last.drift_left, len(iterate.theta))
+        return self._is_near(iterate.last.length_left, iterate.last.drift_left, iterate)
 
-    def evaluate(
-        self, iterate: Guided, run: Run
-    ) -> tuple[LossSums, tuple[Weighted, KnownSums, Information]]:
-        found = _covariance_pass(iterate, self.covariance, False, run)
-        return found[2].sums, found
+    def evaluate(self, iterate: Guided, run: Run) -> tuple[LossSums, _Pass]:
+        # A pool's sum changes with each of its rows, which a sample cannot follow.
+        with_meat = self._uses_sample(iterate) and not self.covariance.pools_rows
+        found = _covariance_pass(iterate, self.covariance, with_meat, run)
+        return found.information.sums, found
 
-    def advance(
-        self, iterate: Guided, found: tuple[Weighted, KnownSums, Information], run: Run
-    ) -> Guided:
-        (guide, known, information), solver = found, self.solver
+    def advance(self, iterate: Guided, found: _Pass, run: Run) -> Guided:
+        (guide, known, information, moved_to), solver = found, self.solver
         axes, sums, loss = information.axes, information.sums, solver.loss
 
         def solved(gradient: Array) -> Array:
@@ -320,24 +364,36 @@ class _NewtonStep(Step[Guided, tuple[Weighted, KnownSums, Information]]):
         is_accurate = information.is_accurate or iterate.selection is not None
         if not (is_accurate and drift < 0.3 and np.isfinite(length)):
             return replace(iterate.moved_to(iterate.theta, StepLength()), has_failed_newton=True)
-        moved = iterate.moved_to(
-            iterate.theta + step, StepLength(length, drift, max(drift, 1e-7), True)
-        )
+        theta, last = iterate.theta + step, StepLength(length, drift, max(drift, 1e-7), True)
         # The sum of squares after the step is a difference, which must not cancel.
         is_solved = loss.is_quadratic and gain < 0.5 * sums.value and 1e-7 * length < self.tol
-        if not (is_solved or self._is_near(length, drift, len(step))):
-            return moved
-        # A sandwich needs a pass at the final coefficients anyway, which then sums its bread too.
-        if self.covariance.has_residuals and loss.has_varying_curvature:
+        if not (is_solved or self._is_near(length, drift, iterate)):
+            return iterate.moved_to(theta, last)
+        if uses_sample := self._uses_sample(iterate):
+            theta = self._corrected(guide, theta, solved)
+        moved = iterate.moved_to(theta, last)
+        # A sandwich that needs a pass of its own then sums its bread too.
+        if self.covariance.has_residuals and loss.has_varying_curvature and known.meat is None:
             return _confirmed(moved, KnownSums())
-        # The statistics are the loss's alone, which has also gained whatever the penalty has lost.
-        gain += solver.penalty.value(moved.theta) - solver.penalty.value(iterate.theta)
-        statistics = known.statistics and known.statistics.after_gain(gain)
-        return _confirmed(moved, replace(known, statistics=statistics))
+        there, statistics = moved_to(theta) if uses_sample else known, known.statistics
+        # A likelihood with an estimated scale needs that scale exactly, and so a pass.
+        if statistics is None or there.statistics is None or not statistics.kind.survives_step:
+            return _confirmed(moved, replace(there, statistics=None))
+        # The loss follows from the exact gradient. It also gains whatever the penalty loses.
+        gain += solver.penalty.value(theta) - solver.penalty.value(iterate.theta)
+        totals = np.append(statistics.sums[0] - gain, there.statistics.sums[1:])
+        return _confirmed(moved, replace(there, statistics=replace(statistics, sums=totals)))
 
-    def retreat(
-        self, iterate: Guided, found: tuple[Weighted, KnownSums, Information], run: Run
-    ) -> Guided:
+    def _corrected(self, guide: Weighted, theta: Array, solved: Callable[[Array], Array]) -> Array:
+        """A second step, for the part of the gradient's change that is beyond the first order."""
+        loss = self.solver.loss
+        after = Weighted.at(loss, guide.block, theta, guide.weights)
+        linear = applied(loss.slope(guide.y, guide.eta), after.eta - guide.eta)
+        left = guide.block.x.transpose_dot(guide.mass * (after.u - guide.u - linear))
+        is_free = self.solver.on_bound(theta) is None and np.isfinite(left).all()
+        return theta + solved(left) if is_free else theta
+
+    def retreat(self, iterate: Guided, found: _Pass, run: Run) -> Guided:
         """So near the optimum that the step is confirmed, the rise was rounding."""
         moved = self.advance(iterate, found, run)
         if moved.converged or iterate.best is None or self.solver.loss.is_quadratic:
@@ -365,7 +421,7 @@ class _DampedNewton(Step[Guided, tuple[Span, Weighted, Information]]):
                 iterate.counted.design.changed(), None, run, span.kept, iterate.penalty
             )
             iterate = replace(iterate, estimate=replace(iterate.estimate, finite=span))
-        guide, _, information = _covariance_pass(iterate, self.covariance, False, run)
+        guide, _, information, _ = _covariance_pass(iterate, self.covariance, False, run)
         return information.sums, (span, guide, information)
 
     def advance(

@@ -15,7 +15,7 @@ from subsampling._blocks.matrix import Form, Gram
 from subsampling._inference.covariance import Covariance, FullData, ScoreRows
 from subsampling._inference.information import Information, Leverages
 from subsampling._losses.base import applied
-from subsampling._losses.weighted import AllRows, Counts, StatisticSums, Total, Weighted
+from subsampling._losses.weighted import AllRows, Counts, MovedRows, StatisticSums, Total, Weighted
 from subsampling._objective import Objective
 from subsampling._solvers.span import Axes
 from subsampling._typing import Array, PerRow
@@ -79,7 +79,7 @@ def sum_meat(
 def first_sums(
     objective: Objective,
     covariance: Covariance,
-    rows: Weighted | AllRows,
+    rows: Weighted | AllRows | MovedRows,
     guide: Weighted,
     axes: Axes,
     *,
@@ -99,7 +99,7 @@ def first_sums(
         )
     ]
     is_ready = not covariance.has_residuals or (is_final and not covariance.needs_leverage)
-    if is_ready and isinstance(rows, AllRows):
+    if is_ready and not isinstance(rows, Weighted):
         of_effects = objective.effects.leverage
         calculations.append(functools.partial(sum_meat, covariance, axes, None, of_effects))
     if isinstance(rows, AllRows) and axes.whitener is None:

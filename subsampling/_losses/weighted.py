@@ -111,10 +111,6 @@ class StatisticSums:
         with np.errstate(all="ignore"):
             return StatisticSums(self.kind, self.sums + other.sums)
 
-    def after_gain(self, gain: float) -> "StatisticSums":
-        """After a step that has lowered the loss by `gain`."""
-        return StatisticSums(self.kind, np.append(self.sums[0] - gain, self.sums[1:]))
-
 
 class LossSums(NamedTuple):
     """Σ mass times: the loss, its absolute value, weight·u², h, and u·x."""
@@ -269,6 +265,8 @@ class AllRows:
     at: Callable[..., Weighted]
     label: str
     run: Run
+    # If given, it gets the totals of each pass, by the calculation that asked for them.
+    passes: list[dict[int, Any]] | None = None
 
     def with_information(self) -> "AllRows":
         """The kernel then sums J as it reads the rows."""
@@ -290,6 +288,28 @@ class AllRows:
             def merge(left: dict[int, Any], right: dict[int, Any]) -> dict[int, Any]:
                 return {number: add_each(own, right[number]) for number, own in left.items()}
 
-            return self.design.reduce(self.label, sums, merge, self.run)
+            totals = self.design.reduce(self.label, sums, merge, self.run)
+            if self.passes is not None:
+                self.passes.append(totals)
+            return totals
 
         return side_by_side(calculations, serve, self.run.n_jobs)
+
+
+@dataclass(frozen=True, eq=False)
+class MovedRows:
+    """The full data a short step on from a pass: its totals, plus a sample's change in them."""
+
+    totals: dict[int, Any]
+    # The sample after the step, and before it with its weights negated.
+    after: Weighted
+    less_before: Weighted
+
+    def together(self, *calculations: Callable[[Total], Any]) -> list[Any]:
+        """They must be those that made the pass."""
+
+        def total(number: int, summand: Callable[[Weighted], tuple[Any, ...]]) -> tuple[Any, ...]:
+            change = add_each(summand(self.after), summand(self.less_before))
+            return add_each(self.totals[number], change)
+
+        return [each(functools.partial(total, k)) for k, each in enumerate(calculations)]

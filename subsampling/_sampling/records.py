@@ -137,7 +137,7 @@ def _tidy(column: pd.Series) -> Array:
     values = column.to_numpy(object)
     if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"):
         values = np.fromiter(map(plain, values), object, len(values))
-    return np.where(column.isna(), None, values)  # type: ignore[call-overload]
+    return np.where(column.isna(), np.array(None), values)
 
 
 def as_typed(name: Hashable, values: pd.Series, identifiers: Any) -> pd.Series:
