@@ -1,7 +1,7 @@
 """Give a design its cluster groups: one column of them, or two for two-way clusters."""
 
 import functools
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from subsampling._formula.factors import Factor
 from subsampling._run import Run
 from subsampling._sources.align import Aligner
 from subsampling._sources.base import Pass
-from subsampling._sources.columns import Chunk, Labels, in_any, is_missing
+from subsampling._sources.columns import Chunk, Column, Labels, in_any, is_missing
 from subsampling._sources.view import Key
 from subsampling._typing import Array
 
@@ -41,41 +41,57 @@ def with_groups(design: Design, groups: Any, absorbed: Mapping[str, int], run: R
 
     `absorbed` numbers the factors whose slots can serve as groups.
     """
-    ways: list[Factor | int] = []
-    source, view, unread = design.source, design.view, []
+    design = without_groups(design)
     for number, way in enumerate(_ways(groups)):
-        if not isinstance(way, str):
-            aligner = Aligner(source, view, run, lambda: design.usable_positions(run))
-            column = aligner.align("groups", way)
-        elif way in absorbed:
-            ways.append(absorbed[way])
-            continue
+        if isinstance(way, str) and way in absorbed:
+            design = _with_ways(design, (*design.maker.groups, absorbed[way]))
         else:
-            factor = Factor("groups", stored=way)
-            if source._spelling(way) is None and ":" in way:
-                factor = _Combination("groups", column_names=tuple(map(str.strip, way.split(":"))))
-            for name in factor.inputs:
-                check_column("groups", str(name), source)
-            if not view.in_memory:
-                ways.append(factor)
-                unread += factor.inputs
-                continue
-            column = factor.column(source._open(factor.inputs, run).load(factor.inputs, run))
-        if not isinstance(column, Labels) and column.ndim > 1:
-            if column.shape[1] > 1:
-                raise ValueError(_ONE_OR_TWO)
-            column = column[:, 0]
-        key = Key("groups", "second groups" if number else None)
-        ways.append(Factor("groups", stored=key))
-        view = view.attach_given(key, group_ids(column))
-    maker = replace(design.maker, groups=tuple(ways))
-    if unread:
-        names = [name for name in maker.inputs if not isinstance(name, Key)]
-        table = source._with_labels(unread)._open(list(dict.fromkeys(names)), run)
+            key = Key("groups", "second groups" if number else None)
+            design = with_column(design, way, key, run, group_ids)[0]
+    return design
+
+
+def without_groups(design: Design) -> Design:
+    return _with_ways(design, ())
+
+
+def with_column(
+    design: Design, given: Any, key: Key, run: Run, coded: Callable[[Column], Column] | None = None
+) -> tuple[Design, Factor]:
+    """One more column for the blocks' `groups`. Values in memory are held as `coded` gives them."""
+    source, view, argument = design.source, design.view, key.role
+    if isinstance(given, str):
+        factor = Factor(argument, stored=given)
+        # A combination has only ids, which have no order.
+        if coded is group_ids and source._spelling(given) is None and ":" in given:
+            factor = _Combination(argument, column_names=tuple(map(str.strip, given.split(":"))))
+        for name in factor.inputs:
+            check_column(argument, str(name), source)
+    if isinstance(given, str) and not view.in_memory:
+        names = [n for n in (*design.maker.inputs, *factor.inputs) if not isinstance(n, Key)]
+        ways = [way for way in (*design.maker.groups, factor) if isinstance(way, Factor)]
+        labels = [name for way in ways for name in way.inputs if not isinstance(name, Key)]
+        table = source._with_labels(labels)._open(list(dict.fromkeys(names)), run)
         # The first table checks that the source is still what the model was built on.
         view.reduce(Pass("checking", [], len, max, view.first_rows(1)), run)
         view = replace(view, table=table)
-    return replace(design, view=view, maker=maker)
+    else:
+        if isinstance(given, str):
+            column = factor.column(source._open(factor.inputs, run).load(factor.inputs, run))
+        else:
+            usable = functools.partial(design.usable_positions, run)
+            column = Aligner(source, view, run, usable).align(argument, given)
+        if not isinstance(column, Labels) and column.ndim > 1:
+            if column.shape[1] > 1:
+                raise ValueError(_ONE_OR_TWO if coded else f"{argument} must be one column.")
+            column = column[:, 0]
+        factor = Factor(argument, stored=key)
+        view = view.attach_given(key, coded(column) if coded else column)
+    return _with_ways(replace(design, view=view), (*design.maker.groups, factor)), factor
+
+
+def _with_ways(design: Design, ways: tuple[Factor | int, ...]) -> Design:
+    return replace(design, maker=replace(design.maker, groups=ways))
 
 
 def _ways(groups: Any) -> list[Any]:

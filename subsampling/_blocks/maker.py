@@ -168,8 +168,10 @@ class BlockMaker:
             ]
             ids = per_row["groups"] = ways[0] if len(ways) == 1 else np.stack(ways).T
             if ids.min() == _NO_GROUP:
-                row = int(positions[np.nonzero(ids == _NO_GROUP)[0][0]])
-                raise RowError(f"The cluster group is missing in row {row} (from 0).", row)
+                place, way = np.argwhere(ids.reshape(len(ids), -1) == _NO_GROUP)[0]
+                row, is_time = int(positions[place]), self.groups[way].name == "time"
+                name = "time" if is_time else "cluster group"
+                raise RowError(f"The {name} is missing in row {row} (from 0).", row)
         if "scores" in self.extras:
             per_row["scores"] = self.extras["scores"].values(chunk)[index, 0].astype(float)
         return per_row
