@@ -6,7 +6,8 @@ import numpy as np
 
 from subsampling._checks import listed
 from subsampling._fitting.solution import Inference, Solution
-from subsampling._inference.covariance import Classical, Covariance, resolve_covariance
+from subsampling._inference.cov_types import resolve_covariance
+from subsampling._inference.covariance import Classical, Covariance
 from subsampling._inference.precision import RowShares
 from subsampling._inference.sandwich import KnownSums, Sandwich, first_sums, sandwich
 from subsampling._losses.weighted import AllRows, Weighted
@@ -22,7 +23,7 @@ _ROUNDING, _SPENT = 1e-14, 1e-6
 _SUSPECT = 0.25
 _NEGATIVE = (
     "The covariance gives {} a negative variance, so their errors are NaN. Use one way of "
-    "clustering, or more clusters."
+    "clustering, or more clusters; or, for autocorrelation, Bartlett's kernel."
 )
 _ZERO = (
     "The errors of {} are NaN, as their variance is zero by construction: each rests on rows or "

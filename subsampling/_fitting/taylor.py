@@ -13,7 +13,8 @@ from subsampling._fitting.infer import infer
 from subsampling._fitting.solution import Solution
 from subsampling._fitting.solve import solve
 from subsampling._fitting.stopping import Optimal
-from subsampling._inference.covariance import Classical, resolve_covariance
+from subsampling._inference.cov_types import resolve_covariance
+from subsampling._inference.covariance import Classical
 from subsampling._inference.information import Information
 from subsampling._inference.sandwich import first_sums, sandwich, taylor_bias
 from subsampling._losses.weighted import AllRows, Total, Weighted, Weights

@@ -3,7 +3,6 @@
 import functools
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -12,7 +11,7 @@ import numpy as np
 from subsampling._blocks.design import Design
 from subsampling._blocks.groups import with_groups
 from subsampling._blocks.matrix import BlockMatrix
-from subsampling._checks import Note, choose, listed
+from subsampling._checks import Note, listed
 from subsampling._effects.base import SmallSampleRule
 from subsampling._inference.bread import Bread, ObservedBread
 from subsampling._inference.clusters import Clusters, count_clusters
@@ -101,8 +100,10 @@ class Covariance(ABC):
     ) -> tuple["Covariance", Objective]:
         """With the objective whose blocks hold any columns that it needs."""
         if options:
-            raise ValueError(f"cov_kwds is for cov_type='cluster' only; got {listed(options)}.")
-        return cls(name, *_bread_and_rule(objective, run)), objective
+            raise ValueError(
+                f"cov_kwds is for cov_type='cluster' and the HAC types; got {listed(options)}."
+            )
+        return cls(name, *bread_and_rule(objective, run)), objective
 
     @property
     def leverage_power(self) -> int:
@@ -143,7 +144,7 @@ class Covariance(ABC):
         return df_resid
 
 
-def _bread_and_rule(objective: Objective, run: Run) -> tuple[Bread, SmallSampleRule]:
+def bread_and_rule(objective: Objective, run: Run) -> tuple[Bread, SmallSampleRule]:
     loss, rule = objective.loss, objective.effects.rule(objective.design, run)
     is_expected = loss.is_canonical or rule.needs_expected_bread
     return _BREADS.get(type(loss), Bread if is_expected else ObservedBread)(), rule
@@ -171,7 +172,7 @@ class Classical(Covariance):
     @classmethod
     def of(cls, objective: Objective, run: Run) -> "Classical":
         is_observed = objective.report.has_observed_information
-        return cls("nonrobust", *_bread_and_rule(objective, run), is_observed)
+        return cls("nonrobust", *bread_and_rule(objective, run), is_observed)
 
     def meat(self, scores: ScoreRows, axes: Axes) -> tuple[Any, ...]:
         """Σ w·w̄·h·xxᵀ, if the mean weights w̄ are not all 1."""
@@ -248,7 +249,7 @@ class Clustered(Covariance):
         design = with_groups(objective.design, groups, objective.effects.cluster_ways, run)
         objective = replace(objective, design=design)
         use, df = (options.get(key) is None or bool(options[key]) for key in keys[1:])
-        return cls(name, *_bread_and_rule(objective, run), use, df), objective
+        return cls(name, *bread_and_rule(objective, run), use, df), objective
 
     def for_sample(self, design: Design, run: Run) -> Self:
         return replace(self, n_clusters=self.n_clusters or count_clusters(design, run))
@@ -282,7 +283,7 @@ class Clustered(Covariance):
         notes: list[Note] = []
         if min(n_clusters) < _FEW_CLUSTERS:
             notes.append((_FEW.format(min(n_clusters)), SmallSampleWarning))
-        if len(meats) == 1 or not _is_indefinite(matrix):
+        if len(meats) == 1 or not is_indefinite(matrix):
             return FullData(matrix, n_clusters, tuple(notes))
         repaired = information.wrap(_positive_part(total, information.inverse))
         return FullData(repaired, n_clusters, (*notes, (_CLIPPED, SmallSampleWarning)), matrix)
@@ -291,7 +292,7 @@ class Clustered(Covariance):
         return min(n_clusters) - 1 if self.df_correction else df_resid
 
 
-def _is_indefinite(matrix: Array) -> bool:
+def is_indefinite(matrix: Array) -> bool:
     """Beyond rounding, whatever the columns' units."""
     if not (matrix.size and np.isfinite(matrix).all()):
         return False
@@ -304,20 +305,3 @@ def _positive_part(meat: Array, inverse: Array) -> Array:
     undo = inverse_root(inverse)
     root = inverse @ undo
     return undo @ positive_part(root.T @ meat @ root) @ undo.T
-
-
-COVARIANCES: dict[str, type[Covariance]] = {
-    **dict.fromkeys(["HC0", "HC1", "HC2", "HC3"], Heteroscedastic),
-    "nonrobust": Classical,
-    "cluster": Clustered,
-}
-
-
-def resolve_covariance(
-    cov_type: object, cov_kwds: Mapping[str, Any] | None, objective: Objective, run: Run
-) -> tuple[Covariance, Objective]:
-    """The user's `cov_type` and `cov_kwds`, checked."""
-    spellings = {name.lower(): name for name in COVARIANCES}
-    name = spellings.get(cov_type.lower(), cov_type) if isinstance(cov_type, str) else cov_type
-    choose("cov_type", name, COVARIANCES)
-    return COVARIANCES[str(name)].create(str(name), dict(cov_kwds or {}), objective, run)

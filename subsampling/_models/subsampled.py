@@ -12,7 +12,8 @@ from subsampling._fitting.conclude import Call
 from subsampling._fitting.pipeline import fit
 from subsampling._fitting.stopping import OneDraw, Optimal, Stop, WithinError
 from subsampling._fitting.taylor import expand
-from subsampling._inference.covariance import Covariance, resolve_covariance
+from subsampling._inference.cov_types import resolve_covariance
+from subsampling._inference.covariance import Covariance
 from subsampling._losses.squared import SquaredLoss
 from subsampling._measured.costly import MeasuredDesign, refuse_all_rows
 from subsampling._measured.estimate import measured_draw

@@ -12,7 +12,7 @@ from subsampling._fitting.diagnostics import Diagnostics
 from subsampling._fitting.pipeline import fit
 from subsampling._fitting.state import FitState
 from subsampling._fitting.stopping import OneDraw
-from subsampling._inference.covariance import resolve_covariance
+from subsampling._inference.cov_types import resolve_covariance
 from subsampling._inference.elemental import Subsets, by_volume, knights_distance, volume_sample
 from subsampling._inference.elemental_estimates import (
     Estimates,

@@ -16,7 +16,7 @@ from subsampling._fitting.pipeline import Fit, refine
 from subsampling._fitting.state import Description, FitState
 from subsampling._formula.saved import save_encoder
 from subsampling._inference.bound import ErrorBound, error_bound
-from subsampling._inference.covariance import resolve_covariance
+from subsampling._inference.cov_types import resolve_covariance
 from subsampling._inference.precision import PrecisionCurve
 from subsampling._objective import saved_report
 from subsampling._results import plots

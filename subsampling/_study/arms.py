@@ -12,7 +12,8 @@ from subsampling._fitting.conclude import Call
 from subsampling._fitting.pipeline import fit
 from subsampling._fitting.projection import project, projection_request
 from subsampling._fitting.stopping import OneDraw
-from subsampling._inference.covariance import Covariance, resolve_covariance
+from subsampling._inference.cov_types import resolve_covariance
+from subsampling._inference.covariance import Covariance
 from subsampling._models.linear import OLS
 from subsampling._models.subsampled import SubsampledModel
 from subsampling._objective import Objective
