@@ -28,6 +28,8 @@ class Loss(ABC):
     is_quadratic: ClassVar[bool] = False
     # Whether −u′ equals h, so that the observed information is the expected.
     is_canonical: bool = True
+    # Whether a model of the response lies behind it, whose mean is `mean` and whose h is free of y.
+    has_model: ClassVar[bool] = True
     # The dispersion φ, unless it is estimated.
     fixed_scale: float | None = None
     # Set if the kernel can compute the loss as it reads the rows.

@@ -47,10 +47,11 @@ class _ByLeverage(Method):
             )
 
     def _needs_coefficients(self, loss: Loss) -> bool:
-        return loss.has_varying_curvature
+        # An h that depends on y may be zero in rows that matter, which would never be drawn.
+        return loss.has_varying_curvature and loss.has_model
 
     def _is_random(self, loss: Loss) -> bool:
-        return self.sketch is not None or loss.has_varying_curvature
+        return self.sketch is not None or self._needs_coefficients(loss)
 
     @abstractmethod
     def _rule(self, rank: int, nobs: float) -> Callable[[Array, PerRow], Array]:
@@ -58,7 +59,8 @@ class _ByLeverage(Method):
 
     def _scorer(self, context: Context) -> Scorer:
         design, run = context.design, context.run
-        curvature = curvature_at(context.loss, context.pilot.theta)
+        theta = context.pilot.theta if self._needs_coefficients(context.loss) else None
+        curvature = curvature_at(context.loss, theta)
         if self.sketch is None:
             whitener = full_span(design, curvature, run).whitener
             rank = whitener.shape[1]

@@ -67,7 +67,7 @@ def make_reference(
     design, loss, full = objective.design, objective.loss, full_fit(objective, run)
     theta, known = full.theta, ~unidentified_mask(design, full.estimate, full.identification)
     is_smooth = isinstance(objective.solver, SmoothSolver)
-    is_linear = is_smooth and (loss.is_canonical or loss.predictors == 1)
+    is_linear = is_smooth and loss.has_model and (loss.is_canonical or loss.predictors == 1)
     if params is not None and not callable(simulate):
         raise ValueError("params are the true coefficients of a simulate function; none was given.")
     if sigma is not None and (simulate is None or simulate is False or callable(simulate)):
