@@ -166,7 +166,7 @@ def _has_sound_errors(step: AssistedFit, inference: Inference, known: Array) -> 
         # All rows give the pools' sums, but each of G sums moves by its share of the error left.
         left, full_data = map(shares.basis.variances, (inference.subsampling, inference.full_data))
         pools = min(inference.n_clusters, default=np.inf)
-        return not inference.notes and bool(
+        return not any(warning for _, warning in inference.notes) and bool(
             (4 * left <= _NOISE_ALLOWED * pools * full_data)[known].all()
         )
     exact, seen = step.anchor.sums, step.before.loss_sums()

@@ -28,6 +28,7 @@ _LABELS = {
     "aic": "AIC",
     "bic": "BIC",
     "scale": "Scale",
+    "total_loss": "Total Loss",
     "deviance": "Deviance",
     "pearson_chi2": "Pearson chi2",
     "pseudo_rsquared": "Pseudo R-squ. (CS)",
@@ -123,7 +124,8 @@ def _absorbed(state: FitState) -> Lines:
 
 def covariance_lines(state: FitState) -> Lines:
     counts = " and ".join(f"{n:,}" for n in (state.n_clusters, state.n_other_clusters) if n)
-    clusters = f" ({counts} groups)" if counts else ""
+    pools = "periods" if state.cov_type == "hac-groupsum" else "groups"
+    clusters = f" ({counts} {pools})" if counts else ""
     return [("Covariance Type:", state.cov_type + clusters)]
 
 
