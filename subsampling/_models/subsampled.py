@@ -214,7 +214,8 @@ class SubsampledModel(MeasuringModel):
             nearer, and a quantile regression reaches the optimum itself.
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"}, optional
             The default is "nonrobust" as in `fit`, but "HC3" for quantiles, and "HC1" under
-            survey weights, which refuse "nonrobust".
+            survey weights, which refuse "nonrobust". "HAC", "hac-panel" and "hac-groupsum" allow
+            for autocorrelation, with statsmodels' `cov_kwds`.
         cov_kwds, use_t, n_jobs, progress
             As for `fit_subsample`.
         **options

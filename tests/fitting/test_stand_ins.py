@@ -186,7 +186,7 @@ def test_levels_are_never_written_out():
         ({"start_params": [0, 0]}, "own solver and start"),
         ({"q": 0.5}, "unknown argument 'q'"),
         ({"tol": 0}, "tol must be"),
-        ({"cov_type": "HAC"}, "cov_type must be"),
+        ({"cov_type": "HC9"}, "cov_type must be"),
     ],
 )
 @pytest.mark.parametrize("call", ["fit_fast", "fit_exact"])

@@ -211,7 +211,7 @@ def test_draw_refuses_methods_that_need_a_response(frame):
         ({"target": "param"}, "'params'"),
         ({"scheme": "srs"}, "'replacement'"),
         ({"weighting": 2}, "'inverse'"),
-        ({"cov_type": "HAC"}, "'HC3'"),
+        ({"cov_type": "HC9"}, "'HC3'"),
         ({"terms": ["X"]}, "Did you mean 'x'"),
         ({"method": "uniform", "target": "loss"}, "target has no meaning"),
         ({"method": "leverage", "terms": "x"}, "terms has no meaning"),
