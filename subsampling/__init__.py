@@ -1,10 +1,11 @@
 """OLS, GLM and quantile regression from the few thousand rows that matter."""
 
-from subsampling import datasets, exceptions, methods
+from subsampling import datasets, exceptions, losses, methods
 from subsampling._inference.bound import ErrorBound
 from subsampling._models.draw import draw
 from subsampling._models.glm import GLM, logit, poisson, probit
 from subsampling._models.linear import OLS, WLS
+from subsampling._models.m_estimator import MEstimator
 from subsampling._models.multinomial import MNLogit
 from subsampling._models.negative_binomial import NegativeBinomial
 from subsampling._models.quantile import QuantReg
@@ -28,6 +29,7 @@ ols = OLS.from_formula
 wls = WLS.from_formula
 glm = GLM.from_formula
 quantreg = QuantReg.from_formula
+mestimator = MEstimator.from_formula
 mnlogit = MNLogit.from_formula
 negativebinomial = NegativeBinomial.from_formula
 
@@ -38,6 +40,7 @@ __all__ = [
     "AveragePredictions",
     "ElementalDiagnostics",
     "ErrorBound",
+    "MEstimator",
     "MNLogit",
     "MarginalEffects",
     "NegativeBinomial",
@@ -55,6 +58,8 @@ __all__ = [
     "exceptions",
     "glm",
     "logit",
+    "losses",
+    "mestimator",
     "methods",
     "mnlogit",
     "negativebinomial",

@@ -9,6 +9,7 @@ from subsampling._blocks.design import Design
 from subsampling._effects.base import Effects
 from subsampling._losses.base import Loss
 from subsampling._losses.glm import GlmLoss
+from subsampling._losses.m_estimator import MLoss
 from subsampling._losses.multinomial import MultinomialLoss
 from subsampling._losses.negative_binomial import NegativeBinomialLoss
 from subsampling._losses.quantile import CheckLoss
@@ -16,12 +17,14 @@ from subsampling._losses.squared import SquaredLoss
 from subsampling._losses.weighted import AllRows, Counts, LossSums, Weighted
 from subsampling._reports.base import Report
 from subsampling._reports.glm import GlmReport
+from subsampling._reports.m_estimator import MReport
 from subsampling._reports.multinomial import MultinomialReport
 from subsampling._reports.negative_binomial import NegativeBinomialReport
 from subsampling._reports.quantile import QuantileReport
 from subsampling._reports.squared import SquaredReport
 from subsampling._run import Run
 from subsampling._solvers.glm import GlmSolver
+from subsampling._solvers.m_estimator import MSolver
 from subsampling._solvers.newton import LeastSquaresSolver
 from subsampling._solvers.penalty import NO_PENALTY, Penalty
 from subsampling._solvers.quantile import QuantileSolver
@@ -36,6 +39,7 @@ _KINDS: dict[type[Loss], tuple[type[Solver], type[Report]]] = {
     CheckLoss: (QuantileSolver, QuantileReport),
     MultinomialLoss: (MultinomialSolver, MultinomialReport),
     NegativeBinomialLoss: (NegativeBinomialSolver, NegativeBinomialReport),
+    MLoss: (MSolver, MReport),
 }
 
 

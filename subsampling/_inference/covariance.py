@@ -16,9 +16,11 @@ from subsampling._effects.base import SmallSampleRule
 from subsampling._inference.bread import Bread, ObservedBread
 from subsampling._inference.clusters import Clusters, count_clusters
 from subsampling._inference.information import Information, gram_of
+from subsampling._inference.m_estimator import SecantBread
 from subsampling._inference.quantile import KernelBread
 from subsampling._linalg import inverse_root, positive_part
 from subsampling._losses.base import Loss, outer
+from subsampling._losses.m_estimator import MLoss
 from subsampling._losses.quantile import CheckLoss
 from subsampling._losses.weighted import MOST_LEVERAGE, Counts, Weighted
 from subsampling._objective import Objective
@@ -37,7 +39,7 @@ _FEW_CLUSTERS = 10
 _FEW = "There are only {} clusters, so the errors are rough, and tests reject too often."
 
 # The breads of the losses that have their own.
-_BREADS: dict[type[Loss], type[Bread]] = {CheckLoss: KernelBread}
+_BREADS: dict[type[Loss], type[Bread]] = {CheckLoss: KernelBread, MLoss: SecantBread}
 
 
 class ScoreRows(NamedTuple):
