@@ -35,6 +35,7 @@ MODULES = {
     "ridge": "ridge",
     "cliffs": "cliffs",
     "margins": "margins",
+    "extensions": "extensions",
     "precision": "accuracy",
     "fast": "accuracy",
     "refinement": "accuracy",
