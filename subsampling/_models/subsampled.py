@@ -12,7 +12,8 @@ from subsampling._fitting.conclude import Call
 from subsampling._fitting.pipeline import fit
 from subsampling._fitting.stopping import OneDraw, Optimal, Stop, WithinError
 from subsampling._fitting.taylor import expand
-from subsampling._inference.covariance import Covariance, resolve_covariance
+from subsampling._inference.cov_types import resolve_covariance
+from subsampling._inference.covariance import Covariance
 from subsampling._losses.squared import SquaredLoss
 from subsampling._measured.costly import MeasuredDesign, refuse_all_rows
 from subsampling._measured.estimate import measured_draw
@@ -213,7 +214,8 @@ class SubsampledModel(MeasuringModel):
             nearer, and a quantile regression reaches the optimum itself.
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"}, optional
             The default is "nonrobust" as in `fit`, but "HC3" for quantiles, and "HC1" under
-            survey weights, which refuse "nonrobust".
+            survey weights, which refuse "nonrobust". "HAC", "hac-panel" and "hac-groupsum" allow
+            for autocorrelation, with statsmodels' `cov_kwds`.
         cov_kwds, use_t, n_jobs, progress
             As for `fit_subsample`.
         **options
