@@ -49,7 +49,7 @@ def _row(name, seeds):
     is_offered = study.build in (ss.ols, ss.logit, ss.poisson) and "predictor" not in name
     if is_offered and find_spec("ppi_py"):
         row["ppi-python"] = plain / np.median(
-            [study.excess_loss(ppi(study, s)) for s in seeds[::2]]
+            [study.excess_loss(ppi(study, s)) for s in seeds[::4]]
         )
     for design, how in list(DESIGNS.items())[: 4 if name in _IN_FOUR_WAVES else 3]:
         loss, covered = study.repeated(functools.partial(study.fit, **how), seeds)

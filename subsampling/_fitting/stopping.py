@@ -381,7 +381,7 @@ class _NewtonStep(Step[Guided, _Pass]):
             return _confirmed(moved, replace(there, statistics=None))
         # The loss follows from the exact gradient. It also gains whatever the penalty loses.
         gain += solver.penalty.value(theta) - solver.penalty.value(iterate.theta)
-        totals = np.append(statistics.sums[0] - gain, there.statistics.sums[1:])
+        totals = np.append(statistics.after_gain(gain).sums[0], there.statistics.sums[1:])
         return _confirmed(moved, replace(there, statistics=replace(statistics, sums=totals)))
 
     def _corrected(self, guide: Weighted, theta: Array, solved: Callable[[Array], Array]) -> Array:

@@ -111,6 +111,10 @@ class StatisticSums:
         with np.errstate(all="ignore"):
             return StatisticSums(self.kind, self.sums + other.sums)
 
+    def after_gain(self, gain: float) -> "StatisticSums":
+        """After a step that has lowered the loss by `gain`."""
+        return StatisticSums(self.kind, np.append(self.sums[0] - gain, self.sums[1:]))
+
 
 class LossSums(NamedTuple):
     """Σ mass times: the loss, its absolute value, weight·u², h, and u·x."""
