@@ -1,4 +1,4 @@
-"""OLS, GLM and quantile regression from the few thousand rows that matter."""
+"""Regression from a few measured rows and a proxy, or exactly and fast from millions."""
 
 from subsampling import datasets, exceptions, losses, methods
 from subsampling._inference.bound import ErrorBound

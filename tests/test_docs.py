@@ -47,6 +47,20 @@ def test_a_papers_script_prints_the_released_figures(name, request, monkeypatch,
     assert_allclose(numbers(capsys.readouterr().out), numbers(released), rtol=0.01, atol=0.002)
 
 
+@pytest.mark.parametrize("name", ["ma", "knight", "zhu", "ting", "chen"])
+def test_a_papers_script_draws_its_figure(name, request, tmp_path, monkeypatch):
+    if name == "ting":
+        monkeypatch.setenv(
+            "SUBSAMPLING_DATA", str(request.getfixturevalue("public_data").resolve())
+        )
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name, "--quick", "--figure"])
+    with pytest.raises(SystemExit):
+        runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"), run_name="__main__")
+    plt.close("all")
+    assert plt.imread(f"{name}.png").std() > 0
+
+
 def test_the_flights_script_agrees_with_statsmodels(capsys):
     found = runpy.run_path(str(ROOT / "docs" / "examples" / "flights.py"), run_name="__main__")
     theirs = found["model"].fit()

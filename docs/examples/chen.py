@@ -1,6 +1,7 @@
 """The experiments of Chen and others: five sampling scores for the subsampled projection.
 
-With --quick it runs a few repeats, whose figures mean little.
+With --quick it runs a few repeats, whose numbers mean little.
+With --figure it only draws chen.png, which needs matplotlib.
 """
 
 import sys
@@ -24,7 +25,7 @@ tasks = {"full": np.arange(20), "targeted": np.sort(rng.choice(20, 5, replace=Fa
 model = ss.OLS(data.endog, data.exog)
 
 
-def study(terms, sigma):
+def study(terms, sigma, sizes=SIZE):
     optimal = NoiseOptimal(nsr=sigma**2 / (beta @ beta))
     methods = {
         "uniform": "uniform",
@@ -34,7 +35,7 @@ def study(terms, sigma):
         "opt-Pred": {"method": optimal, "target": "prediction"},
     }
     options = {"simulate": beta, "sigma": sigma, "replications": REPEATS, "rng": 1}
-    return ss.compare(model, SIZE, methods, estimator="projection", terms=terms, **options)
+    return ss.compare(model, sizes, methods, estimator="projection", terms=terms, **options)
 
 
 def scores(found, matrix, truth, optimal):
@@ -44,6 +45,11 @@ def scores(found, matrix, truth, optimal):
     lead = errors[errors.mean().drop(optimal).idxmin()] - errors[optimal]
     return {**errors.mean().round(3), "lead": f"{lead.mean():.3f} ± {lead.sem():.3f}"}
 
+
+if "--figure" in sys.argv:
+    figure = study(tasks["full"], 25, [50, 100, 200, 400]).plot()
+    figure.savefig("chen.png", dpi=110)
+    sys.exit()
 
 signal = np.mean((data.exog @ beta) ** 2)
 shares = ", ".join(f"{sigma**2 / (sigma**2 + signal):.1%} at {sigma}" for sigma in SIGMAS)

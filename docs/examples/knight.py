@@ -1,6 +1,7 @@
 """Knight's experiment: unweighted against weighted leveraging, on the same sampled rows.
 
-With --quick it runs a few repeats on a small design, whose figures mean little.
+With --quick it runs a few repeats on a small design, whose numbers mean little.
+With --figure it only draws knight.png, which needs matplotlib.
 """
 
 import sys
@@ -19,6 +20,20 @@ WEIGHTS = {
     "unit": {"weighting": "unit"},
 }
 DESIGN = {"method": "leverage", "scheme": "replacement"}
+
+if "--figure" in sys.argv:
+    from matplotlib.figure import Figure
+
+    data, figure = ss.datasets.knight("high", N, P, rng=0), Figure(layout="constrained")
+    model, axes = ss.OLS(data.endog, data.exog), figure.subplots()
+    pair = {name: WEIGHTS[name] for name in ("unweighted", "weighted")}
+    study = ss.compare(model, SIZES, pair, replications=REPEATS // 4 + 2, rng=1, **DESIGN)
+    errors = {key: (each**2).sum(axis=1) for key, each in study.errors.items()}
+    axes.boxplot([errors["unweighted", size] / errors["weighted", size] for size in SIZES])
+    axes.axhline(1, color="0.5", linestyle=":")
+    axes.set(xticklabels=SIZES, xlabel="Draws", ylabel="Squared error, unweighted over weighted")
+    figure.savefig("knight.png", dpi=110)
+    sys.exit()
 
 rows = {}
 for kind in ["high", "low"]:

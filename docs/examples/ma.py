@@ -1,6 +1,7 @@
 """The experiments of Ma, Mahoney & Yu: uniform, leverage, shrinkage and unweighted sampling.
 
-With --quick it runs a few repeats, whose figures mean little.
+With --quick it runs a few repeats, whose numbers mean little.
+With --figure it only draws ma.png, which needs matplotlib.
 """
 
 import sys
@@ -34,6 +35,13 @@ def ratio(study, top, bottom, size):
 
 methods = {"UNIF": {"method": "uniform"}, **estimators()}
 pairs = [("LEV", "UNIF"), ("SLEV", "LEV"), ("LEVUNW", "LEV")]
+
+if "--figure" in sys.argv:
+    data = ss.datasets.ma("T1", p=50, rng=0)
+    model, truth = ss.OLS(data.endog, data.exog), {"simulate": data.params, "sigma": data.sigma}
+    figure = ss.compare(model, [100, 200, 500, 1_000], methods, **truth, **OPTIONS).plot()
+    figure.savefig("ma.png", dpi=110)
+    sys.exit()
 
 print(f"MSE ratios about the true coefficients, n = 1,000, {REPEATS} repeats")
 rows = {}

@@ -3,7 +3,8 @@
 Set SUBSAMPLING_DATA to the folder that holds casp.csv.gz. The data, on protein structure, is
 P. Rana's, from the UCI repository (CC BY 4.0).
 
-With --quick it runs a few repeats, whose figures mean little.
+With --quick it runs a few repeats, whose numbers mean little.
+With --figure it only draws ting.png, which needs matplotlib.
 """
 
 import os
@@ -44,6 +45,15 @@ def share_of_rows(errors, uniform_errors):
     curve = -np.log(uniform_errors), np.log(UNIFORM_SIZES)
     return SIZE / np.exp(np.interp(-np.log(errors), *curve, left=np.nan, right=np.nan))
 
+
+if "--figure" in sys.argv:
+    shown = {"uniform": "uniform", "leverage": "leverage", "residual": methods["residual"]}
+    shown["influence"] = methods["influence on predictions"]
+    model, repeats = ss.ols(formula, casp), REPEATS // 4 + 2
+    study = ss.compare(model, [500, 1_000, 2_000, 4_000], shown, replications=repeats, rng=1)
+    figure = study.plot("excess_loss")
+    figure.savefig("ting.png", dpi=110)
+    sys.exit()
 
 for name, build in [("Least squares", ss.ols), ("Median regression", ss.quantreg)]:
     model = build(formula, casp)

@@ -1,6 +1,7 @@
 """Zhu's experiments: gradient sampling against uniform and leverage sampling, under both schemes.
 
-With --quick it runs a few repeats on small designs, whose figures mean little.
+With --quick it runs a few repeats on small designs, whose numbers mean little.
+With --figure it only draws zhu.png, which needs matplotlib.
 """
 
 import sys
@@ -27,6 +28,13 @@ def ratio(study, top, bottom, size):
     value = a.mean() / b.mean()
     return f"{value:.2f} ± {(a - value * b).sem() / b.mean():.2f}"
 
+
+if "--figure" in sys.argv:
+    data = ss.datasets.zhu("MG2", N, min(P, 20), rng=0)
+    model, sizes = ss.OLS(data.endog, data.exog), [N // 100, N // 50, N // 20]
+    figure = ss.compare(model, sizes, methods(sizes[1]), replications=REPEATS, rng=1).plot()
+    figure.savefig("zhu.png", dpi=110)
+    sys.exit()
 
 print(f"MSE ratios about the full-data fit, p = {P}, {REPEATS} repeats")
 rows = {}

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-FORMAT_2 = Path(__file__).parent / "format_2"
+FORMAT_2, FORMAT_3 = (Path(__file__).parent / f"format_{number}" for number in (2, 3))
 
 
 def report(fit, new):

@@ -17,11 +17,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import subsampling as ss
 from subsampling import _storage
 from subsampling.exceptions import DataError, DataUnavailableError, FormatVersionError
-from tests.results.saved import FORMAT_2, report
+from tests.results.saved import FORMAT_2, FORMAT_3, report
 from tests.support import THREE_MODELS, build, make_frame
 
 FORMAT_1 = Path(__file__).parent / "format_1"
-NOT_DIAGNOSED = ["fast", "assisted", "mnlogit"]
+NOT_DIAGNOSED = ["fast", "assisted", "mnlogit", "huber"]
 KNOTS = [0.5]
 
 
@@ -149,10 +149,14 @@ def test_files_of_format_1_open_whole(name):
 
 
 @pytest.mark.filterwarnings("ignore:.*estimate")
-@pytest.mark.parametrize("file", sorted(FORMAT_2.glob("*.pickle")), ids=lambda file: file.stem)
-def test_files_of_format_2_open_whole(file):
-    """These files were written by release 0.2.0. Never write them again."""
-    expected = json.loads((FORMAT_2 / "expected.json").read_text())
+@pytest.mark.parametrize(
+    "file",
+    sorted([*FORMAT_2.glob("*.pickle"), *FORMAT_3.glob("*.pickle")]),
+    ids=lambda file: f"{file.parent.name}/{file.stem}",
+)
+def test_files_of_later_formats_open_whole(file):
+    """These files were written when each format was new. Never write them again."""
+    expected = json.loads((file.parent / "expected.json").read_text())
     loaded, new = pickle.loads(file.read_bytes()), pd.DataFrame(expected["new"])
     pairs = [(loaded, expected[file.stem])]
     if isinstance(loaded, ss.QuantileFits):
@@ -171,3 +175,14 @@ def test_a_sample_of_format_1_opens_and_fits():
     assert_allclose(
         fit.params[::-1], np.polyfit(drawn, np.sin(drawn), 1, w=np.sqrt(sample.weights))
     )
+
+
+def test_a_study_of_format_3_records_draws_and_fits():
+    sample, x = ss.Sample.load(FORMAT_3 / "waves.sample"), np.arange(500.0)
+    cheap = {"id": [f"P{k}" for k in range(500)], "x": x, "guess": np.round(np.sin(x), 1)}
+    model, frame = ss.ols("y ~ x", cheap, proxies={"y": "guess"}), sample.to_frame()
+    assert_allclose(frame.y[frame.wave == 1], np.sin(sample.rows[sample.waves == 1]))
+    sheet = pd.DataFrame({"id": cheap["id"], "y": np.sin(x)})
+    sample = model.draw(10, after=sample.record(sheet.loc[sample.rows], on="id"), rng=0)
+    fit = model.fit_subsample(sample=sample.record(sheet.loc[sample.rows], on="id"))
+    assert (abs(fit.params - np.polyfit(x, np.sin(x), 1)[::-1]) < 4 * fit.bse_subsampling).all()
