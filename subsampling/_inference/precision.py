@@ -247,7 +247,11 @@ class RowShares:
             if not len(top):
                 return np.full(len(totals), rest)
             loadings = self._loadings(moments, matrix, top)
-            return rest + loadings.sums((stands_for * variance[top])[None], power=2)[0] / totals**2
+            others = np.clip(1 - loadings.sums((stands_for * count[top])[None])[0] / totals, 0, 1)
+            return (
+                rest * others
+                + loadings.sums((stands_for * variance[top])[None], power=2)[0] / totals**2
+            )
 
 
 def small_sample_note(names: Sequence[Any], support: Support, origin: Origin | None) -> str | None:

@@ -10,7 +10,7 @@ import pandas as pd
 from subsampling._run import Run
 from subsampling._sources.base import Pass, Source, Table
 from subsampling._sources.columns import Chunk, Column, Labels, is_missing
-from subsampling._sources.memory import MemoryTable
+from subsampling._sources.memory import MemoryTable, Pieces
 from subsampling._sources.schema import ColumnType
 from subsampling._typing import Array
 
@@ -24,6 +24,8 @@ class Substitute(Protocol):
     def type_in(self, table: Table) -> ColumnType: ...
 
     def __call__(self, chunk: Chunk) -> Column: ...
+
+    def in_memory(self, table: MemoryTable) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,9 @@ class Proxy:
 
     def type_in(self, table: Table) -> ColumnType:
         return table.type_of(self.name)
+
+    def in_memory(self, table: MemoryTable) -> Column:
+        return self(table.whole(self.inputs))
 
     def __call__(self, chunk: Chunk) -> Column:
         column = chunk.columns[self.name]
@@ -73,10 +78,27 @@ class Measurements:
         lengths = np.diff(ends, prepend=rows.start, append=rows.stop)
         return self.values[np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)]
 
+    def in_memory(self, table: MemoryTable) -> Any:
+        if isinstance(self.values, Labels) or self.values.ndim > 1:
+            return self(Chunk(range(table.n_rows), {}))
+        return _OnDemand(self, self.values.dtype, table.n_rows)
+
     def in_proportion(self, weights: Array, n_rows: int) -> "Measurements":
         """Each value in as many rows as it stands for."""
         ends = np.rint(np.cumsum(weights) * (n_rows / weights.sum())).astype(np.int64)
         return Measurements(ends - 1, self.values)
+
+
+class _OnDemand(Pieces):
+    """A column of numbers of which only the rows that are read are written out."""
+
+    def __init__(self, measurements: Measurements, dtype: Any, n_rows: int) -> None:
+        self._measurements, self.dtype, self._starts = measurements, dtype, np.array([0, n_rows])
+
+    def __getitem__(self, index: slice | Array) -> Any:
+        rows = range(len(self))[index] if isinstance(index, slice) else index
+        is_strided = isinstance(rows, range) and rows.step != 1
+        return self._measurements(Chunk(np.array(rows) if is_strided else rows, {}))
 
 
 class Substituted(Source):
@@ -135,7 +157,7 @@ class Substituted(Source):
         table = self._source._open(_inputs(names, substitutes), run)
         if not isinstance(table, MemoryTable):
             return _SubstitutedTable(table, substitutes)
-        columns = {name: each(table.whole(each.inputs)) for name, each in substitutes.items()}
+        columns = {name: each.in_memory(table) for name, each in substitutes.items()}
         return MemoryTable({**table.columns, **columns}, table.n_rows)
 
 

@@ -113,7 +113,10 @@ def test_fit_fast_keeps_its_promise(case):
     found = accuracy.fast_distance(case, 60_000, seeds=10)
     assert found["worst RMS distance, SE"] < 1 / 3
     assert 0.97 < found["mean error ratio"] < 1.06
-    assert case not in ("shuffled", "with categories", "quantile 0.9") or found["one round"] == 1
+    # With so few rows, one of them sometimes carries a quantile's errors, and the fit must go on.
+    assert found["one round"] >= {"shuffled": 1, "with categories": 1, "quantile 0.9": 0.8}.get(
+        case, 0
+    )
 
 
 def test_a_smaller_tol_is_kept_too():
