@@ -214,7 +214,8 @@ def _assemble(
             )
         raise DataError(
             f"The response {response.factors[0].name!r} gives {len(response.names)} columns. "
-            "That happens when it holds text or booleans: convert it to numbers."
+            "That happens when it holds text or booleans: convert it to numbers, as in "
+            "I(1 * (y == 'yes'))."
         )
     extras, aligner = {}, Aligner(source, view, run)
     for argument, value in needs.extras.items():

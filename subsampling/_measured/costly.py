@@ -153,6 +153,8 @@ class Costly:
     # The cheap columns that the formula reads, and the caller's names that it uses.
     columns: Sequence[Hashable] = ()
     scope: Any = None
+    # A response that must be a number, in which True counts as 1.
+    numeric: Sequence[Hashable] = ()
 
     @classmethod
     def of_arrays(cls, design: Design) -> "Costly":
@@ -211,6 +213,8 @@ class Costly:
             for term in description.rhs_termlist
             if all(name in proxies or name not in names for name in inputs([term]))
         ]
+        response = resolved.expressions[description.lhs_termlist[0].factors[0].name()]
+        is_number = needs.response_columns == 1 and not needs.has_classes
         lhs = [] if is_costly else description.lhs_termlist
         features = Features()
         if is_costly and (guesses := [proxies[name] for name in in_response if name in proxies]):
@@ -238,6 +242,11 @@ class Costly:
             any(name in names for name in inputs(description.rhs_termlist)),
             [*cheap, *proxies.values()],
             {**bound.scope, **resolved.used},
+            [
+                name
+                for name in response.inputs
+                if name in names and is_number and response.is_bare_column
+            ],
         )
 
     def with_measurements(self, found: Mapping[Hashable, Measurements], weights: Array) -> Source:

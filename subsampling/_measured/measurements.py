@@ -1,6 +1,7 @@
 """The measured values of a sample's rows: gathered, checked, and weighted for nonresponse."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from subsampling._measured.costly import Costly
 from subsampling._measured.substitution import Measurements
 from subsampling._run import Run
 from subsampling._sampling.draw import check_against
-from subsampling._sampling.records import as_typed, fingerprints
+from subsampling._sampling.records import as_typed, fingerprints, without_blank_text
 from subsampling._sampling.sample import Sample
 from subsampling._sources.columns import Column, Labels, in_any, is_missing, to_pandas
 from subsampling._sources.plain import named_column
@@ -39,7 +40,7 @@ def gather(costly: Costly, sample: Sample, is_random: bool, run: Run) -> Measure
     _require_unchanged(costly, sample, run)
     if (rows := design.take(sample.rows, run)) is None:
         raise DataError("None of the sample's rows is usable in this model.")
-    sample = sample._restricted(np.isin(sample.rows, rows.positions))
+    sample = sample._assumed_over(design, run)._restricted(np.isin(sample.rows, rows.positions))
     columns = {name: _values(name, costly, sample, run) for name in costly.names}
     gaps = {name: is_missing(column) for name, column in columns.items()}
     is_lost = in_any(gaps.values(), len(sample))
@@ -59,7 +60,11 @@ def gather(costly: Costly, sample: Sample, is_random: bool, run: Run) -> Measure
     waves, kept = sample.waves, np.flatnonzero(~is_lost)
     rates = np.bincount(waves, ~is_lost) / np.maximum(np.bincount(waves), 1)
     sample = sample._thinned(rates[waves])._restricted(kept)
-    found = {k: Measurements(sample.rows, _compact(v[kept])) for k, v in columns.items()}
+    columns = {name: _compact(column[kept]) for name, column in columns.items()}
+    for name in costly.numeric:
+        if getattr(own := columns[name], "dtype", None) == np.dtype(bool):
+            columns[name] = np.asarray(own, float)
+    found = {name: Measurements(sample.rows, column) for name, column in columns.items()}
     return Measured(sample, found, int(is_lost.sum()))
 
 
@@ -80,23 +85,46 @@ def _compact(column: Column) -> Column:
 
 def _values(name: Hashable, costly: Costly, sample: Sample, run: Run) -> Column:
     """What was recorded, or else what the data has."""
-    source, recorded = costly.source, sample._ledger.values.get(name)
+    source, ledger, labels = costly.source, sample._ledger, sample._identifiers()
+    recorded = ledger.values.get(name)
     stored: Column = np.full(len(sample), np.nan)
+    is_cheap = False
     if source._spelling(name) is not None:
-        stored = source._open([name], run).load([name], run, sample.rows).columns[name]
+        table = source._open([name], run)
+        stored = without_blank_text(table.load([name], run, sample.rows).columns[name])
+        if recorded is not None and ledger.chances is None:
+            # A column that the undrawn rows have too is the one that the records are to correct.
+            others = np.setdiff1d(costly.design.view.spaced_rows(_PROBE_ROWS), sample.rows)
+            probe = without_blank_text(table.load([name], run, others).columns[name])
+            is_cheap = bool(len(others)) and is_missing(probe).mean() < 0.5
+    is_declared = isinstance(stored, Labels) and stored.declared
     if recorded is None:
+        if isinstance(stored, Labels) and ledger.costly and not is_declared:
+            as_typed(name, pd.Series(stored.as_objects()), labels)
         return stored
-    old = to_pandas(stored)
-    values = pd.Series(recorded, dtype=object)
-    values = as_typed(name, values.where(values.notna(), old.astype(object)), sample._identifiers())
-    if isinstance(stored, Labels) and stored.declared and values.dropna().isin(stored.levels).all():
-        values = values.astype(old.dtype)
-    return named_column(name, values)
+    old, values = to_pandas(stored), pd.Series(recorded, dtype=object)
+    values = values if is_cheap else values.where(values.notna(), old.astype(object))
+    if not (is_declared and len(levels := old.dtype.categories)):
+        return named_column(name, as_typed(name, values, labels))
+    codes = pd.Index(fingerprints(pd.Series(levels))).get_indexer(fingerprints(values))
+    if (is_foreign := values.notna() & (codes < 0)).any():
+        first = int(np.argmax(is_foreign))
+        raise DataError(
+            f"{name!r} has {values[first]!r} for {labels[first]!r}, which is not one of the data's "
+            f"categories: {listed(levels)}."
+        )
+    return replace(stored, codes=codes)  # type: ignore[type-var]
 
 
 def _require_unchanged(costly: Costly, sample: Sample, run: Run) -> None:
     ledger, source = sample._ledger, costly.source
-    names = [n for n in ledger.watched if n in source._names and n not in costly.names]
+    # Recorded values are tied to their rows by position alone.
+    own = [name for name in costly.columns if ledger.values and name in ledger.fingerprints]
+    names = [
+        n
+        for n in dict.fromkeys([*ledger.watched, *own])
+        if n in source._names and n not in costly.names
+    ]
     if not names:
         return
     now = source._rows_as_frame(sample.rows, run)

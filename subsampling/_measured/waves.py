@@ -81,7 +81,8 @@ def next_wave(
 ) -> Sample:
     """`design`'s blocks have in `proxies` or `scores` whatever `scores` reads."""
     drawn = np.arange(0) if after is None else after.rows
-    floor = _earlier_chance(after, design, run)
+    after = after and after._assumed_over(design, run)
+    floor = _earlier_chance(after)
 
     def lowest(found: Array) -> Array:
         if found.shape[1] > size + 1:
@@ -148,12 +149,7 @@ def stream_for(after: Sample | None, rng: Seed) -> Stream:
     return Stream(tuple(entropy))
 
 
-def _earlier_chance(after: Sample | None, design: Design, run: Run) -> Callable[[Array], Any]:
+def _earlier_chance(after: Sample | None) -> Callable[[Array], Any]:
     """A row that `Sample.from_data` did not find has a uniform number above its probability."""
-    chances = None if after is None else after._ledger.chances
-    if after is None or chances is None:
-        return lambda positions: 0.0
-    if isinstance(chances, np.ndarray):
-        return lambda positions: chances[positions]
-    share = np.count_nonzero(after.waves == 1) / design.n_rows
-    return lambda positions: share
+    chances: Any = None if after is None else after._ledger.chances
+    return lambda positions: chances[positions] if np.ndim(chances) else chances or 0.0

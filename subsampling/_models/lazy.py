@@ -155,7 +155,7 @@ class LazyModel:
 
     def _objective(self, **options: Any) -> Objective:
         if self._design and self._costly:
-            refuse_all_rows("This call", self._costly.names)
+            refuse_all_rows("Any call but draw() and fit_subsample()", self._costly.names)
         loss, has_constant = self._loss(**options), bool(self._description.k_constant)
         return Objective.of(self._design, loss, self._effects, has_constant).with_penalty(
             self._penalty

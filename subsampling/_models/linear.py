@@ -1,5 +1,6 @@
 """Least squares."""
 
+from dataclasses import replace
 from typing import Any
 
 from statsmodels.regression import linear_model
@@ -7,6 +8,9 @@ from statsmodels.regression import linear_model
 from subsampling._fitting.projection import project, projection_request
 from subsampling._losses.base import Loss
 from subsampling._losses.squared import SquaredLoss
+from subsampling._measured.costly import refuse_all_rows
+from subsampling._measured.estimate import measured_rows
+from subsampling._measured.measurements import gather
 from subsampling._models.recipe import Recipe
 from subsampling._models.subsampled import SubsampledModel, refuse_beside_sample
 from subsampling._results.projection import ProjectionResults
@@ -111,7 +115,7 @@ class OLS(SubsampledModel, linear_model.OLS):
         >>> list(model.fit_projection(500, terms="x2", rng=0).params.index)
         ['x2']
         """
-        design, run = self._design, Run(n_jobs, progress)
+        model, design, run = self, self._design, Run(n_jobs, progress)
         columns = chosen_columns(terms, design.names, design.maker.predictors.terms)
         with blas_for(design.width):
             if sample is None:
@@ -120,6 +124,18 @@ class OLS(SubsampledModel, linear_model.OLS):
             else:
                 given = {"size": size, "method": method, "target": target, "rng": rng}
                 refuse_beside_sample(sample, {"method": "noise_optimal"}, **given)
-                drawn = Draw.earlier(sample, self._objective(), run)
+                model, drawn = self._projected(sample, run)
             found = project(drawn, columns, run)
-        return ProjectionResults(self._description, columns, found, drawn.sample)
+        return ProjectionResults(model._description, columns, found, drawn.sample)
+
+    def _projected(self, sample: Sample, run: Run) -> tuple[Any, Draw]:
+        """The projection takes the predictors of all rows, and the responses of the drawn ones."""
+        if (costly := self._costly_beside(sample, run)) is None:
+            return self, Draw.earlier(sample, self._objective(), run)
+        if costly.has_predictors:
+            refuse_all_rows("The projection", costly.names)
+        measured = gather(costly, sample, False, run)
+        assert measured is not None
+        model = self._of_measured(costly, measured, run)
+        rows = measured_rows(costly, measured, model._design, run)[1]
+        return model, Draw(replace(model._objective(), design=costly.design), measured.sample, rows)

@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from subsampling._checks import choose, is_number, whole_number
+from subsampling._checks import choose, is_number, listed, warn, whole_number
 from subsampling._formula.coding import resolve_factors
 from subsampling._formula.parse import parse
 from subsampling._measured.costly import Costly, MeasuredDesign
@@ -91,8 +92,12 @@ class MeasuringModel(LazyModel):
             sample = next_wave(design, scores, size, label, after, stream, run)._with_fingerprints(
                 run
             )
-        watched = [name for name in costly.columns if name in sample._ledger.fingerprints]
-        sample._ledger = replace(sample._ledger, watched=watched, costly=list(costly.names))
+        watched = dict.fromkeys([*sample._ledger.watched, *costly.columns])
+        sample._ledger = replace(
+            sample._ledger,
+            watched=[name for name in watched if name in sample._ledger.fingerprints],
+            costly=list(costly.names),
+        )
         return sample
 
     def _check_options(self, call: Any, options: dict[str, Any]) -> None:
@@ -121,7 +126,7 @@ class MeasuringModel(LazyModel):
         recipe = self._recipe
         assert recipe is not None
         if recipe.formula is None:
-            return ["endog"], ["endog"]
+            return ["endog", "exog"], ["endog"]
         description = parse(recipe.expanded)
         found = resolve_factors(description, self._design.source, recipe.scope)
         codes = [each.name() for term in description.lhs_termlist for each in term.factors]
@@ -131,6 +136,11 @@ class MeasuringModel(LazyModel):
     def _with_costly(self, names: list[Any], run: Run) -> Costly:
         assert self._recipe is not None
         if self._recipe.formula is None:
+            if "exog" in names:
+                raise DataError(
+                    "A column of exog is known only for the sample's rows. To fit it as a costly "
+                    "predictor, build the model from a formula and data."
+                )
             self._recipe.check_beside_costly(names)
             return Costly.of_arrays(self._design)
         return self._recipe.costly(names, self._requirements(), run)
@@ -140,7 +150,14 @@ class MeasuringModel(LazyModel):
         design = self._design
         if self._costly or sample is None:
             return self._costly
-        names = known_only_in(sample, design, *self._columns(), run)
+        columns, responses = self._columns()
+        names = known_only_in(sample, design, columns, responses, run)
+        if unused := [n for n in columns if n in sample._ledger.values and n not in names]:
+            warn(
+                f"The sample has recorded other values of {listed(unused)} than the data's, and "
+                "the fit uses the data's. To use the records, name the column in measured=.",
+                SpecificationWarning,
+            )
         return self._with_costly(names, run) if names else None
 
     def _of_measured(self, costly: Costly, measured: Measured, run: Run) -> Any:

@@ -1,5 +1,7 @@
 """What a sample keeps between its draw and its fit: waves, identities and measured values."""
 
+import functools
+import itertools
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,12 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from subsampling._blocks.groups import paired
 from subsampling._checks import listed, suggestion
+from subsampling._sources.columns import Column, Labels
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
 _BLANK = np.iinfo(np.int64).min
-_WHOLE = re.compile(r"[+-]?0*\d{1,18}(\.0*)?")
+_WHOLE = re.compile(r"[+-]?0*\d{1,19}(\.0*)?")
 _TRUTH = {"true": True, "false": False}
 # What `Sample.to_frame` and an exported index add to the data.
 _OURS = re.compile(r"(sample_)*(weight|probability|count|wave)|Unnamed: \d+")
@@ -35,7 +39,7 @@ class Ledger:
     entropy: Sequence[int] | None = None
     # Which rows could be drawn, as packed bits, unless all could.
     drawable: bytes | None = None
-    # For rows that were found measured: "assumed", or every row's probability.
+    # For rows that were found measured: every row's probability, or the one that was assumed.
     chances: Any = None
 
     def take(self, index: Array) -> "Ledger":
@@ -47,23 +51,25 @@ class Ledger:
             fingerprints={k: v[at] for k, v in self.fingerprints.items()},
         )
 
-    def with_frame(self, frame: pd.DataFrame, on: Any, index: pd.Index) -> "Ledger":
+    def with_frame(self, frame: Any, on: Any, index: pd.Index) -> "Ledger":
         """`index` holds the labels of the sample's rows."""
+        frame = frame.to_pandas() if hasattr(frame, "to_pandas") else frame
         if not isinstance(frame, pd.DataFrame):
-            raise TypeError(f"frame must be a pandas DataFrame; got {type(frame).__name__}.")
+            raise TypeError(f"frame must be a DataFrame; got {type(frame).__name__}.")
         if not frame.columns.is_unique:
             repeated = frame.columns[frame.columns.duplicated()]
             raise DataError(f"The frame has more than one column {listed(repeated)}.")
-        cells = pd.DataFrame({k: _tidy(v) for k, v in frame.items()}, dtype=object)
-        given, known = self._identifiers(frame, on, index)
-        names = [
-            n
-            for n in frame.columns
-            if n != on and (n in self.costly or not _OURS.fullmatch(str(n)))
-        ]
-        is_used = cells[names].notna().any(axis=1).to_numpy(bool) | (fingerprints(given) != _BLANK)
-        given, cells = given[is_used].reset_index(drop=True), cells[is_used].reset_index(drop=True)
-        rows, values = _matched(given, known, on), dict(self.values)
+        keys = [] if on is None else on if isinstance(on, list) else [on]
+        names = self._columns_to_keep([name for name in frame.columns if name not in keys])
+        cells = pd.DataFrame(
+            {name: _tidy(frame[name]) for name in names}, range(len(frame)), dtype=object
+        )
+        given, known = self._identifiers(frame, keys, index)
+        marks = _combined([fingerprints(each) for each in given])
+        shown = given[0] if len(given) == 1 else pd.Series(list(zip(*given, strict=True)))
+        cells = cells[cells.notna().any(axis=1).to_numpy(bool) | (marks != _BLANK)]
+        rows, values = np.zeros(len(frame), int), dict(self.values)
+        rows[cells.index] = _matched(shown[cells.index], marks[cells.index], known, on)
         for name in names:
             column = cells[name].dropna()
             marks, at = fingerprints(column), rows[column.index]
@@ -72,43 +78,74 @@ class Ledger:
                 continue
             if (clashes := pd.Series(marks).groupby(at).transform("nunique") > 1).any():
                 raise DataError(
-                    f"{listed(given[column.index[clashes]].unique().tolist())} is listed more than "
+                    f"{listed(shown[column.index[clashes]].unique().tolist())} is listed more than "
                     f"once, with different values of {name!r}. Keep the right one."
                 )
             new = np.array(values.get(name, [None] * len(index)), dtype=object)
             new[at] = column.to_numpy()
             if name in self.costly:
-                shown = np.fromiter(index, object, len(index))
-                shown[rows] = given.to_numpy()
-                as_typed(name, pd.Series(new), shown)
+                identifiers = np.fromiter(index, object, len(index))
+                identifiers[at] = shown[column.index].to_numpy()
+                as_typed(name, pd.Series(new), identifiers)
             values[name] = new.tolist()
         if not values and not any(name in frame.columns for name in self.costly):
             raise DataError("The frame has no measured values: its columns are all the data's own.")
-        return replace(self, values=values)
+        watched = dict.fromkeys([*self.watched, *(key for key in keys if key in self.fingerprints)])
+        return replace(self, values=values, watched=list(watched))
+
+    def _columns_to_keep(self, names: list[Hashable]) -> list[Hashable]:
+        """All but what an export of the sample has added."""
+        for name in names:
+            for wanted in self.costly:
+                if wanted not in names and str(name).strip().casefold() == str(wanted).casefold():
+                    raise DataError(f"The frame has {name!r}, but the costly column is {wanted!r}.")
+        is_export = any(
+            str(name).endswith("probability") and _OURS.fullmatch(str(name)) for name in names
+        )
+        return [
+            name
+            for name in names
+            if name in self.costly or not (is_export and _OURS.fullmatch(str(name)))
+        ]
 
     def _identifiers(
-        self, frame: pd.DataFrame, on: Any, index: pd.Index
-    ) -> tuple[pd.Series, Array]:
-        """The frame's, and the fingerprints of the sample's."""
-        own = pd.Series(index.to_flat_index())
-        if on is None:
-            return pd.Series(frame.index.to_flat_index()), fingerprints(own)
-        if on not in [*frame.columns, *frame.index.names]:
-            raise DataError(f"The frame has no column {on!r}. {suggestion(str(on), frame.columns)}")
-        given = frame[on] if on in frame.columns else frame.index.get_level_values(on)
-        if on in self.fingerprints:
-            return pd.Series(np.asarray(given)), self.fingerprints[on]
-        if on not in index.names:
-            raise DataError(
-                f"on names {on!r}, which is not a column of the data that the sample was drawn "
-                f"from. {suggestion(str(on), list(self.fingerprints))}"
+        self, frame: pd.DataFrame, keys: list[Any], index: pd.Index
+    ) -> tuple[list[pd.Series], Array]:
+        """The frame's columns of them, and the fingerprints of the sample's."""
+
+        def level(of: pd.Index, key: Any) -> pd.Series:
+            return pd.Series(of.get_level_values(key))
+
+        if not keys:
+            given = [level(frame.index, k) for k in range(frame.index.nlevels)]
+            return given, _combined([fingerprints(level(index, k)) for k in range(index.nlevels)])
+        given, known = [], []
+        for key in keys:
+            if key not in [*frame.columns, *frame.index.names]:
+                raise DataError(
+                    f"The frame has no column {key!r}. {suggestion(str(key), frame.columns)}"
+                )
+            if key not in [*self.fingerprints, *index.names]:
+                raise DataError(
+                    f"on names {key!r}, which is not a column of the data that the sample was "
+                    f"drawn from. {suggestion(str(key), list(self.fingerprints))}"
+                )
+            given.append(
+                frame[key].reset_index(drop=True) if key in frame else level(frame.index, key)
             )
-        return pd.Series(np.asarray(given)), fingerprints(pd.Series(index.get_level_values(on)))
+            is_column = key in self.fingerprints
+            known.append(self.fingerprints[key] if is_column else fingerprints(level(index, key)))
+        return given, _combined(known)
 
 
-def _matched(given: pd.Series, known: Array, on: Any) -> Array:
+def _combined(parts: list[Array]) -> Array:
+    is_blank = np.any(np.equal(parts, _BLANK), axis=0)
+    return np.where(is_blank, _BLANK, functools.reduce(paired, parts))
+
+
+def _matched(given: pd.Series, marks: Array, known: Array, on: Any) -> Array:
     """The place in the sample of each identifier."""
-    what, marks = "The index" if on is None else repr(on), fingerprints(given)
+    what = "The index" if on is None else repr(on)
     if (marks == _BLANK).any():
         raise DataError(f"{what} is blank in a row that has values, so they belong to no row.")
     if (is_shared := np.isin(marks, known[pd.Index(known).duplicated()])).any():
@@ -151,11 +188,12 @@ def as_typed(name: Hashable, values: pd.Series, identifiers: Any) -> pd.Series:
     as_numbers = pd.to_numeric(parsed.astype(object), errors="coerce")
     if as_numbers.notna().all():
         return as_numbers.reindex(values.index)
-    if as_numbers.notna().mean() > 0.5:
+    # Both 0 and 1 among words are two codings of one column.
+    if as_numbers.notna().mean() > 0.5 or set(as_numbers.dropna()) == {0, 1}:
         first = as_numbers.index[as_numbers.isna()][0]
         raise DataError(
-            f"{name!r} holds numbers, but has {known[first]!r} for {identifiers[first]!r}. Correct "
-            "it, or leave the cell blank."
+            f"{name!r} holds numbers, but has {known[first]!r} for {identifiers[first]!r}. Code "
+            "the column in one way, and leave a cell blank if it is not known."
         )
     labels = known.astype(str)
     for _, spellings in labels.groupby(labels.str.casefold()):
@@ -191,7 +229,8 @@ def fingerprints(column: pd.Series) -> Array:
         if isinstance(each, float):
             fractions[place] = each
         elif _WHOLE.fullmatch(text := str(int(each) if isinstance(each, bool) else each)):
-            whole[place] = int(text.partition(".")[0])
+            # As an unsigned column wraps when it is read as signed.
+            whole[place] = (int(text.partition(".")[0]) + 2**63) % 2**64 - 2**63
     for found, kind in ((whole, np.int64), (fractions, float)):
         if found:
             marks[list(found)] = fingerprints(pd.Series(list(found.values()), dtype=kind))
@@ -200,3 +239,11 @@ def fingerprints(column: pd.Series) -> Array:
 
 def _hashed(values: Array) -> Array:
     return pd.util.hash_array(values, categorize=False).view(np.int64)
+
+
+def without_blank_text(column: Column) -> Column:
+    if not isinstance(column, Labels):
+        return column
+    is_kept = np.array([bool(str(level).strip()) for level in column.levels], dtype=bool)
+    codes = np.where(is_kept, np.cumsum(is_kept) - 1, -1)
+    return column.recoded(codes, itertools.compress(column.levels, is_kept))

@@ -16,7 +16,7 @@ from subsampling._blocks.maker import BlockMaker
 from subsampling._checks import warn
 from subsampling._formula.encoder import Encoder
 from subsampling._run import Run
-from subsampling._sampling.records import Ledger, fingerprints
+from subsampling._sampling.records import Ledger, fingerprints, without_blank_text
 from subsampling._sampling.request import Request
 from subsampling._sampling.schemes import SCHEMES
 from subsampling._sampling.streams import Stream
@@ -163,16 +163,17 @@ class Sample:
             check_column(argument, name, source)
         view = View(source._open(list(names.values()), run))
         columns, n_rows = view.table.load(list(names.values()), run).columns, view.n_rows
-        if not len(rows := np.flatnonzero(~is_missing(columns[column]))):
+        if not len(rows := np.flatnonzero(~is_missing(without_blank_text(columns[column])))):
             raise DataError(f"{column!r} is missing in every row, so nothing has been measured.")
-        own, chances = np.full(len(rows), len(rows) / n_rows), "assumed"
+        chances: Any = len(rows) / n_rows
+        own = np.full(len(rows), chances)
         if probability is not None:
             given = (
                 columns[probability]
                 if "probability" in names
                 else Aligner(source, view, run).align("probability", probability)
             )
-            chances = np.array(as_numbers("probability", given), dtype=float).reshape(n_rows)  # type: ignore[assignment]
+            chances = np.array(as_numbers("probability", given), dtype=float).reshape(n_rows)
             own = _checked_chances(chances, rows)
         label = "assumed uniform" if probability is None else "given probabilities"
         origin = Origin(
@@ -202,7 +203,7 @@ class Sample:
 
         Parameters
         ----------
-        on : str, optional
+        on : str or list, optional
             The column that identifies a row, in the frame and in the data. By default the frame's
             index is matched to the data's.
 
@@ -244,6 +245,18 @@ class Sample:
         mask = np.zeros(origin.n_rows, dtype=bool)
         mask[self._design.usable_positions(run)] = True
         return mask
+
+    def _assumed_over(self, design: Design, run: Run) -> "Sample":
+        """Rows that were found measured are taken for a random sample of the model's own."""
+        if not isinstance(self._ledger.chances, float) or self.waves.max() > 1:
+            return self
+        sample, n_usable = copy.copy(self), design.census(run).n_usable
+        share = len(design.take(self.rows, run) or self) / n_usable
+        sample._fill(
+            self.rows, np.full(len(self), share), self.counts, np.full(len(self), 1 / share)
+        )
+        sample._ledger = replace(self._ledger, chances=share)
+        return sample
 
     def _thinned(self, rates: Array) -> "Sample":
         """As if each row had then been kept with this chance."""
@@ -306,7 +319,7 @@ class Sample:
         if self.waves.max(initial=0) > 1:
             added["wave"] = self.waves
         for own, numbers in added.items():
-            while own in frame.columns:
+            while own in frame.columns or own in self._ledger.costly:
                 own = f"sample_{own}"
             frame[own] = numbers
         return frame

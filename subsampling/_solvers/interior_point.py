@@ -10,6 +10,7 @@ from subsampling._losses.quantile import check_loss
 from subsampling._solvers.problem import Minimum
 from subsampling._typing import Array, PerRow
 
+_THIN_TAIL = 2e-3
 _MAX_STEPS = 300
 # Short cuts that work take a third of these.
 _THRIFTY_STEPS = 80
@@ -64,7 +65,9 @@ def minimise_check_loss(
     else:
         magnitude = weights @ np.abs(x.dense())
     reach = _near_size(size, spread) if is_thrifty else spread
-    point = _central_point(folded, 3 * reach * (min(q, 1 - q) if is_thrifty else 1.0))
+    # In a thin tail, a start so near the boundary closes the gap long before it is feasible.
+    tail = min(q, 1 - q)
+    point = _central_point(folded, 3 * reach * (tail if is_thrifty or tail > _THIN_TAIL else 1.0))
     # The rows that are still in the steps, and the sign of each that has left.
     active, own_x, own_weights, sides = np.arange(len(y)), x, weights, np.zeros(len(y))
 

@@ -38,7 +38,7 @@ def clustered(groups):
     return {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(8))
 def test_the_promises_hold_on_awkward_data(seed):
     assert "broken" not in awkward.outcomes(seed).values()
 

@@ -51,7 +51,8 @@ def test_a_study_goes_through_files_and_other_processes(sample, on):
     assert both.to_frame().y.notna().equals(both.to_frame().wave == 1)
     fit = model().fit_subsample(sample=both.record(labels(both, on), on=on))
     direct = model().draw(400, after=sample.record(FULL.loc[sample.rows, ["y"]]))
-    assert_allclose(fit.params, model(FULL).fit_subsample(sample=direct).params)
+    direct = direct.record(FULL.loc[direct.rows, ["y"]])
+    assert_allclose(fit.params, model().fit_subsample(sample=direct).params)
     assert "2 (300 + 400 rows)" in str(fit.summary()) == str(reloaded(fit).summary())
     assert FULL.patient[sample.rows[0]].encode() not in pickle.dumps(sample)
 
@@ -175,3 +176,91 @@ def test_a_proxy_that_has_seen_the_labels_gives_itself_away(share):
     data = FULL.assign(y=y, chance=(share * y + (1 - share) * FULL.chance).fillna(FULL.chance))
     with pytest.warns(SpecificationWarning, match="cross-fit"):
         model(data).fit_subsample(sample=ss.Sample.from_data(data, "y"))
+
+
+def test_rows_found_with_known_probabilities_are_weighted_by_them():
+    chances = np.where(FULL.chance > 0.5, 0.6, 0.1)
+    data = FULL.assign(p=chances, y=FULL.y.where(np.random.default_rng(0).random(6_000) < chances))
+    mean = ss.ols("y ~ 1", data, measured="y")
+    sample = mean.draw(100, after=(found := ss.Sample.from_data(data, "y", "p")), rng=0)
+    for each in (found, sample.record(labels(sample), "patient")):
+        fit = mean.fit_subsample(sample=each)
+        assert abs(fit.params.Intercept - FULL.y.mean()) < 3 * fit.bse_subsampling.Intercept
+
+
+def test_rows_found_within_a_subset_stand_for_it():
+    text = FULL.three.where((FULL.x1 > 0.5) & (FULL.index % 5 == 0), " ")
+    share = ss.ols(
+        "I(1 * (three == 'top')) ~ 1", FULL.assign(three=text), measured="three", subset="x1 > 0.5"
+    )
+    found = ss.Sample.from_data({"three": text}, "three")
+    assert len(found) == (text != " ").sum()
+    sample = share.draw(200, 1 + 4 * (FULL.three == "top"), after=found, rng=0)
+    fit = share.fit_subsample(sample=sample.record(labels(sample, column="three"), "patient"))
+    assert (
+        abs(fit.params.Intercept - (FULL.three[FULL.x1 > 0.5] == "top").mean())
+        < 3 * fit.bse.Intercept
+    )
+
+
+@pytest.mark.parametrize("on", ["patient", None])
+def test_records_of_any_sample_do_not_follow_moved_rows(on):
+    sample = ss.draw("~ 1", CHEAP, 100, rng=0)
+    sample = reloaded(sample.record(labels(sample), on))
+    with pytest.raises(DataError, match="changed or moved"):
+        model(CHEAP.sort_values("x1", ignore_index=True)).fit_subsample(sample=sample)
+
+
+def test_records_are_never_mixed_up_with_other_columns(sample):
+    heavy = ss.ols("weight ~ x1", CHEAP, measured="weight")
+    assert "weight" not in heavy.draw(20, rng=0).to_frame()
+    partial, coded = (
+        sample.record(labels(sample)[:50], "patient"),
+        CHEAP.assign(y=CHEAP.chance.round()),
+    )
+    with pytest.raises(DataError, match="missing in 250"):
+        model(coded).fit_subsample(sample=partial)
+    with pytest.warns(SpecificationWarning, match="measured="):
+        ss.logit("y ~ x1", coded).fit_subsample(sample=partial)
+    with pytest.raises(DataError, match="in one way"):
+        sample.record(labels(sample).assign(y=["yes"] * 200 + [0, 1] * 50), "patient")
+    with pytest.raises(DataError, match="'Y'"):
+        sample.record(labels(sample).rename(columns={"y": "Y"}), "patient")
+
+
+def test_keys_of_several_columns_and_booleans_survive_a_file():
+    keys = {"day": pd.Timestamp("2020-01-01") + pd.to_timedelta(FULL.index % 50, "D")}
+    data = CHEAP.assign(**keys, post=(FULL.index // 50 + 9 * 10**18).astype(str)).set_index(
+        ["day", "post"]
+    )
+    mean = ss.ols("y ~ 1", data, measured="y")
+    sample = mean.draw(80, "uniform", rng=0)
+    text = sample.to_frame().assign(y=FULL.y.to_numpy()[sample.rows] == 1).to_csv()
+    sheet = pd.read_csv(io.StringIO(text))
+    for found in (
+        sample.record(sheet, ["day", "post"]),
+        sample.record(sheet.set_index(["day", "post"])),
+    ):
+        assert mean.fit_subsample(sample=found).params.Intercept == pytest.approx(
+            FULL.y[sample.rows].mean()
+        )
+
+
+def test_a_label_outside_the_datas_categories_is_named():
+    blank = pd.Categorical([None] * 6_000, ["top", "middle", "low"])
+    classes = ss.mnlogit("three ~ x1", CHEAP.assign(three=blank), measured="three")
+    sample = classes.draw(90, rng=0)
+    sample = sample.record(sheet := labels(sample, column="three"), "patient")
+    assert (
+        "Baseline Class:" in (text := str(classes.fit_subsample(sample=sample).summary()))
+        and "three=top" not in text
+    )
+    with pytest.raises(DataError, match="'lwo'"):
+        classes.fit_subsample(sample=sample.record(sheet[:1].assign(three="lwo"), "patient"))
+
+
+def test_arrays_refuse_a_costly_predictor():
+    sample = ss.draw("~ 1", CHEAP, 100, rng=0)
+    x = np.c_[np.ones(6_000), FULL.x1.where(FULL.index.isin(sample.rows))]
+    with pytest.raises(DataError, match="formula"):
+        ss.OLS(FULL.x2.to_numpy(), x, missing="drop").fit_subsample(sample=sample)

@@ -137,6 +137,7 @@ def test_only_the_documented_names_are_public():
     ):
         added = {name for name in set(dir(kind)) - set(dir(base)) if not name.startswith("_")}
         assert added - {"fit_projection"} == {
+            "draw",
             "fit_exact",
             "fit_fast",
             "fit_subsample",

@@ -220,7 +220,7 @@ def test_draw_refuses_methods_that_need_a_response(frame):
         ({"weighting": "unit"}, "depend on the response"),
         ({"method": "gradient", "weighting": 0.5}, "depend on the response"),
         ({"weighting": "conditional"}, "logit"),
-        ({"cov_kwds": {"groups": "g"}}, "'cluster' only"),
+        ({"cov_kwds": {"groups": "g"}}, "'cluster' and the HAC types"),
         ({"cov_type": "cluster"}, "needs cov_kwds"),
         ({"method": np.ones(5)}, "one score"),
         ({"method": np.arange(6_000)}, "row 0 .* has 0"),
