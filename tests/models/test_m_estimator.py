@@ -63,7 +63,7 @@ def sandwich(loss, y, params):
 
 def test_huber_is_rlm_at_a_fixed_scale(route):
     model = smf.rlm(FORMULA, FRAME, M=sm.robust.norms.HuberT(1.5))
-    expected = model.fit(scale_est=lambda *_: 1.0, conv="coefs", tol=1e-12)
+    expected = model.fit(update_scale=False, conv="coefs", tol=1e-12)
     found = ss.mestimator(FORMULA, FRAME, loss=Huber(1.5 * expected.scale)).fit_exact(tol=1e-6)
     assert_allclose(found.params, expected.params, rtol=1e-8)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import statsmodels
 from numpy.testing import assert_allclose
 
 from tests.releases.pins import DESIGNS, drawn_rows, public_interface
@@ -14,6 +15,11 @@ from tests.releases.routes import ROUTES, pinned
 RELEASES = {
     path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")
 }
+# The pins were made beside statsmodels 0.15, whose models had gained or changed these members.
+INHERITED_FROM_0_15 = (
+    *(f"GLM.{each}_name" for each in ("exposure", "freq_weights", "offset", "var_weights")),
+    *("MNLogit.hessian_factor", "MNLogit.score_factor", "NegativeBinomial.predict"),
+)
 # Routes whose sample or covariance has been corrected since, as docs/migrating.md lists.
 CORRECTED = (
     # Rows that carry a standard error are drawn more surely, or the fit goes on to the optimum.
@@ -30,6 +36,8 @@ CORRECTED = (
 @pytest.mark.parametrize("release", sorted(RELEASES))
 def test_every_public_name_keeps_its_arguments(release):
     then, now = RELEASES[release]["interface"], public_interface()
+    if statsmodels.__version__.startswith("0.14"):
+        then = {k: v for k, v in then.items() if not k.endswith(INHERITED_FROM_0_15)}
     assert not then.keys() - now.keys()
     for name, released in then.items():
         if released is None:
