@@ -121,7 +121,7 @@ def _peak(call):
     return peak / 1e6
 
 
-def labels(seeds=20):
+def labels(seeds=10):
     """The manual's picture."""
     warnings.simplefilter("ignore")
     base, sizes = STUDIES["flights, logit"], [250, 500, 1_000, 2_000, 4_000]
