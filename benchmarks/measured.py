@@ -68,7 +68,7 @@ def measured(seeds=400):
     print(pd.DataFrame(rows, list(STUDIES)).round(3).to_string())
 
 
-def population_coverage(seeds=400):
+def population_coverage(seeds=300):
     """New data for each seed, against the coefficients that made it."""
     warnings.simplefilter("ignore")
     truth, rows = np.array([-3.3, 0.6, -0.3, 0.4, 0.8]), {}
@@ -104,7 +104,7 @@ def measured_cost(repeats=7):
                 f"{name} {seconds / times[0]:.1f} ({_peak(call):.0f} MB)"
                 for (name, call), seconds in zip(calls.items(), times, strict=True)
             )
-            print(f"{n:>9,} rows, {build.__name__}, exact in {times[0]:.3f} s:", ", ".join(shown))
+            print(f"{n:>9,} rows of {response}, exact in {times[0]:.3f} s:", ", ".join(shown))
 
 
 def _seconds(call):

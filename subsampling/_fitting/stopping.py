@@ -325,7 +325,7 @@ class _NewtonStep(Step[Guided, _Pass]):
             return True
         # A sample's estimate of the change in a variance errs by a few times this share.
         noise = length / np.sqrt(iterate.objective.design.n_selected * len(iterate.guide.rows))
-        is_short = length * drift < self.tol * root / 4 and drift < self.tol
+        is_short = length * drift < self.tol * root / 2 and drift < self.tol
         return self._uses_sample(iterate) and is_short and noise < self.tol / 200
 
     def _uses_sample(self, iterate: Guided) -> bool:
