@@ -24,8 +24,8 @@ class ProjectionResults:
     Attributes
     ----------
     params : Series or ndarray
-    bse, bse_subsampling : Series or ndarray
-        Standard errors about the true coefficients, and about the full-data fit.
+    bse_subsampling : Series or ndarray
+        Standard errors about the full-data fit. `bse` has those about the true coefficients.
     mse_bound, prediction_mse_bound : float
         Bounds on E‖β̂₁ − β₁‖² and E‖X₁β̂₁ − X₁β₁‖², with β and σ² estimated from the subsample.
     sample : Sample
