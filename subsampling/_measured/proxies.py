@@ -36,6 +36,7 @@ _PILOT_ROWS, _PILOT_ROWS_PER_COLUMN = 15_000, 200
 _TRUST = 0.85
 # In mean weights. It keeps a proxy that happens to separate the measured rows finite.
 _RIDGE = 0.3
+_ENOUGH_IN_A_CELL = 12
 _LOGIT = glm_loss(families.Binomial())
 
 
@@ -137,6 +138,20 @@ class ProxyModel:
             return _TRUST * np.clip(guess(block), 0, 1) + (1 - _TRUST) * np.clip(mean, 0, 1)
 
         return replace(found, chance=chance)
+
+    def is_known_from(self, rows: Block) -> bool:
+        """Whether the measured rows show the proxy's errors well enough to steer a wave.
+
+        A 0/1 proxy's few mistakes would raise their own probabilities, which biases the fit.
+        """
+        if self.costly.features is None or self.costly.features.n_guesses != 1:
+            return True
+        guess = rows.proxies[:, 0]
+        if not (_is_binary(guess) and _is_binary(rows.y)):
+            return True
+        return bool(
+            np.bincount((2 * guess + rows.y).astype(int), minlength=4).min() >= _ENOUGH_IN_A_CELL
+        )
 
     def after_measuring(self, rows: Block, weights: Array) -> list[Equation]:
         """`rows` are the measured ones in the proxies' design, with their true response."""

@@ -117,7 +117,8 @@ class MeasuringModel(LazyModel):
         if measured is not None and costly.features and len(measured.sample) > 2 * design.width:
             own = self._of_measured(costly, measured, run)._design
             rows = measured_rows(costly, measured, own, run)[1]
-            equations = model.after_measuring(rows, 1 / measured.sample._expected)
+            if model.is_known_from(rows):
+                equations = model.after_measuring(rows, 1 / measured.sample._expected)
         columns = resolve_terms(terms, design.names, design.spans)
         return best_scores(model, equations, columns, run)
 

@@ -230,3 +230,8 @@ def test_effects_and_averages_stand_for_all_rows(case):
         ours, theirs = (getattr(each, call)(**how).summary_frame() for each in (fit, exact))
         assert ours.index.equals(theirs.index) and (ours.std_err > theirs.std_err).all()
         assert (abs(ours.iloc[:, 0] - theirs.iloc[:, 0]) < 4 * ours.std_err).all()
+
+
+def test_a_codes_few_mistakes_do_not_steer_the_next_wave():
+    model, sample = measured(*CASES["boolean"], size=600)
+    assert_array_equal(sample.rows, model.draw(600, rng=0).rows)
