@@ -21,11 +21,6 @@ def row_squares(matrix: Array) -> Array:
     return np.einsum("ij,ij->i", matrix, matrix)
 
 
-def quadratic_forms(rows: Array, matrix: Array) -> Array:
-    """zᵀ·matrix·z for each row z."""
-    return np.einsum("ij,ij->i", rows @ matrix, rows)
-
-
 # SciPy and NumPy each bring a BLAS, whose idle threads spin. Once both sets are awake, a small
 # factorisation takes ten times as long.
 @single_threaded_blas()

@@ -47,6 +47,11 @@ class Resolved:
         coded = (v for v in self.expressions.values() if v.plain_input or made(v.code))
         return [name for each in coded if not each.is_bare_column for name in each.inputs]
 
+    def columns_of(self, terms: Sequence[patsy.Term]) -> list[Hashable]:
+        """Those that some of the terms read, each once."""
+        expressions = (self.expressions[each.name()] for term in terms for each in term.factors)
+        return list(dict.fromkeys(name for each in expressions for name in each.inputs))
+
 
 def resolve_factors(
     description: patsy.ModelDesc, source: Source, scope: Mapping[str, Any]

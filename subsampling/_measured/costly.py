@@ -192,26 +192,22 @@ class Costly:
         if not description.lhs_termlist:
             raise DataError("The formula has no response: write it as 'y ~ x'.")
 
-        def inputs(terms: Sequence[Any]) -> list[Hashable]:
-            factors = (each.name() for term in terms for each in term.factors)
-            return list(dict.fromkeys(n for f in factors for n in resolved.expressions[f].inputs))
-
-        in_response = inputs(description.lhs_termlist)
+        in_response = resolved.columns_of(description.lhs_termlist)
         is_costly = any(name in names for name in in_response)
         beside = [name for name in in_response if is_costly and name not in names]
         probe = _probe(source, [*proxies.values(), *beside], run)
         stand_ins = {k: Proxy(v, typical_value(v, probe.columns[v])) for k, v in proxies.items()}
 
-        def with_proxies(factor: Any) -> list[Any]:
+        def with_proxies(factor: Any) -> Any:
             own = [name for name in resolved.expressions[factor.name()].inputs if name in names]
             if not own:
-                return [factor]
+                return factor
             return _of_proxy(factor, own[0], probe.columns[proxies[own[0]]])
 
         terms = [
-            patsy.Term([new for each in term.factors for new in with_proxies(each)])
+            patsy.Term(list(map(with_proxies, term.factors)))
             for term in description.rhs_termlist
-            if all(name in proxies or name not in names for name in inputs([term]))
+            if all(name in proxies or name not in names for name in resolved.columns_of([term]))
         ]
         response = resolved.expressions[description.lhs_termlist[0].factors[0].name()]
         is_number = needs.response_columns == 1 and not needs.has_classes
@@ -239,7 +235,7 @@ class Costly:
             source,
             design,
             features if is_costly else None,
-            any(name in names for name in inputs(description.rhs_termlist)),
+            any(name in names for name in resolved.columns_of(description.rhs_termlist)),
             [*cheap, *proxies.values()],
             {**bound.scope, **resolved.used},
             [
@@ -260,13 +256,13 @@ class Costly:
         return Substituted(self.source, found, hidden, rows, Substituted(self.source, taught))
 
 
-def _of_proxy(factor: Any, name: Hashable, values: Any) -> list[Any]:
+def _of_proxy(factor: Any, name: Hashable, values: Any) -> Any:
     """A probability enters as it is, which mixes the two levels' rows. A label keeps no coding."""
     plain = str(name) if str(name).isidentifier() else f"Q({name!r})"
     is_category = factor.name().startswith("C(")
     if is_fractional(values) and (is_category or 0 <= np.nanmin(values) <= np.nanmax(values) <= 1):
-        return [patsy.EvalFactor(plain)]
-    return [patsy.EvalFactor(f"C({plain})") if is_category else factor]
+        return patsy.EvalFactor(plain)
+    return patsy.EvalFactor(f"C({plain})") if is_category else factor
 
 
 def _probe(source: Source, names: list[Hashable], run: Run) -> Chunk:

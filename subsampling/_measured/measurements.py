@@ -12,7 +12,7 @@ from subsampling._checks import listed
 from subsampling._measured.costly import Costly
 from subsampling._measured.substitution import Measurements
 from subsampling._run import Run
-from subsampling._sampling.draw import check_against
+from subsampling._sampling.draw import check_against, usable_rows
 from subsampling._sampling.records import as_typed, fingerprints, without_blank_text
 from subsampling._sampling.sample import Sample
 from subsampling._sources.columns import Column, Labels, in_any, is_missing, to_pandas
@@ -38,8 +38,7 @@ def gather(costly: Costly, sample: Sample, is_random: bool, run: Run) -> Measure
     design = costly.design
     check_against(sample, design, run)
     _require_unchanged(costly, sample, run)
-    if (rows := design.take(sample.rows, run)) is None:
-        raise DataError("None of the sample's rows is usable in this model.")
+    rows = usable_rows(sample, design, run)
     sample = sample._assumed_over(design, run)._restricted(np.isin(sample.rows, rows.positions))
     columns = {name: _values(name, costly, sample, run) for name in costly.names}
     gaps = {name: is_missing(column) for name, column in columns.items()}

@@ -84,10 +84,9 @@ def next_wave(
     after = after and after._assumed_over(design, run)
     floor = _earlier_chance(after)
 
-    def lowest(found: Array) -> Array:
-        if found.shape[1] > size + 1:
-            found = found[:, np.argpartition(found[0], size)[: size + 1]]
-        return found
+    def lowest(keys: Array) -> Array | slice:
+        """The wave's rows, and the next, whose key is the threshold."""
+        return np.argpartition(keys, size)[: size + 1] if len(keys) > size + 1 else slice(None)
 
     def of_block(block: Block) -> _Lowest:
         score, positions, least = scores(block), block.positions, floor(block.positions)
@@ -101,20 +100,15 @@ def next_wave(
                 "A further wave needs every row's probability of having been in the first, but "
                 f"row {positions[np.isnan(keys)][0]} (from 0) has none."
             )
-        best = (
-            np.argpartition(keys, size)[: size + 1]
-            if len(keys) > size + 1
-            else np.arange(len(keys))
-        )
+        best = lowest(keys)
         return _Lowest(
             np.stack([keys[best], positions[best], score[best]]),
             [np.stack([positions[old], score[old]])],
         )
 
     def merge(left: _Lowest, right: _Lowest) -> _Lowest:
-        return _Lowest(
-            lowest(np.hstack([left.candidates, right.candidates])), left.earlier + right.earlier
-        )
+        both = np.hstack([left.candidates, right.candidates])
+        return _Lowest(both[:, lowest(both[0])], left.earlier + right.earlier)
 
     found = design.reduce("sampling", of_block, merge, run)
     keys, positions, score = found.candidates[:, np.argsort(found.candidates[0])]

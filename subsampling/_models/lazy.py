@@ -5,7 +5,6 @@ import functools
 import inspect
 import types
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import pandas as pd
@@ -116,8 +115,7 @@ class LazyModel:
         recipe = checked_penalty(recipe, type(self).__name__, self._options)
         recipe = checked_survey_weights(recipe)
         if not recipe.costly_names:
-            given = {k: v for k, v in recipe.arguments.items() if k not in ("measured", "proxies")}
-            recipe = replace(recipe, arguments=given)
+            recipe = recipe.without_costly()
         others = set(recipe.arguments) - set(self._options)
         if unknown := others - (_INTERNAL if recipe.formula is None else set()):
             raise TypeError(

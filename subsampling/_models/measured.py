@@ -24,8 +24,6 @@ from subsampling._sampling.targets import resolve_terms
 from subsampling._typing import Progress, Seed, Terms
 from subsampling.exceptions import DataError
 
-_ARGUMENTS = ("measured", "proxies")
-
 
 class MeasuringModel(LazyModel):
     def draw(
@@ -130,9 +128,7 @@ class MeasuringModel(LazyModel):
             return ["endog", "exog"], ["endog"]
         description = parse(recipe.expanded)
         found = resolve_factors(description, self._design.source, recipe.scope)
-        codes = [each.name() for term in description.lhs_termlist for each in term.factors]
-        own = [name for code in codes for name in found.expressions[code].inputs]
-        return list(dict.fromkeys(found.columns)), list(dict.fromkeys(own))
+        return list(dict.fromkeys(found.columns)), found.columns_of(description.lhs_termlist)
 
     def _with_costly(self, names: list[Any], run: Run) -> Costly:
         assert self._recipe is not None
@@ -168,9 +164,8 @@ class MeasuringModel(LazyModel):
         model._costly = None
         if recipe.formula is not None:
             source = costly.with_measurements(measured.columns, 1 / measured.sample._expected)
-            arguments = {k: v for k, v in recipe.arguments.items() if k not in _ARGUMENTS}
             model._names = None if self._costly else self._names
-            own = replace(recipe, arguments=arguments, data=source)
+            own = replace(recipe.without_costly(), data=source)
             model._recipe, design = model._designed(own, run)
         rows = measured.sample.rows
         model._known_design = MeasuredDesign.of(design, costly.design, costly.names, rows)

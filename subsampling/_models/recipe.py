@@ -99,6 +99,10 @@ class Recipe:
     def costly_names(self) -> list[Hashable]:
         return costly_names(self.arguments.get("measured"), self.arguments.get("proxies"))
 
+    def without_costly(self) -> "Recipe":
+        kept = {k: v for k, v in self.arguments.items() if k not in ("measured", "proxies")}
+        return replace(self, arguments=kept)
+
     def check_beside_costly(self, names: list[Hashable]) -> None:
         """Refuse the arguments that cannot go with these costly columns."""
         if "penalty" in self.arguments and self.arguments["penalty"]._is_auto:

@@ -52,8 +52,7 @@ class Draw:
         objective.effects.check_sample(sample._origin.predictors_only)
         check_against(sample, objective.design, run)
         objective.design.census(run)
-        if (rows := objective.design.take(sample.rows, run)) is None:
-            raise DataError("None of the sample's rows is usable in this model.")
+        rows = usable_rows(sample, objective.design, run)
         return cls(objective, sample._restricted(np.isin(sample.rows, rows.positions)), rows)
 
     @classmethod
@@ -125,6 +124,12 @@ def with_conditional_offset(plan: Plan) -> Callable[[Block], Block]:
         return replace(block, offset=block.offset + np.log(one / zero))
 
     return adjust
+
+
+def usable_rows(sample: Sample, design: Design, run: Run) -> Block:
+    if (rows := design.take(sample.rows, run)) is None:
+        raise DataError("None of the sample's rows is usable in this model.")
+    return rows
 
 
 def check_against(sample: Sample, design: Design, run: Run) -> None:
