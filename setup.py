@@ -24,7 +24,14 @@ setup(
             [source.as_posix() for source in sorted(SOURCE.glob("*.c"))],
             depends=[header.as_posix() for header in sorted(SOURCE.glob("*.h"))],
             define_macros=[("VARIANT", f"_{variant}"), *MACROS],
-            extra_compile_args=["-std=gnu11", "-O3", "-g0", "-ffp-contract=fast", *flags],
+            extra_compile_args=[
+                "-std=gnu11",
+                "-O3",
+                "-g0",
+                "-ffp-contract=fast",
+                "-fno-math-errno",
+                *flags,
+            ],
             py_limited_api=IS_LIMITED,
             optional=True,
         )

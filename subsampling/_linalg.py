@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from subsampling._run import single_threaded_blas
 from subsampling._typing import Array
@@ -24,8 +24,16 @@ def row_squares(matrix: Array) -> Array:
 # SciPy and NumPy each bring a BLAS, whose idle threads spin. Once both sets are awake, a small
 # factorisation takes ten times as long.
 @single_threaded_blas()
-def invert_triangle(triangle: Array) -> Array:
-    return lapack.dtrtri(triangle)[0] if len(triangle) else triangle
+def invert_triangle(triangle: Array, *, overwrite: bool = False) -> Array:
+    return lapack.dtrtri(triangle, overwrite_c=overwrite)[0] if len(triangle) else triangle
+
+
+@single_threaded_blas()
+def times_transpose(root: Array) -> Array:
+    """root·rootᵀ, which for a large triangle takes a third of the products."""
+    if len(root) < _BAND or len(root) != root.shape[1] or linalg.bandwidth(root)[0]:
+        return root @ root.T
+    return mirrored(lapack.dlauum(root)[0].T)
 
 
 @single_threaded_blas()
@@ -65,7 +73,7 @@ def inverse_of(matrix: Array) -> tuple[Array, float]:
         return np.full(matrix.shape, np.nan), condition
     if condition < np.inf:
         inverse = lapack.dpotri(triangle, overwrite_c=True)[0]
-        return _mirrored(inverse.T), condition
+        return mirrored(inverse.T), condition
     scale = np.sqrt(np.abs(matrix.diagonal()))
     scale = np.where(scale > 1e-150, scale, 1e-150)
     values, vectors = linalg.eigh(matrix / scale / scale[:, None])
@@ -76,11 +84,11 @@ def inverse_of(matrix: Array) -> tuple[Array, float]:
         return (vectors / np.where(np.abs(values) < least, least, values)) @ vectors.T, condition
 
 
-def _mirrored(matrix: Array) -> Array:
+def mirrored(matrix: Array) -> Array:
     """Fill the upper triangle from the lower, a band at a time so that no copy is made."""
     for start in range(0, len(matrix), _BAND):
         band, later = slice(start, start + _BAND), slice(start + _BAND, None)
-        matrix[band, band] += np.tril(matrix[band, band], -1).T
+        matrix[band, band] = np.tril(matrix[band, band]) + np.tril(matrix[band, band], -1).T
         matrix[band, later] = matrix[later, band].T
     return matrix
 
@@ -103,7 +111,7 @@ def inverse_root(matrix: Array) -> Array:
         return matrix
     triangle, failed = lapack.dpotrf(matrix, clean=True)
     if not failed:
-        return invert_triangle(triangle)
+        return invert_triangle(triangle, overwrite=True)
     values, vectors = linalg.eigh(matrix)
     return vectors / np.sqrt(np.maximum(np.abs(values), max(EPS * values[-1], 1e-300)))
 
@@ -128,3 +136,8 @@ def is_determined(x: Any, null: Array, slack: Array) -> Array:
     for part in np.array_split(suspects, len(suspects) * len(slack) // 2**20 + 1):
         determined[part] = within(x.take(part) @ null, slack)
     return determined
+
+
+def over_triangle(matrix: Array, triangle: Array) -> Array:
+    """matrix·triangle⁻¹. It overwrites `matrix`."""
+    return blas.dtrsm(1.0, triangle, matrix, side=1, overwrite_b=True) if matrix.size else matrix

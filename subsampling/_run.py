@@ -31,12 +31,14 @@ class SharedSetting:
         self._lock = threading.Lock()
         self._holders = 0
         self._undo = ExitStack()
+        self._value: Any = None
 
-    def __enter__(self) -> None:
+    def __enter__(self) -> Any:
         with self._lock:
             if not self._holders:
-                self._undo.enter_context(self._setting())
+                self._value = self._undo.enter_context(self._setting())
             self._holders += 1
+            return self._value
 
     def __exit__(self, *error: Any) -> None:
         with self._lock:
@@ -93,9 +95,42 @@ def single_threaded_blas() -> Iterator[None]:
         yield
 
 
-def blas_for(width: int) -> Any:
+# Starting a thread takes as long as a product of a sample does, so a fit keeps those it has
+# started.
+_PRODUCT_THREADS = SharedSetting(lambda: ThreadPoolExecutor(thread_name_prefix="subsampling"))
+
+
+@contextmanager
+def threads_for(width: int) -> Iterator[None]:
     """BLAS threads slow small products down, and then spin while a pass needs the cores."""
-    return single_threaded_blas() if width < _COLUMNS_WORTH_THREADS else nullcontext()
+    is_wide = width >= _COLUMNS_WORTH_THREADS
+    with _PRODUCT_THREADS, nullcontext() if is_wide else single_threaded_blas():
+        yield
+
+
+def map_briefly(task: Callable[[Item], T], items: Sequence[Item], n_jobs: int) -> list[T]:
+    """For tasks of a millisecond or so. The caller works too, and waits for no thread to wake."""
+    results: list[Any] = [None] * len(items)
+    waiting = deque(enumerate(items))
+
+    def work() -> None:
+        while True:
+            try:
+                number, item = waiting.popleft()
+            except IndexError:
+                return
+            results[number] = task(item)
+
+    with _PRODUCT_THREADS as pool, single_threaded_blas():
+        helpers = [pool.submit(work) for _ in range(min(n_jobs, len(items)) - 1)]
+        try:
+            work()
+        finally:
+            waiting.clear()
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+    return results
 
 
 def _usable_cores() -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from subsampling._blocks.matrix import BlockMatrix
+from subsampling._blocks.matrix import BlockMatrix, of_rows
 from subsampling._run import Run
 from subsampling._typing import Array, PerRow
 
@@ -60,22 +60,26 @@ class Block:
         return eta
 
     def per_row(self) -> dict[str, PerRow]:
-        return {each.name: getattr(self, each.name) for each in fields(self)[1:]}
+        return {name: getattr(self, name) for name in _PER_ROW}
 
     def __getitem__(self, rows: slice) -> "Block":
-        values = {k: v[rows] if np.ndim(v) else v for k, v in self.per_row().items()}
-        return Block(self.x.take(rows), **values)
+        return self.at_rows(rows, self.x.take(rows))
 
     def take(self, index: Array) -> "Block":
         """A copy of some rows, which keeps nothing of a larger block alive."""
         if index.dtype == bool:
             index = np.flatnonzero(index)
-        values = {k: v[index] if np.ndim(v) else v for k, v in self.per_row().items()}
-        return Block(self.x.take(index), **values)
+        return self.at_rows(index, self.x.take(index))
 
-    def as_sample(self, run: Run) -> "Block":
+    def at_rows(self, index: Array | slice, x: BlockMatrix) -> "Block":
+        """Some rows, whose predictors `x` are already at hand."""
+        return Block(x, **{k: of_rows(v, index) for k, v in self.per_row().items()})
+
+    @staticmethod
+    def sample_of(blocks: Sequence["Block"], run: Run) -> "Block":
         """Rows that stay in memory, and whose products may use the call's threads."""
-        return replace(self, x=self.x.on_threads(run.n_jobs))
+        first = replace(blocks[0], x=blocks[0].x.on_threads(run.n_jobs))
+        return Block.concatenate([first, *blocks[1:]])
 
     @staticmethod
     def concatenate(blocks: Sequence["Block"]) -> "Block":
@@ -84,3 +88,6 @@ class Block:
             for name, v in blocks[0].per_row().items()
         }
         return Block(blocks[0].x.joined([each.x for each in blocks[1:]]), **values)
+
+
+_PER_ROW = tuple(each.name for each in fields(Block)[1:])

@@ -32,6 +32,8 @@ T = TypeVar("T")
 # Each call into NumPy hands the interpreter's lock over, so large blocks suit threads best.
 _BLOCK_VALUES = 2**23
 _BLOCK_ROWS = (4_096, 65_536)
+# Smaller data takes smaller blocks, to keep the working memory a small part of its size.
+_LEAST_BLOCKS = 16
 
 
 class Census(NamedTuple):
@@ -154,7 +156,7 @@ class Design:
         blocks = self._run(label, lambda block: [block], operator.add, positions, run)
         if sum(map(len, blocks or [])) < len(positions):
             self.known.has_gaps = True
-        return Block.concatenate(blocks).as_sample(run) if blocks else None
+        return Block.sample_of(blocks, run) if blocks else None
 
     def changed(self, **parts: Any) -> "Design":
         """This design with other rows or predictors, of which nothing is known yet."""
@@ -202,8 +204,7 @@ class Design:
         def on_chunk(chunk: Chunk) -> Any:
             return maker.apply(function, chunk, hopeful)
 
-        # Smaller data takes smaller blocks, to keep the working memory a small part of its size.
-        block_rows = min(_BLOCK_VALUES // self.terms, max(self.n_rows // 32, 16_384))
+        block_rows = min(_BLOCK_VALUES // self.terms, max(self.n_rows // _LEAST_BLOCKS, 16_384))
         # Scattered rows are slow to fetch, so even a few are worth sharing among threads.
         block_rows = block_rows if work.rows is None else len(work.rows) // 4
         block_rows = int(np.clip(block_rows, *_BLOCK_ROWS))

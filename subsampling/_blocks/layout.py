@@ -67,13 +67,13 @@ class Layout:
             return self.coding.T @ sums
         return sums if self.is_plain else sums[self.slots]
 
-    def expand_square(self, matrix: Array) -> Array:
-        """C·matrix·Cᵀ, for a symmetric matrix."""
-        if self.slots is None or self.is_plain:
-            return self.expand(self.expand(matrix).T)
-        expanded = np.zeros((self.n_slots, self.n_slots))
-        expanded[np.ix_(self.slots, self.slots)] = matrix
-        return expanded
+    def expand_square(self, matrix: Array) -> tuple[Array, Array]:
+        """C·matrix·Cᵀ for a symmetric matrix: a matrix, and each slot's row in it, or −1."""
+        if self.slots is None:
+            return self.expand(self.expand(matrix).T), np.arange(self.n_slots)
+        places = np.full(self.n_slots, -1)
+        places[self.slots] = np.arange(len(self.slots))
+        return matrix, places
 
     def contract_square(self, matrix: Array) -> Array:
         """Cᵀ·matrix·C, for a symmetric matrix."""

@@ -4,7 +4,7 @@ import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -16,18 +16,21 @@ from subsampling._kernel.columns import (
     Category,
     Columns,
     Link,
+    Screen,
     gram_size,
     unpack_gram,
     unpack_slots,
 )
-from subsampling._linalg import row_squares
-from subsampling._run import Run
+from subsampling._linalg import row_squares, times_transpose
+from subsampling._run import map_briefly, merge_all
 from subsampling._typing import Array, PerRow
 
 # Up to this many slots, dense sums are faster than any that spare the zeros.
 _DENSE_SUMS = 256
-# About a millisecond's work.
-_PRODUCTS_WORTH_A_THREAD = 20_000_000
+# Work is counted so that a row's part of a Gram matrix is terms². This is about 0.5 ms.
+_WORK_WORTH_A_THREAD = 12_000_000
+# That of reading one value, and of a row's loss and score.
+_READ_COST, _LINK_COST = 8, 500
 _MOST_PARTS = 8
 
 # A category costs one look-up for each column of Lᵀ, but only one for each term in xᵀ(LᵀL)x.
@@ -57,6 +60,11 @@ def _packed(values: Array) -> Array:
     return np.require(values, float, ["C", "A"])
 
 
+def of_rows(values: PerRow, rows: Array | slice) -> PerRow:
+    """One value may stand for all rows."""
+    return values[rows] if getattr(values, "ndim", 0) else values
+
+
 @dataclass(frozen=True, eq=False)
 class Gram:
     """Σ w·xxᵀ as the kernel's tables of sums, which are small however many levels there are."""
@@ -83,17 +91,38 @@ class Form:
 
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
-        self._ready: tuple[Layout | None, Array] = None, matrix
+        self._ready: tuple[Layout | None, tuple[Array, Array]] = None, (matrix, np.zeros(0))
         # A `Stack` keeps here the forms that it cuts this one into.
         self.parts: Any = None
 
-    def in_slots(self, layout: Layout) -> Array:
-        known, expanded = self._ready
+    def in_slots(self, layout: Layout) -> tuple[Array, Array]:
+        """The form and its places, as the kernel's `quadratic` takes them."""
+        known, ready = self._ready
         if known is not layout:
-            expanded = layout.expand_square(self.matrix)
-            expanded = _packed(expanded.T if expanded.flags.f_contiguous else expanded)
-            self._ready = layout, expanded
-        return expanded
+            matrix, places = layout.expand_square(self.matrix)
+            matrix = _packed(matrix.T if matrix.flags.f_contiguous else matrix)
+            ready = matrix, places.astype(np.int64)
+            self._ready = layout, ready
+        return ready
+
+
+def _in_parts(task: Callable[[slice], T], count: int, work: int, n_jobs: int | None) -> T:
+    """The task's sum over `count` items. The parts depend on the work alone, not on the threads."""
+    parts = min(work // _WORK_WORTH_A_THREAD, _MOST_PARTS)
+    if n_jobs is None or parts < 2:
+        return task(slice(None))
+    length = -(-count // (parts - parts % 2))
+    return cast(T, merge_all(map_briefly(task, list(slices(count, length)), n_jobs), operator.add))
+
+
+class Screened(NamedTuple):
+    """What the kernel's `screen` finds. `candidates` is a copy of the rows that are `kept`."""
+
+    rows: Array
+    gradient: Array
+    totals: Array
+    kept: Array
+    candidates: "BlockMatrix"
 
 
 @dataclass(eq=False)
@@ -154,14 +183,24 @@ class BlockMatrix:
             return np.zeros((count, *right.shape[1:]))
         factors = self._in_slots(right)
         product = np.empty((len(factors), count))
-        kernel.project(self.columns, factors, product)
+
+        def of_part(rows: slice) -> None:
+            kernel.project(self.columns.part(rows), factors, product[:, rows])
+
+        self._shared(of_part, (_READ_COST + 2 * len(factors)) * self.terms)
         self.verify(product[0])
         return product[0] if right.ndim == 1 else product.T
 
     def transpose_dot(self, vector: PerRow) -> Array:
         """Xᵀ·vector."""
-        sums = np.zeros(self.layout.n_slots)
-        kernel.transposed(self.columns, native(vector), sums)
+        vector = native(vector)
+
+        def of_part(rows: slice) -> Array:
+            sums = np.zeros(self.layout.n_slots)
+            kernel.transposed(self.columns.part(rows), of_rows(vector, rows), sums)
+            return sums
+
+        sums = self._shared(of_part, _READ_COST * self.terms)
         self.verify(sums)
         return self.layout.contract(sums)
 
@@ -169,14 +208,9 @@ class BlockMatrix:
         sides = self.columns.sides
         return Gram(np.zeros(gram_size(sides)), sides, self.layout)
 
-    def _shared(self, task: Callable[[slice], T], merge: Callable[[T, T], T], times: int = 1) -> T:
-        """The task on all rows. The parts depend on the shape alone, so threads change no sum."""
+    def _shared(self, task: Callable[[slice], T], work_for_each: int) -> T:
         count = self.columns.n_rows
-        parts = min(times * count * self.terms**2 // _PRODUCTS_WORTH_A_THREAD, _MOST_PARTS)
-        if self.n_jobs is None or parts < 2:
-            return task(slice(None))
-        length = -(-count // (parts - parts % 2))
-        return cast(T, Run(self.n_jobs, False).fold(task, slices(count, length), merge))
+        return _in_parts(task, count, count * work_for_each, self.n_jobs)
 
     def gram(self, weights: PerRow) -> Gram:
         """Xᵀ·diag(weights)·X."""
@@ -184,12 +218,10 @@ class BlockMatrix:
 
         def of_part(rows: slice) -> Gram:
             found = self._no_gram()
-            kernel.gram(
-                self.columns.part(rows), weights[rows] if weights.ndim else weights, found.sums
-            )
+            kernel.gram(self.columns.part(rows), of_rows(weights, rows), found.sums)
             return found
 
-        found = self._shared(of_part, operator.add)
+        found = self._shared(of_part, self.terms**2)
         self.verify(found.sums)
         return found
 
@@ -209,7 +241,7 @@ class BlockMatrix:
             kernel.gram_each(self.columns.part(rows), tuple(native(w)[rows] for w in weights), sums)
             return sums
 
-        found = self._shared(of_part, operator.add, len(weights))
+        found = self._shared(of_part, len(weights) * self.terms**2)
         self.verify(found)
         return [Gram(sums, sides, self.layout) for sums in found]
 
@@ -217,13 +249,12 @@ class BlockMatrix:
         """xᵀMx for each row."""
         values = np.zeros(self.columns.n_rows)
         if form.matrix.size:
-            matrix = form.in_slots(self.layout)
+            matrix, places = form.in_slots(self.layout)
 
-            def of_part(rows: slice) -> list[None]:
-                kernel.quadratic(self.columns.part(rows), matrix, values[rows])
-                return []
+            def of_part(rows: slice) -> None:
+                kernel.quadratic(self.columns.part(rows), matrix, places, values[rows])
 
-            self._shared(of_part, operator.add)
+            self._shared(of_part, self.terms**2)
             self.verify(values)
         return values
 
@@ -231,14 +262,39 @@ class BlockMatrix:
         self, right: Array, link: Link, given: tuple[PerRow, PerRow, PerRow], with_gram: bool
     ) -> tuple[Array, Array, Gram | None]:
         """The kernel's `sweep`: its values for each row, the gradient and the information."""
-        factors, gradient = self._in_slots(right), np.zeros(self.layout.n_slots)
-        rows = np.empty((4 + (len(factors) > 1), self.columns.n_rows))
-        gram = self._no_gram() if with_gram else None
+        factors, width, sides = self._in_slots(right), self.layout.n_slots, self.columns.sides
+        values = np.empty((4 + (len(factors) > 1), self.columns.n_rows))
         y, offset, mass = map(native, given)
-        sums = None if gram is None else gram.sums
-        kernel.sweep(self.columns, factors, link, (y, offset, mass), rows, gradient, sums)
+
+        def of_part(rows: slice) -> Array:
+            sums = np.zeros(width + with_gram * gram_size(sides))
+            own = of_rows(y, rows), of_rows(offset, rows), of_rows(mass, rows)
+            out = values[:, rows], sums[:width], sums[width:] if with_gram else None
+            kernel.sweep(self.columns.part(rows), factors, link, own, *out)
+            return sums
+
+        for_each_value = _READ_COST + 2 * len(factors) + 2 + with_gram * self.terms
+        sums = self._shared(of_part, _LINK_COST + for_each_value * self.terms)
+        self.verify(sums[:width])
+        gram = Gram(sums[width:], sides, self.layout) if with_gram else None
+        return values, self.layout.contract(sums[:width].copy()), gram
+
+    def screen(
+        self, right: Array, link: Link, given: tuple[PerRow, ...], rule: Screen, share: float
+    ) -> Screened:
+        """The kernel's `screen`, which is expected to leave about this share of the rows."""
+        count, gradient, totals = self.columns.n_rows, np.zeros(self.layout.n_slots), np.zeros(5)
+        rows, index = np.empty((5, count)), np.empty(count, np.int64)
+        numbers = np.empty((len(self.columns.shift), int(1.5 * share * count) + 100))
+        out = rows, gradient, totals, index, numbers
+        given = tuple(map(native, given))
+        index = index[: kernel.screen(self.columns, self._in_slots(right), link, given, rule, out)]
         self.verify(gradient)
-        return rows, self.layout.contract(gradient), gram
+        numbers = (
+            numbers[:, : len(index)] if len(index) <= numbers.shape[1] else self._numbers(index)
+        )
+        candidates = self._of_copies(numbers, self.columns.categories_at(index))
+        return Screened(rows, self.layout.contract(gradient), totals, index, candidates)
 
     def sums_by(self, groups: Array, count: int, weights: PerRow) -> Any:
         """Σ weights·x for each of `count` groups: a row each, sparse if there are many levels."""
@@ -306,7 +362,7 @@ class BlockMatrix:
         """Some rows: a view for a slice, and otherwise a copy."""
         self.verify()
         if isinstance(index, slice):
-            return BlockMatrix(self.columns.part(index), self.layout)
+            return BlockMatrix(self.columns.part(index), self.layout, n_jobs=self.n_jobs)
         return self._of_copies(self._numbers(index), self.columns.categories_at(index))
 
     def _of_copies(self, numbers: Array, categories: tuple[Category, ...]) -> "BlockMatrix":
@@ -317,14 +373,15 @@ class BlockMatrix:
     def joined(self, others: Sequence["BlockMatrix"]) -> "BlockMatrix":
         """These rows, and then those of other blocks of the same design."""
         parts = [self, *others]
-        numbers = np.empty((len(self.columns.shift), sum(each.shape[0] for each in parts)))
-        start = 0
-        for part in parts:
-            part.verify()
-            panels, shift = part.columns.panels, part.columns.shift
-            is_plain = len(panels) == 1 and not shift.any()
-            numbers[:, start : start + part.shape[0]] = panels[0].T if is_plain else part._numbers()
-            start += part.shape[0]
+        ends = np.cumsum([each.shape[0] for each in parts])
+        numbers = np.empty((len(self.columns.shift), ends[-1]))
+
+        def copy(chosen: slice) -> None:
+            for part, end in zip(parts[chosen], ends[chosen], strict=True):
+                part.verify()
+                kernel.gather(part.columns, None, numbers[:, end - part.shape[0] : end])
+
+        _in_parts(copy, len(parts), 4 * _READ_COST * numbers.size, self.n_jobs)
         categories = tuple(
             Category(
                 np.concatenate([each.codes for each in same]),
@@ -342,19 +399,44 @@ class Metric:
     def __init__(self, root: Array) -> None:
         self.root = root
 
+    @staticmethod
+    def like(x: BlockMatrix, root: Array) -> "Metric":
+        """For rows like these alone. With thousands of levels, every p × p matrix counts."""
+        metric = Metric(root)
+        return metric if metric.prefers_root(x) else _FormMetric(metric._form)
+
+    @property
+    def key(self) -> Array:
+        """Metrics are the same if this is."""
+        return self.root
+
     @functools.cached_property
     def _form(self) -> Form:
-        return Form(self.root @ self.root.T)
+        return Form(times_transpose(self.root))
 
     def prefers_root(self, x: BlockMatrix) -> bool:
+        if not isinstance(x, BlockMatrix):
+            return False
         return not x.has_categories or self.root.shape[1] <= _FEW_COLUMNS
 
     def __call__(self, x: BlockMatrix, *, rough: bool = False) -> Array:
-        if not isinstance(x, BlockMatrix):
-            # Several predictors have a matrix for each row.
-            return x.quadratic(self._form)
         # The form takes half the products of a full root, but loses digits beside a light ridge.
         if self.prefers_root(x) and not rough:
             return row_squares(x @ self.root)
-        # Rounding can take a quadratic form just below zero.
-        return np.abs(x.quadratic(self._form))
+        # Rounding can take a form just below zero. Several predictors have a matrix for each row.
+        values = x.quadratic(self._form)
+        return np.abs(values) if isinstance(x, BlockMatrix) else values
+
+
+class _FormMetric(Metric):
+    """It keeps LᵀL alone."""
+
+    def __init__(self, form: Form) -> None:
+        self._form = form
+
+    @property
+    def key(self) -> Array:
+        return self._form.matrix
+
+    def prefers_root(self, x: BlockMatrix) -> bool:
+        return False

@@ -20,6 +20,7 @@ from subsampling._inference.precision import (
     uniform_curve,
 )
 from subsampling._inference.sandwich import taylor_bias
+from subsampling._linalg import over_triangle
 from subsampling._losses.base import Loss
 from subsampling._losses.weighted import MOST_LEVERAGE
 from subsampling._run import Run
@@ -111,12 +112,11 @@ class Diagnostics:
         basis, order = self.design.basis, self.solution.identification.estimate.finite.kept
         full = span_of_rows(x, weights * sample.counts / sample._expected, basis, order)
         own = span_of_rows(x, weights, basis, full.kept)
+        if own.rank < full.rank:
+            return self.coverage(own.triangle @ full.whitener[own.kept])
         # With thousands of levels, every p × p matrix counts.
-        whitener = full.whitener
-        del full
-        whitener = whitener[own.kept]
-        z = own.triangle @ whitener
-        del own, whitener
+        z = over_triangle(own.triangle, full.triangle)
+        del own, full
         return self.coverage(z)
 
     def precision(self) -> PrecisionCurve:

@@ -11,7 +11,7 @@ from subsampling._fitting.state import FitState
 from subsampling._fitting.stopping import Optimal, Stop
 from subsampling._inference.covariance import Covariance
 from subsampling._objective import Objective
-from subsampling._run import Run, blas_for
+from subsampling._run import Run, threads_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Fit:
 
 
 def fit(objective: Objective, stop: Stop, covariance: Covariance, call: Call, run: Run) -> Fit:
-    with blas_for(objective.design.width):
+    with threads_for(objective.design.width):
         solution = solve(objective, stop, run)
         inference = infer(solution, covariance, run)
         state = conclude(solution, inference, call, run)
@@ -50,7 +50,7 @@ def refine(
     start = origin.moved_to(earlier.solution.start_for_refinement)
     stop = Optimal(tol, covariance if exact_cov and cap is None else None, cap, start)
     call = replace(earlier.call, name="refine", earlier=earlier.state, start=origin.draw, cap=cap)
-    with blas_for(objective.design.width):
+    with threads_for(objective.design.width):
         solution = solve(objective, stop, run)
         if exact_cov:
             inference = infer(solution, covariance, run)

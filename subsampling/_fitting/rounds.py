@@ -19,11 +19,10 @@ from subsampling._linalg import is_determined
 from subsampling._losses.weighted import LossSums, Weighted, Weights
 from subsampling._objective import Objective
 from subsampling._run import Run
-from subsampling._sampling.assisted import assisted_scorer
+from subsampling._sampling.assisted import round_plan
 from subsampling._sampling.pilot import Pilot, quick_pilot
-from subsampling._sampling.schemes import SCHEMES
-from subsampling._sampling.scoring import Context, guarded
-from subsampling._sampling.selection import Plan, Selection, select_about
+from subsampling._sampling.scoring import Context
+from subsampling._sampling.selection import Selection, select_about
 from subsampling._sampling.streams import Stream
 from subsampling._solvers.estimate import assist, fit_rows
 from subsampling._solvers.identify import Identification, identify
@@ -200,10 +199,7 @@ class Round(Step[Guided, tuple[LossSums, Selection | None]]):
         stream = iterate.stream.child("round", iterate.passes)
         pilot = replace(guide, hessian=_known_information(iterate))
         context = Context(objective, size, None, None, pilot, stream, run)
-        scorer = assisted_scorer(
-            context, with_statistics=self.with_statistics, steering=iterate.steering
-        )
-        plan = Plan(guarded(scorer, guide), SCHEMES["poisson"], size, size / 2)
+        plan = round_plan(context, self.with_statistics, iterate.steering)
         selection = select_about(objective.design, plan, guide, stream.child("draw"), run)
         assert selection.sums is not None
         return selection.sums, (selection.sums, selection)

@@ -66,16 +66,10 @@ def _in_memory(objective: Objective, start: Solution | None, run: Run) -> Soluti
         None if start is None else start.start_for_refinement,
     )
     found = identify(objective.design, objective.solver, (rows, 1.0), theta, run)[1]
-    # With thousands of levels, every p × p matrix counts.
-    estimate = replace(found.estimate, hessian=None)
-    return Solution(
-        objective,
-        estimate,
-        replace(found, estimate=estimate),
-        Weighted.at(objective.loss, rows, estimate.theta),
-        estimate.finite.axes,
-        passes=int(start is not None),
-    )
+    estimate, passes = found.estimate, int(start is not None)
+    at = Weighted.at(objective.loss, rows, estimate.theta)
+    solution = Solution(objective, estimate, found, at, estimate.finite.axes, passes=passes)
+    return _without_hessians(solution)
 
 
 def _of_slopes(objective: Objective, slopes: Slopes, run: Run) -> Solution:
@@ -101,7 +95,18 @@ def _of_draw(draw: Draw, run: Run) -> Solution:
     estimate, found = identify(objective.design, objective.solver, sample, draw.pilot_theta, run)
     rows = Weighted.at(objective.loss, draw.rows, estimate.theta, weights)
     plain = Solution(objective, estimate, found, rows, estimate.finite.axes, inverse)
-    return _assisted(plain, draw.anchor) if draw.weighting.is_inverse else _reweighted(plain, draw)
+    if draw.weighting.is_inverse:
+        return _without_hessians(_assisted(plain, draw.anchor))
+    return _reweighted(_without_hessians(plain), draw)
+
+
+def _without_hessians(solution: Solution) -> Solution:
+    """With thousands of levels, every p × p matrix counts."""
+    found = solution.identification
+    found = replace(found, estimate=replace(found.estimate, hessian=None))
+    return replace(
+        solution, estimate=replace(solution.estimate, hessian=None), identification=found
+    )
 
 
 def _assisted(plain: Solution, anchor: Anchor | None) -> Solution:

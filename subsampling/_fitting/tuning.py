@@ -17,7 +17,7 @@ from subsampling._fitting.stopping import Optimal
 from subsampling._inference.information import gram_of
 from subsampling._losses.weighted import Weighted
 from subsampling._objective import Objective
-from subsampling._run import Run, blas_for
+from subsampling._run import Run, threads_for
 from subsampling._solvers.newton import SmoothSolver
 from subsampling._solvers.penalty import Penalty
 from subsampling._solvers.ridge import RidgePenalty, WorkingModel
@@ -38,7 +38,7 @@ def tuned_penalty(objective: Objective, run: Run) -> Penalty:
     penalty = objective.penalty.on(objective.design, run)
     if not (isinstance(penalty, RidgePenalty) and penalty.is_auto):
         return penalty
-    with blas_for(objective.design.width):
+    with threads_for(objective.design.width):
         return _search(objective, penalty.with_chosen(_one_row(objective, penalty, run)), run)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsampling._linalg import qr_triangle, row_squares, safe_cholesky
+from subsampling._linalg import SAFE_CONDITION, factor, qr_triangle, row_squares
 from subsampling._typing import Array
 
 # Listing all sets beats drawing them while their rows fit in about 32 MB.
@@ -40,10 +40,10 @@ def by_volume(rows: Array, draws: int, rng: np.random.Generator) -> Subsets:
 
 
 def _log_determinant(rows: Array, gram: Array | None = None) -> float:
-    """Of rowsᵀ·rows, through that `gram` matrix wherever it is accurate."""
-    triangle = safe_cholesky(rows.T @ rows if gram is None else gram) if rows.size else None
+    """Of rowsᵀ·rows, through that `gram` matrix wherever it is accurate. It overwrites `gram`."""
+    triangle, condition = factor(rows.T @ rows if gram is None else gram, overwrite=True)
     with np.errstate(divide="ignore"):
-        diagonal = np.diag(qr_triangle(rows) if triangle is None else triangle)
+        diagonal = np.diag(triangle if condition <= SAFE_CONDITION else qr_triangle(rows))
         return 2 * float(np.log(np.abs(diagonal)).sum())
 
 
@@ -53,14 +53,17 @@ def coverage(z: Array, n_usable: int, is_deficient: bool, is_all: bool) -> dict[
     `z` are the sampled rows, whitened by the full data, or any matrix with their Gram matrix.
     """
     width, gram = z.shape[1], z.T @ z
+    # For the moment, it is minus the Gram matrix of the rows left out.
+    diagonal = gram.diagonal().copy()
+    np.fill_diagonal(gram, diagonal - 1)
+    second_order = float(np.trace(gram) - 0.5 * np.vdot(gram, gram))
+    np.fill_diagonal(gram, diagonal)
     log_gamma = -np.inf if is_deficient else min(_log_determinant(z, gram), 0.0)
     if is_all:
         log_gamma = 0.0
-    # In place, it becomes minus the Gram matrix of the rows left out.
-    gram[np.diag_indices(width)] -= 1
     return {
         "log_gamma": log_gamma,
-        "log_gamma_approx": float(np.trace(gram) - 0.5 * np.vdot(gram, gram)),
+        "log_gamma_approx": second_order,
         "tv_lower_bound": float(0.0 - np.expm1(log_gamma)),
         "effective_size": float(n_usable * np.exp(log_gamma / max(width, 1))),
     }

@@ -1,11 +1,11 @@
 """The compiled kernel. `_avx2` and `_avx512` are the same; twin.py describes each function."""
 
-from subsampling._kernel.columns import Columns, Link, Pieces
+from subsampling._kernel.columns import Columns, Link, Pieces, Screen
 from subsampling._kernel.twin_effects import Pair, Sparse
 from subsampling._typing import Array
 
 def project(x: Columns, right: Array, out: Array, /) -> None: ...
-def quadratic(x: Columns, form: Array, out: Array, /) -> None: ...
+def quadratic(x: Columns, form: Array, places: Array, out: Array, /) -> None: ...
 def transposed(x: Columns, weights: Array, out: Array, /) -> None: ...
 def gram(x: Columns, weights: Array, out: Array, /) -> None: ...
 def transposed_each(x: Columns, weights: tuple[Array, ...], out: Array, /) -> None: ...
@@ -25,6 +25,15 @@ def sweep(
     information: Array | None,
     /,
 ) -> None: ...
+def screen(
+    x: Columns,
+    right: Array,
+    link: Link,
+    given: tuple[Array, ...],
+    rule: Screen,
+    out: tuple[Array, Array, Array, Array, Array],
+    /,
+) -> int: ...
 def subtract_levels(x: Columns, slots: Array, table: Array, out: Array, /) -> bool: ...
 def add_to_levels(
     x: Columns, weights: Array, weighted: int, slots: Array, out: Array, /

@@ -91,6 +91,23 @@ static inline double *output(Call *call, PyObject *array, Size size) {
   return packed(call, array, 'd', &size, PyBUF_WRITABLE);
 }
 
+/* A matrix to fill, with `count` rows of this `length`. It may be a slice of a wider one. */
+typedef struct {
+  double *values;
+  Size pitch;
+} Results;
+
+static inline Results results_of(Call *call, PyObject *array, Size count, Size length) {
+  Py_buffer *view = acquire(call, array, PyBUF_STRIDES | PyBUF_WRITABLE);
+  if (!view || type_of(view) != 'd' || view->ndim != 2 || view->shape[0] != count ||
+      view->shape[1] != length || (view->len && (uintptr_t)view->buf % 8) ||
+      (count > 1 && view->strides[0] % 8) || (length > 1 && view->strides[1] != 8)) {
+    fail(call, "The results need a matrix of the right shape, with each row in one piece.");
+    return (Results){0};
+  }
+  return (Results){view->buf, view->strides[0] / 8};
+}
+
 /* A matrix whose rows have `width` values. `count` receives how many rows it has. */
 static inline const double *rows_of(Call *call, PyObject *array, Size width, Size *count) {
   Size size = -1;

@@ -27,6 +27,28 @@ class Link(NamedTuple):
     exponent: float = 0.0
 
 
+class Screen(NamedTuple):
+    """A bound on a round's probabilities: the larger of rate·(score + uniform) and floor·F.
+
+    With the norms N, let H = mass·h·N and I = mass·weight·u²·N·inverse_phi. The score is
+    √(H² + residual_share·frequency·I), and F is the larger of H and I. The bound is 1 where N is
+    above `limit`, which is times η² if it `is_relative`.
+
+    Under `CHECK` the score is √H·[(1 + r²/(spread·N))^(−3/2) + far_share] for the residual r, and
+    F is H·max(3u²/(q − q²) − 2, 1). The bound is 1 for a tie.
+    """
+
+    rate: float = 1.0
+    uniform: float = 0.0
+    floor: float = 0.0
+    inverse_phi: float = 0.0
+    residual_share: float = 0.0
+    limit: float = np.inf
+    is_relative: bool = False
+    spread: float = 0.0
+    far_share: float = 0.0
+
+
 class Pieces(NamedTuple):
     """Functions that are polynomials between `edges`. A point on an edge is in the later piece.
 

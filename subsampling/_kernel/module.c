@@ -5,6 +5,7 @@
 #include "arguments.h"
 #include "effects.h"
 #include "piecewise.h"
+#include "screen.h"
 
 static PyObject *project(PyObject *Py_UNUSED(module), PyObject *args) {
   PyObject *columns, *right_, *out_;
@@ -14,29 +15,38 @@ static PyObject *project(PyObject *Py_UNUSED(module), PyObject *args) {
   start(&call, columns, IN_PLACE);
   Size count = 0;
   const double *right = rows_of(&call, right_, call.x.width, &count);
-  double *out = output(&call, out_, count * call.x.rows);
+  const Results out = results_of(&call, out_, count, call.x.rows);
   for (Tile *t = &call.tile; next_tile(&call);)
     for (Size k = 0, done; k < count; k += done) {
       done = project_several(t, right + k * call.x.width, count - k);
       for (Size m = 0; m < done; m++)
-        store(t, SCRATCH(t, PRODUCTS + m), out + (k + m) * call.x.rows);
+        store(t, SCRATCH(t, PRODUCTS + m), out.values + (k + m) * out.pitch);
     }
   return finish(&call);
 }
 
 static PyObject *quadratic(PyObject *Py_UNUSED(module), PyObject *args) {
-  PyObject *columns, *form_, *out_;
-  if (!PyArg_ParseTuple(args, "OOO", &columns, &form_, &out_))
+  PyObject *columns, *matrix, *places, *out_;
+  Form form;
+  if (!PyArg_ParseTuple(args, "OOOO", &columns, &matrix, &places, &out_))
     return NULL;
   Call call;
   start(&call, columns, IN_PLACE);
   Size side = call.x.numeric, width = call.x.width;
-  const double *form = input(&call, form_, call.failed ? 0 : width * width);
+  Size size = -1;
+  form.matrix = packed(&call, matrix, 'd', &size, 0);
+  form.places = packed(&call, places, 'q', &width, 0);
+  form.side = call.failed ? 0 : (Size)(sqrt((double)size) + 0.5);
+  if (form.side * form.side != size)
+    fail(&call, "A form must be square.");
+  for (Size j = 0; j < width && !call.failed; j++)
+    if (form.places[j] >= form.side)
+      fail(&call, "A place is out of range.");
   double *out = output(&call, out_, call.x.rows);
   double *folded = allocate(&call, 8 * side * (side + OUTPUTS));
   for (Size j = 0; j < side && !call.failed; j++)
     for (Size k = j; k < side; k++)
-      folded[j * side + k] = form[j * width + k] + (k > j ? form[k * width + j] : 0);
+      folded[j * side + k] = entry(form, j, k) + (k > j ? entry(form, k, j) : 0);
   for (Tile *t = &call.tile; next_tile(&call);) {
     quadratic_tile(t, form, folded, SCRATCH(t, NORMS));
     store(t, SCRATCH(t, NORMS), out);
@@ -136,18 +146,18 @@ static PyObject *gather(PyObject *Py_UNUSED(module), PyObject *args) {
   const int64_t *index = index_ == Py_None ? NULL : packed(&call, index_, 'q', &count, 0);
   if (count > LARGEST)
     fail(&call, "There are too many rows.");
-  double *out = output(&call, out_, call.failed ? 0 : count * call.x.numeric);
+  const Results out = results_of(&call, out_, call.x.numeric, count);
   for (Size i = 0; index && i < count && !call.failed; i++)
     if (index[i] < 0 || index[i] >= call.x.rows)
       fail(&call, "A row is out of range.");
   if (!call.failed) {
     PyThreadState *thread = PyEval_SaveThread();
     /* A tile at a time, so that the rows of a row-major panel are still in the cache. */
-    for (Size row = 0; row < count; row += MOST_ROWS)
+    const Size length = index ? 4 * MOST_ROWS : MOST_ROWS;
+    for (Size row = 0; row < count; row += length)
       for (Size j = 0; j < call.x.numeric; j++)
-        read_column(&call.x.columns[j], index, row,
-                    count - row < MOST_ROWS ? count - row : MOST_ROWS, call.x.shift[j],
-                    out + j * count + row);
+        read_column(&call.x.columns[j], index, row, count - row < length ? count - row : length,
+                    call.x.shift[j], out.values + j * out.pitch + row);
     PyEval_RestoreThread(thread);
   }
   return finish(&call);
@@ -201,45 +211,114 @@ static PyObject *softmax(PyObject *Py_UNUSED(module), PyObject *args) {
   return finish(&call);
 }
 
-static PyObject *sweep(PyObject *Py_UNUSED(module), PyObject *args) {
-  PyObject *columns, *right_, *y_, *offset_, *mass_, *rows_, *gradient_, *gram_;
+/* What `sweep` and `screen` share: the coefficients and a root of the norms, and the loss. */
+typedef struct {
+  const double *coefficients;
+  Root root;
   Link link;
-  if (!PyArg_ParseTuple(args, "OOO&(OOO)OOO", &columns, &right_, read_link, &link, &y_, &offset_,
-                        &mass_, &rows_, &gradient_, &gram_))
+  Column y, offset, mass;
+} Fit;
+
+static Fit fit_of(Call *call, PyObject *right, Link link, PyObject *given[3]) {
+  Fit fit = {.link = link};
+  Size count = 0, width = call->x.width;
+  fit.coefficients = rows_of(call, right, width, &count);
+  fit.y = column_of(call, given[0]);
+  fit.offset = column_of(call, given[1]);
+  fit.mass = column_of(call, given[2]);
+  if (!count)
+    fail(call, "The coefficients are missing.");
+  Root *root = &fit.root;
+  root->rows = allocate(call, 8 * width * (count + OUTPUTS));
+  root->stops = allocate(call, count * (Size)sizeof(Size));
+  root->count = call->failed ? 0 : count - 1;
+  for (Size k = 0; k < root->count; k++)
+    for (Size j = 0; j < width; j++) {
+      root->rows[k * width + j] = fit.coefficients[(k + 1) * width + j];
+      if (root->rows[k * width + j] != 0 && j >= root->stops[k / OUTPUTS])
+        root->stops[k / OUTPUTS] = j + 1;
+    }
+  return fit;
+}
+
+/* Fills the columns up to LOSS, RESPONSE and MASS, and adds to NORMS and to the gradient. */
+static void sweep_tile(const Tile *t, const Fit *fit, double *gradient) {
+  double *eta = SCRATCH(t, ETA), *weights = SCRATCH(t, WEIGHTS);
+  project_tile(t, fit->coefficients, eta);
+  load(t, &fit->offset, 0, weights);
+  for (Size i = 0; i < t->padded; i += LANES)
+    AT(eta + i) += AT(weights + i);
+  load(t, &fit->y, 0, SCRATCH(t, RESPONSE));
+  link_tile(t, fit->link, SCRATCH(t, RESPONSE), eta);
+  norms_tile(t, &fit->root, SCRATCH(t, NORMS));
+  load(t, &fit->mass, 0, SCRATCH(t, MASS));
+  multiply_columns(t, SCRATCH(t, SCORE), SCRATCH(t, MASS), weights);
+  gradient_tile(t, weights, gradient);
+}
+
+static PyObject *sweep(PyObject *Py_UNUSED(module), PyObject *args) {
+  PyObject *columns, *right, *given[3], *out_, *gradient_, *gram_;
+  Link link;
+  if (!PyArg_ParseTuple(args, "OOO&(OOO)OOO", &columns, &right, read_link, &link, &given[0],
+                        &given[1], &given[2], &out_, &gradient_, &gram_))
     return NULL;
   Call call;
   start(&call, columns, IN_PLACE);
-  Size count = 0, n = call.x.rows;
-  const double *right = rows_of(&call, right_, call.x.width, &count);
-  Column y = column_of(&call, y_), offset = column_of(&call, offset_);
-  Column mass = column_of(&call, mass_);
-  double *rows = output(&call, rows_, (NORMS + (count > 1)) * n);
+  const Fit fit = fit_of(&call, right, link, given);
+  const Size n_results = NORMS + (fit.root.count > 0);
+  const Results out = results_of(&call, out_, n_results, call.x.rows);
   double *gradient = output(&call, gradient_, call.x.width);
   double *sums =
       gram_ == Py_None ? NULL : output(&call, gram_, call.failed ? 0 : gram_size(&call.x));
-  if (!count)
-    fail(&call, "The coefficients are missing.");
   for (Tile *t = &call.tile; next_tile(&call);) {
-    double *eta = SCRATCH(t, ETA), *u = SCRATCH(t, SCORE), *h = SCRATCH(t, CURVATURE);
-    double *given = SCRATCH(t, WEIGHTS);
-    project_tile(t, right, eta);
-    load(t, &offset, 0, given);
-    for (Size i = 0; i < t->padded; i += LANES)
-      AT(eta + i) += AT(given + i);
-    load(t, &y, 0, given);
-    link_tile(t, link, given, eta);
-    if (count > 1)
-      norms_tile(t, right + call.x.width, count - 1, SCRATCH(t, NORMS));
-    for (Size k = 0; k < NORMS + (count > 1); k++)
-      store(t, SCRATCH(t, k), rows + k * n);
-    load(t, &mass, 0, given);
-    multiply_columns(t, u, given, u);
-    gradient_tile(t, u, gradient);
-    multiply_columns(t, h, given, h);
-    if (sums)
-      gram_tile(t, h, sums);
+    memset(SCRATCH(t, NORMS), 0, (size_t)t->padded * sizeof(double));
+    sweep_tile(t, &fit, gradient);
+    for (Size k = 0; k < n_results; k++)
+      store(t, SCRATCH(t, k), out.values + k * out.pitch);
+    if (sums) {
+      multiply_columns(t, SCRATCH(t, CURVATURE), SCRATCH(t, MASS), SCRATCH(t, WEIGHTS));
+      gram_tile(t, SCRATCH(t, WEIGHTS), sums);
+    }
   }
   return finish(&call);
+}
+
+static PyObject *screen(PyObject *Py_UNUSED(module), PyObject *args) {
+  PyObject *columns, *right, *given[3], *weight_, *norms_, *uniforms_;
+  PyObject *out_, *gradient_, *totals_, *index_, *numbers_;
+  Link link;
+  Screen rule;
+  if (!PyArg_ParseTuple(args, "OOO&(OOOOOO)(ddddddpdd)(OOOOO)", &columns, &right, read_link, &link,
+                        &given[0], &given[1], &given[2], &weight_, &norms_, &uniforms_, &rule.rate,
+                        &rule.uniform, &rule.floor, &rule.inverse_phi, &rule.residual_share,
+                        &rule.limit, &rule.is_relative, &rule.spread, &rule.far_share, &out_,
+                        &gradient_, &totals_, &index_, &numbers_))
+    return NULL;
+  Call call;
+  start(&call, columns, IN_PLACE);
+  const Fit fit = fit_of(&call, right, link, given);
+  const Column weight = column_of(&call, weight_), norms = column_of(&call, norms_);
+  const Column uniforms = column_of(&call, uniforms_);
+  const Results out = results_of(&call, out_, NORMS + 1, call.x.rows);
+  double *gradient = output(&call, gradient_, call.x.width);
+  double *totals = output(&call, totals_, TOTALS);
+  Size n_rows = call.x.rows, size = -1;
+  Candidates found = {.index = packed(&call, index_, 'q', &n_rows, PyBUF_WRITABLE)};
+  found.numbers = packed(&call, numbers_, 'd', &size, PyBUF_WRITABLE);
+  found.capacity = call.x.numeric && !call.failed ? size / call.x.numeric : 0;
+  for (Tile *t = &call.tile; next_tile(&call);) {
+    load(t, &norms, 0, SCRATCH(t, NORMS));
+    sweep_tile(t, &fit, gradient);
+    for (Size k = 0; k <= NORMS; k++)
+      store(t, SCRATCH(t, k), out.values + k * out.pitch);
+    load(t, &weight, 0, SCRATCH(t, WEIGHTS));
+    chance_tile(t, link, rule, totals);
+    load(t, &uniforms, 0, SCRATCH(t, WEIGHTS));
+    keep_candidates(t, SCRATCH(t, WEIGHTS), &found);
+  }
+  PyObject *done = finish(&call);
+  Py_XDECREF(done);
+  return done ? PyLong_FromSsize_t(found.count) : NULL;
 }
 
 static PyObject *piecewise(PyObject *Py_UNUSED(module), PyObject *args) {
@@ -298,7 +377,7 @@ static PyMethodDef methods[] = {
     METHOD(grouped),         METHOD(gather),       METHOD(sweep),         METHOD(subtract_levels),
     METHOD(add_to_levels),   METHOD(cross_levels), METHOD(pair_products), METHOD(eliminate),
     METHOD(transposed_each), METHOD(gram_each),    METHOD(scores),        METHOD(softmax),
-    METHOD(piecewise),       METHOD(variants),     {NULL, NULL, 0, NULL},
+    METHOD(piecewise),       METHOD(screen),       METHOD(variants),      {NULL, NULL, 0, NULL},
 };
 
 #define QUOTED(name) #name

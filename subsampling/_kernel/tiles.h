@@ -29,7 +29,7 @@ typedef struct {
 /* Loops take several columns at a time, and may run past the last by less than OVERHANG. */
 enum { STEP = LANES * DEPTH, TOGETHER = 4, OVERHANG = 8 };
 /* The columns of scratch. The first five are in the order in which `sweep` returns them. */
-enum { ETA, SCORE, CURVATURE, LOSS, NORMS, WEIGHTS, PRODUCTS = 8 };
+enum { ETA, SCORE, CURVATURE, LOSS, NORMS, WEIGHTS, RESPONSE, MASS, CHANCE, PRODUCTS };
 enum { MOST_PRODUCTS = 8, SCRATCH_COLUMNS = PRODUCTS + MOST_PRODUCTS };
 
 typedef struct {
@@ -54,10 +54,18 @@ typedef struct {
 #define CODES(t, c) ((t)->codes + (c) * (t)->pitch)
 #define SCRATCH(t, k) ((t)->scratch + (k) * (t)->pitch)
 
+/* Each listed row is a miss of the cache. Asking early lets many be fetched at once. */
+INLINE const char *listed_row(const Column *column, const int64_t *index, Size i, Size length) {
+  enum { EARLY = 64 };
+  if (i + EARLY < length)
+    __builtin_prefetch(column->data + index[i + EARLY] * column->stride);
+  return column->data + index[i] * column->stride;
+}
+
 #define READ_AS(letter, Type)                                                                      \
   case letter:                                                                                     \
     if (index)                                                                                     \
-      READ(Type, column->data + index[start + i] * column->stride)                                 \
+      READ(Type, listed_row(column, index + start, i, length))                                     \
     else if (column->stride == sizeof(Type))                                                       \
       READ(Type, first + i * (Size)sizeof(Type))                                                   \
     else                                                                                           \
@@ -197,10 +205,10 @@ typedef struct {
   Vector of[OUTPUTS][DEPTH];
 } Products;
 
-/* The strip's columns from `first` on, times OUTPUTS rows of `right`. */
-INLINE Products multiply(const Tile *t, const double *right, Size pitch, Size first) {
+/* The strip's columns from `first` up to `stop`, times OUTPUTS rows of `right`. */
+INLINE Products multiply(const Tile *t, const double *right, Size pitch, Size first, Size stop) {
   Products sums = {{{{0}}}};
-  for (Size j = first; j < t->x->numeric; j++) {
+  for (Size j = first; j < stop; j++) {
     UNROLLED for (int r = 0; r < DEPTH; r++) {
       Vector values = AT(t->strip + j * STEP + r * LANES);
       UNROLLED for (int k = 0; k < OUTPUTS; k++) sums.of[k][r] += right[k * pitch + j] * values;
@@ -223,7 +231,7 @@ static inline Size project_several(const Tile *t, const double *right, Size left
     load_strip(t, i);
     for (Size m = 0; m < count; m += OUTPUTS) {
       fetched = fetch_ahead(t, fetched, share);
-      Products sums = multiply(t, right + m * width, width, 0);
+      Products sums = multiply(t, right + m * width, width, 0, t->x->numeric);
       UNROLLED for (int k = 0; k < OUTPUTS; k++) {
         UNROLLED for (int r = 0; r < DEPTH; r++) {
           AT(SCRATCH(t, PRODUCTS + m + k) + i + r * LANES) = sums.of[k][r];
@@ -236,30 +244,63 @@ static inline Size project_several(const Tile *t, const double *right, Size left
   return count;
 }
 
-/* The sum of the squared products with the `count` rows of `right`. */
-static inline void norms_tile(const Tile *t, const double *right, Size count, double *out) {
-  memset(out, 0, (size_t)t->padded * sizeof *out);
-  for (Size k = 0, done; k < count; k += done) {
-    done = project_several(t, right + k * t->x->width, count - k);
-    for (Size m = 0; m < done; m++) {
-      const double *products = SCRATCH(t, PRODUCTS + m);
+/* `count` rows, and then zeros up to a multiple of OUTPUTS. Those from row m on are zero beyond
+   column stops[m / OUTPUTS], as half of a triangular factor is. */
+typedef struct {
+  double *rows;
+  Size count, *stops;
+} Root;
+
+/* Adds the squared products with the root's rows. A NaN in a column may be lost. */
+static inline void norms_tile(const Tile *t, const Root *root, double *out) {
+  const Size width = t->x->width;
+  if (t->x->n_categories || !root->count) {
+    for (Size k = 0; k < root->count; k++) {
+      double *products = SCRATCH(t, PRODUCTS);
+      project_tile(t, root->rows + k * width, products);
       for (Size i = 0; i < t->padded; i += LANES)
         AT(out + i) += AT(products + i) * AT(products + i);
     }
+    return;
   }
+  const Size share = STEP * (width * OUTPUTS / root->count + 1);
+  for (Size i = 0, fetched = 0; i < t->padded; i += STEP) {
+    Vector totals[DEPTH];
+    memcpy(totals, out + i, sizeof totals);
+    load_strip(t, i);
+    for (Size m = 0; m < root->count; m += OUTPUTS) {
+      fetched = fetch_ahead(t, fetched, share);
+      Products sums = multiply(t, root->rows + m * width, width, 0, root->stops[m / OUTPUTS]);
+      UNROLLED for (int k = 0; k < OUTPUTS; k++) {
+        UNROLLED for (int r = 0; r < DEPTH; r++) totals[r] += sums.of[k][r] * sums.of[k][r];
+      }
+    }
+    memcpy(out + i, totals, sizeof totals);
+  }
+}
+
+/* A symmetric matrix with this `side`. Each slot has one of its `places`, or -1 for zeros. */
+typedef struct {
+  const double *matrix;
+  const int64_t *places;
+  Size side;
+} Form;
+
+INLINE double entry(Form form, Size slot, Size other) {
+  const int64_t row = form.places[slot], column = form.places[other];
+  return row < 0 || column < 0 ? 0 : form.matrix[row * form.side + column];
 }
 
 /* `folded` is the numeric part of `form` with its lower triangle added to the upper, and rows of
    zeros up to a multiple of OUTPUTS. */
-static inline void quadratic_tile(const Tile *t, const double *form, const double *folded,
-                                  double *out) {
+static inline void quadratic_tile(const Tile *t, Form form, const double *folded, double *out) {
   const Matrix *x = t->x;
   for (Size i = 0, fetched = 0; i < t->padded; i += STEP) {
     Vector totals[DEPTH] = {{0}};
     load_strip(t, i);
     for (Size j = 0; j < x->numeric; j += OUTPUTS) {
       fetched = fetch_ahead(t, fetched, STEP * OUTPUTS);
-      Products sums = multiply(t, folded + j * x->numeric, x->numeric, j);
+      Products sums = multiply(t, folded + j * x->numeric, x->numeric, j, x->numeric);
       UNROLLED for (int k = 0; k < OUTPUTS; k++) {
         UNROLLED for (int r = 0; r < DEPTH; r++) {
           totals[r] += sums.of[k][r] * AT(t->strip + (j + k) * STEP + r * LANES);
@@ -271,13 +312,12 @@ static inline void quadratic_tile(const Tile *t, const double *form, const doubl
   for (Size c = 0; c < x->n_categories; c++)
     for (Size i = 0; i < t->length; i++) {
       Size slot = x->categories[c].slot + CODES(t, c)[i];
-      const double *row = form + slot * x->width;
       double across = 0, times = TIMES(t, c)[i];
       for (Size j = 0; j < x->numeric; j++)
-        across += row[j] * COLUMN(t, j)[i];
+        across += entry(form, slot, j) * COLUMN(t, j)[i];
       for (Size b = 0; b < c; b++)
-        across += row[x->categories[b].slot + CODES(t, b)[i]] * TIMES(t, b)[i];
-      out[i] += times * (2 * across + row[slot] * times);
+        across += entry(form, slot, x->categories[b].slot + CODES(t, b)[i]) * TIMES(t, b)[i];
+      out[i] += times * (2 * across + entry(form, slot, slot) * times);
     }
 }
 
@@ -405,7 +445,7 @@ static inline void link_tile(const Tile *t, Link link, const double *y, const do
   }
   /* The padding may lie outside the link's range, and a NaN would survive its mass of zero. */
   for (Size i = t->length; i < t->padded; i++)
-    SCRATCH(t, SCORE)[i] = SCRATCH(t, CURVATURE)[i] = 0;
+    SCRATCH(t, SCORE)[i] = SCRATCH(t, CURVATURE)[i] = SCRATCH(t, LOSS)[i] = 0;
 }
 
 /* The copied columns turn from log odds against a baseline class into probabilities. */

@@ -22,6 +22,7 @@ from subsampling._kernel.columns import (
     Columns,
     Link,
     Pieces,
+    Screen,
     gram_tables,
 )
 from subsampling._kernel.twin_effects import add_to_levels as add_to_levels
@@ -108,19 +109,26 @@ def project(x: Columns, right: Array, out: Array) -> None:
             out[:, rows] = _product(numbers, categories, right)
 
 
-def quadratic(x: Columns, form: Array, out: Array) -> None:
-    """xᵀ·form·x for each row x, where `form` is symmetric."""
+def quadratic(x: Columns, form: Array, places: Array, out: Array) -> None:
+    """xᵀMx for each row x. M is the symmetric `form` at the slots' `places`, and 0 at −1."""
     side = len(x.shift)
+
+    def entries(slots: Array, others: Array) -> Array:
+        down, across = places[slots], places[others]
+        return np.where((down < 0) | (across < 0), 0, form[down, across])
+
+    every = np.arange(len(places))
+    border, diagonal = entries(every[:, None], every[:side]), entries(every, every)
     with np.errstate(all="ignore"):
         for rows, numbers, categories in _tiles(x):
-            total = np.einsum("ji,ji->i", np.dot(form[:side, :side], numbers), numbers)
+            total = np.einsum("ji,ji->i", np.dot(border[:side], numbers), numbers)
             earlier: list[tuple[Array, Any]] = []
             for slots, codes, times in _slots(numbers, categories):
                 own = codes + slots.start
-                across = np.einsum("ij,ji->i", form[own, :side], numbers)
+                across = np.einsum("ij,ji->i", border[own], numbers)
                 for other, other_times in earlier:
-                    across += form[own, other] * other_times
-                total += times * (2 * across + form.diagonal()[own] * times)
+                    across += entries(own, other) * other_times
+                total += times * (2 * across + diagonal[own] * times)
                 earlier.append((own, times))
             out[rows] = total
 
@@ -294,3 +302,50 @@ def sweep(
             _add_rows(numbers, categories, mass * out[1, rows], gradient)
             if information is not None:
                 _add_gram(numbers, categories, mass * out[2, rows], information)
+
+
+def screen(
+    x: Columns,
+    right: Array,
+    link: Link,
+    given: tuple[Array, ...],
+    rule: Screen,
+    out: tuple[Array, Array, Array, Array, Array],
+) -> int:
+    """`sweep`, and the count of the rows whose uniform number is not above the rule's bound.
+
+    `given` goes on with the variance weights, what to add to the norms, and the uniform numbers.
+    `out` gets the five values for each row; the gradient; Σ mass times the loss, its size,
+    weight·u² and h, and last Σ min(H, 1); those rows' indices; and, if it has room for all of
+    them, their numeric columns.
+    """
+    (y, offset, mass, weight, added, uniforms), (rows, gradient, totals, index, numbers) = (
+        given,
+        out,
+    )
+    rows[4] = 0
+    sweep(x, right, link, (y, offset, mass), rows[: 4 + (len(right) > 1)], gradient, None)
+    eta, u, h, value, norms = rows
+    with np.errstate(all="ignore"):
+        norms += added
+        value, h = (mass * value, mass * h) if mass.ndim or mass != 1 else (value, h)
+        squares, leverage = (mass * weight) * (u * u), norms * h
+        if link.code == CHECK:
+            nearness = 1 / (1 + (y - eta) ** 2 / (rule.spread * norms + 1e-300))
+            scores = np.sqrt(leverage) * (nearness * np.sqrt(nearness) + rule.far_share)
+            floor = leverage * np.maximum(3 / (link.quantile * (1 - link.quantile)) * u * u - 2, 1)
+            is_sure = np.abs(y - eta) <= link.slack
+        else:
+            influence = norms * squares * rule.inverse_phi
+            scores = np.sqrt(
+                leverage * leverage + (rule.residual_share * mass / weight) * influence
+            )
+            floor = np.maximum(leverage, influence)
+            is_sure = norms > rule.limit * (eta * eta if rule.is_relative else 1)
+        chance = np.maximum(rule.rate * (scores + rule.uniform), rule.floor * floor)
+        kept = np.flatnonzero(is_sure | ~(uniforms >= (1 + 1e-9) * chance))
+        totals += [each.sum() for each in (value, abs(value), squares, h, np.minimum(leverage, 1))]
+    index[: len(kept)] = kept
+    if len(kept) <= numbers.shape[1]:
+        gather(x, kept, numbers[:, : len(kept)])
+    return len(kept)

@@ -11,7 +11,8 @@ import numpy as np
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._blocks.matrix import BlockMatrix, Gram, Metric
-from subsampling._blocks.memo import once
+from subsampling._blocks.memo import Memo, once
+from subsampling._kernel.columns import Screen
 from subsampling._losses.base import Loss, scaled, squared_length, trace
 from subsampling._passes import side_by_side
 from subsampling._run import Run, add_each
@@ -173,28 +174,23 @@ class Weighted:
     ) -> "Weighted":
         """One read of the rows, where the kernel knows the loss."""
         x, mass = block.x, block.mass * weights.value
-        if not loss.has_varying_curvature and x.memo and (metric or with_information):
-            # Neither depends on the coefficients, so the fits that share this pass share them.
-            own = cls.at(loss, block, theta, weights)
-            norms = metric and once(x, ("norms", metric.root), functools.partial(metric, x))
-            gram = once(x, ("gram", mass), lambda: x.gram(mass)) if with_information else None
-            return replace(own, norms=norms, information=gram)
+        if not loss.has_varying_curvature and x.memo and with_information:
+            # J does not depend on the coefficients, so the fits that share this pass share it.
+            gram = once(x, ("gram", mass), lambda: x.gram(mass))
+            return replace(cls.at(loss, block, theta, weights, metric=metric), information=gram)
         if loss.kernel_link is None or not len(theta):
             with np.errstate(all="ignore"):
                 eta = block.linear_predictor(theta)
                 u, h, value = loss.score_and_value(block.y, eta)
                 gradient = x.transpose_dot(scaled(u, mass))
                 information = x.gram(scaled(h, mass)) if with_information else None
-            norms = None if metric is None else metric(x)
+            norms = metric and _norms(loss, x, metric)
             return cls(block, weights, eta, u, h, value, gradient, information, norms)
-        right = theta
-        if metric is not None and metric.prefers_root(x):
-            right, metric = np.column_stack([theta, metric.root]), None
+        right, norms = _for_kernel(loss, x, theta, metric)
         given = block.y, block.offset, mass
         rows, gradient, information = x.sweep(right, loss.kernel_link, given, with_information)
         eta, u, h, value, *rest = rows
-        norms = next(iter(rest), None) if metric is None else metric(x)
-        return cls(block, weights, eta, u, h, value, gradient, information, norms)
+        return cls(block, weights, eta, u, h, value, gradient, information, *rest or [norms])
 
     def against(self, loss: Loss, anchor: Array | None) -> "Weighted":
         if anchor is None:
@@ -261,6 +257,61 @@ class Weighted:
         return [calculation(self.total) for calculation in calculations]
 
 
+def _norms(loss: Loss, x: BlockMatrix, metric: Metric) -> Array:
+    """If they do not depend on the coefficients, the fits that share a pass share them."""
+    if loss.has_varying_curvature:
+        return metric(x)
+    return once(x, ("norms", metric.key), functools.partial(metric, x))
+
+
+def _for_kernel(
+    loss: Loss, x: BlockMatrix, theta: Array, metric: Metric | None
+) -> tuple[Array, Array | None]:
+    """What the kernel is to multiply by, and the norms if they are not left to it."""
+    if metric is None:
+        return theta, None
+    if metric.prefers_root(x) and (loss.has_varying_curvature or not x.memo):
+        return np.column_stack([theta, metric.root]), None
+    return theta, _norms(loss, x, metric)
+
+
+class ScreenedRows(NamedTuple):
+    """The rows that are `kept` are the `candidates`. The sums are over all the block's rows."""
+
+    kept: Array
+    candidates: Weighted
+    leverage: float
+    sums: LossSums
+
+    @classmethod
+    def of(
+        cls,
+        loss: Loss,
+        block: Block,
+        theta: Array,
+        metric: Metric,
+        statistics: FitStatistics | None,
+        draw: tuple[Screen, Array, float],
+    ) -> "ScreenedRows":
+        """`draw` is the bound, the rows' uniform numbers, and the share that should be left."""
+        (rule, uniforms, share), (right, norms) = draw, _for_kernel(loss, block.x, theta, metric)
+        added = 0.0 if norms is None else norms
+        given = block.y, block.offset, block.mass, block.weight, added, uniforms
+        assert loss.kernel_link is not None
+        values, gradient, totals, index, x = block.x.screen(
+            right, loss.kernel_link, given, rule, share
+        )
+
+        def weighted(rows: Block, values: Array) -> Weighted:
+            eta, u, h, value, norms = values
+            return Weighted(rows, FULL_DATA, eta, u, h, value, gradient, norms=norms)
+
+        known = None if statistics is None else statistics.over(weighted(block, values))
+        value, size, squares, curvature, leverage = totals
+        sums = LossSums(value, size, squares, curvature, gradient, known)
+        return cls(index, weighted(block.at_rows(index, x), values[:, index]), leverage, sums)
+
+
 @dataclass(frozen=True, eq=False)
 class AllRows:
     """The full data, summed as `Weighted` rows are. `at` evaluates a block."""
@@ -287,6 +338,8 @@ class AllRows:
         def serve(asked: dict[int, Callable[[Weighted], tuple[Any, ...]]]) -> dict[int, Any]:
             def sums(block: Block) -> dict[int, Any]:
                 rows = at(block)
+                # The calculations may each want the leverages.
+                rows.block.x.memo = rows.block.x.memo or Memo()
                 return {number: summand(rows) for number, summand in asked.items()}
 
             def merge(left: dict[int, Any], right: dict[int, Any]) -> dict[int, Any]:

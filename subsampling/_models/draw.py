@@ -11,7 +11,7 @@ from subsampling._checks import warn
 from subsampling._losses.squared import SquaredLoss
 from subsampling._models.recipe import caller_scope
 from subsampling._objective import Objective
-from subsampling._run import Run, blas_for
+from subsampling._run import Run, threads_for
 from subsampling._sampling.draw import Draw
 from subsampling._sampling.request import make_request
 from subsampling._sampling.sample import Sample
@@ -82,7 +82,7 @@ def draw(
             "'root_leverage', 'leverage', 'shrinkage', 'uniform' or NoiseOptimal(nsr=...)."
         )
     stream = Stream.from_seed(rng)
-    with blas_for(design.width):
+    with threads_for(design.width):
         with contextlib.suppress(EmptySampleError):
             sample = Draw.anew(request, stream, run).sample
             wanted = min(request.size, design.census(run).n_usable)

@@ -14,7 +14,7 @@ from subsampling._measured.measurements import gather
 from subsampling._models.recipe import Recipe
 from subsampling._models.subsampled import SubsampledModel, refuse_beside_sample
 from subsampling._results.projection import ProjectionResults
-from subsampling._run import Run, blas_for
+from subsampling._run import Run, threads_for
 from subsampling._sampling.draw import Draw
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.streams import Stream
@@ -117,7 +117,7 @@ class OLS(SubsampledModel, linear_model.OLS):
         """
         model, design, run = self, self._design, Run(n_jobs, progress)
         columns = chosen_columns(terms, design.names, design.maker.predictors.terms)
-        with blas_for(design.width):
+        with threads_for(design.width):
             if sample is None:
                 request = projection_request(self._objective(), run, size, method, target, terms)
                 drawn = Draw.anew(request, Stream.from_seed(rng), run)

@@ -17,7 +17,7 @@ from subsampling._measured.measurements import Measured, gather, known_only_in
 from subsampling._measured.proxies import PerBlock, ProxyModel
 from subsampling._measured.waves import best_scores, next_wave, stream_for
 from subsampling._models.lazy import LazyModel
-from subsampling._run import Run, blas_for
+from subsampling._run import Run, threads_for
 from subsampling._sampling.methods import resolve_method
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.targets import resolve_terms
@@ -75,7 +75,7 @@ class MeasuringModel(LazyModel):
         measured = None if after is None else gather(costly, after, True, run)
         if method is not None and terms is not None:
             raise ValueError("terms steers the default method only.")
-        with blas_for(design.width):
+        with threads_for(design.width):
             if method is None:
                 label, scores = (
                     "leverage and doubt",

@@ -23,7 +23,7 @@ from subsampling._objective import Objective
 from subsampling._results.detached import outcome_first
 from subsampling._results.results import SubsampleResults
 from subsampling._results.taylor import TaylorResults, taylor_results
-from subsampling._run import Run, blas_for
+from subsampling._run import Run, threads_for
 from subsampling._sampling.draw import Draw, check_weighting_of
 from subsampling._sampling.request import make_request
 from subsampling._sampling.sample import Sample
@@ -321,7 +321,7 @@ class SubsampledModel(MeasuringModel):
             refuse_beside_sample(sample, defaults, size=size, method=method, rng=rng, **how)
 
         def stop(objective: Objective, covariance: Covariance, run: Run) -> Stop:
-            with blas_for(objective.design.width):
+            with threads_for(objective.design.width):
                 if sample is not None:
                     check_weighting_of(sample, weighting, objective.report)
                     return OneDraw(Draw.earlier(sample, objective, run).weighted(weighting))
@@ -344,7 +344,7 @@ class SubsampledModel(MeasuringModel):
 
         def measured_stop(objective: Objective, covariance: Covariance, run: Run) -> Stop:
             check_weighting_of(sample, weighting, objective.report)
-            with blas_for(objective.design.width):
+            with threads_for(objective.design.width):
                 return OneDraw(measured_draw(costly, measured, objective, weighting, run))
 
         found = model._fit(
@@ -387,7 +387,7 @@ class SubsampledModel(MeasuringModel):
         self._check_options(SubsampledModel.sampling_probabilities, options)
         run, how = Run(n_jobs, progress), {"target": target, "terms": terms, "pilot": pilot}
         request = make_request(self._objective(**options), run, size, method, scheme=scheme, **how)
-        with blas_for(self._design.width):
+        with threads_for(self._design.width):
             return all_probabilities(request, Stream.from_seed(rng), run)
 
     def taylor(
@@ -426,7 +426,7 @@ class SubsampledModel(MeasuringModel):
         how = {"target": target, "terms": terms, "scheme": scheme, "pilot": pilot}
         request = make_request(self._objective(**options), run, size, method, **how)
         request.check_weighting(weighting)
-        with blas_for(self._design.width):
+        with threads_for(self._design.width):
             moments = expand(request, weighting, conditional, Stream.from_seed(rng), run)
         design = [
             ("Method:", request.label),

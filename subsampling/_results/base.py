@@ -27,7 +27,7 @@ from subsampling._results.hypotheses import Hypotheses, overall_f, pairwise_test
 from subsampling._results.labels import as_coefficients
 from subsampling._results.nested import NestedTest, likelihood_ratio_test, nested_f_test, too_rough
 from subsampling._results.summary import df_model
-from subsampling._run import Run, blas_for
+from subsampling._run import Run, threads_for
 from subsampling._typing import Array
 from subsampling.exceptions import DataError, DataUnavailableError
 
@@ -253,7 +253,7 @@ class StatsmodelsInterface(LikelihoodModelResults, table_packages.Tabled):
                 + " A penalty makes that test invalid." * bool(state.penalty)
             )
         objective = self._attached(f"With absorb, {name}", AbsentError).solution.objective
-        with blas_for(objective.design.width):
+        with threads_for(objective.design.width):
             gain = objective.effects.null_gain(objective.design, objective.solver, Run())
         llr = 2 * gain / state.statistics["scale"]
         test = {"llr": llr, "llr_pvalue": float(stats.chi2.sf(llr, state.rank))}

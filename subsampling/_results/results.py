@@ -26,7 +26,7 @@ from subsampling._results.elemental import DEFAULT_DRAWS, ElementalDiagnostics, 
 from subsampling._results.labels import chosen
 from subsampling._results.margins import Asked, column_effects
 from subsampling._results.reporting import Reporting
-from subsampling._run import Run, blas_for
+from subsampling._run import Run, threads_for
 from subsampling._sampling.sample import Sample
 from subsampling._typing import Array, PlotAxes, Progress, Seed, Terms
 
@@ -214,7 +214,7 @@ class SubsampleResults(Reporting):
         """
         diagnostics, run = self._diagnostics("elemental()"), Run(n_jobs, progress)
         draws = whole_number("draws", draws, 2)
-        with blas_for(diagnostics.design.width):
+        with threads_for(diagnostics.design.width):
             self._elemental, found = diagnose(self._state, diagnostics, draws, rng, run)
         return found
 

@@ -136,7 +136,7 @@ class Influence(Method):
 
     def _metrics(self, context: Context, u: Array, h: Array) -> list[Metric]:
         if context.loss.predictors == 1 or self.sketch != "auto":
-            return list(map(Metric, self._matrices(context, u, h)))
+            return [Metric.like(context.pilot.rows.x, m) for m in self._matrices(context, u, h)]
         is_plain = (context.target, self.information) == ("loss", "full") and context.terms is None
         targets = [] if is_plain else self._matrices(context, u, h)[1:]
         return [StackMetric(context.pilot, h), *map(Metric, targets)]

@@ -99,18 +99,23 @@ class Pilot:
         lonely = (leverage > 0.1) & (self.weights > 1)
         if not lonely.any():
             return whitener
+        del whitener
         trusted = np.maximum(1 - (2 * leverage) ** 2, 0)
         removed = lonely * (1 - 1 / self.weights) * (1 - trusted)
         return ridged_inverse_root(x.gram(mass * (1 - removed)).matrix())
 
 
 def ridged_inverse_root(gram: Array) -> Array:
+    """It overwrites `gram`."""
     scale = np.sqrt(np.diag(gram))
     # A column of zeros has no scale of its own.
     scale = np.where(scale > 0, scale, 1e-3 * scale[scale > 0].min(initial=1.0))
-    correlation = gram / scale / scale[:, None]
-    correlation[np.diag_indices_from(gram)] += _RIDGE
-    return inverse_root(correlation) / scale[:, None]
+    gram /= scale
+    gram /= scale[:, None]
+    gram[np.diag_indices_from(gram)] += _RIDGE
+    root = inverse_root(gram)
+    root /= scale[:, None]
+    return root
 
 
 def uniform_pilot(design: Design, size: int, stream: Stream, run: Run) -> Pilot:

@@ -98,21 +98,36 @@ class Method(ABC):
         return f"{type(self).__name__}({', '.join(self._options)})"
 
 
+@dataclass(frozen=True)
+class Guard:
+    """It gives every row a positive, finite score, so that none is shut out of the sample."""
+
+    typical: float
+
+    @classmethod
+    def from_scores(cls, seen: Array) -> "Guard":
+        seen = seen[np.isfinite(seen) & (seen > 0)]
+        return cls(float(np.median(seen)) if len(seen) else 1e-90)
+
+    @property
+    def least(self) -> float:
+        return 1e-10 * self.typical
+
+    def __call__(self, found: Scores) -> Scores:
+        score, floor, leverage, sums = found
+        if not np.isfinite(score.sum() + leverage):
+            # The pilot puts these rows out of the link's range, so they have much to tell.
+            score = np.nan_to_num(score, nan=1e3 * self.typical, posinf=1e3 * self.typical)
+            floor, leverage = np.nan_to_num(floor, nan=1.0), np.nan_to_num(leverage)
+        return Scores(np.maximum(score, self.least), floor, leverage, sums)
+
+
 def guarded(scorer: Scorer, pilot: Pilot) -> Scorer:
-    """Give every row a positive, finite score, so that none is shut out of the sample."""
     with np.errstate(all="ignore"):
-        seen = scorer(pilot.rows[:: len(pilot.rows) // _TYPICAL_ROWS + 1]).score
-    seen = seen[np.isfinite(seen) & (seen > 0)]
-    typical = float(np.median(seen)) if len(seen) else 1e-90
-    least = 1e-10 * typical
+        guard = Guard.from_scores(scorer(pilot.rows[:: len(pilot.rows) // _TYPICAL_ROWS + 1]).score)
 
     def scores(block: Block) -> Scores:
         with np.errstate(all="ignore"):
-            score, floor, leverage, sums = scorer(block)
-        if not np.isfinite(score.sum() + leverage):
-            # The pilot puts these rows out of the link's range, so they have much to tell.
-            score = np.nan_to_num(score, nan=1e3 * typical, posinf=1e3 * typical)
-            floor, leverage = np.nan_to_num(floor, nan=1.0), np.nan_to_num(leverage)
-        return Scores(np.maximum(score, least), floor, leverage, sums)
+            return guard(scorer(block))
 
     return scores

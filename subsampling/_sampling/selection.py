@@ -85,6 +85,13 @@ class Plan:
     rate: float = 1.0
     floor_scale: float = 1.0
 
+    def candidates(self, block: Block, uniforms: Array) -> tuple[Block, Array, Scores]:
+        """Rows among which are all that these numbers draw, with their numbers and scores.
+
+        The scores' leverage and sums are those of the whole block.
+        """
+        return block, uniforms, self.scorer(block)
+
     def expected(self, block: Block) -> Array:
         score, floor, *_ = self.scorer(block)
         return self.clip(score, floor)
@@ -152,7 +159,7 @@ def select_about(design: Design, plan: Plan, pilot: Pilot, stream: Stream, run: 
     )
     score, floor, _ = np.concatenate(found.numbers, axis=1)
     counts = np.ones(len(score), dtype=np.int64)
-    rows = Block.concatenate(found.blocks).as_sample(run)
+    rows = Block.sample_of(found.blocks, run)
     return Selection(final, rows, final.clip(score, floor), counts, found.leverage, found.sums)
 
 
@@ -179,7 +186,7 @@ def select(design: Design, plan: Plan, pilot: Pilot, stream: Stream, run: Run) -
             and (rate_ratio >= _LOWEST_RATIO * floor_ratio or not found.others.floors.any())
         ):
             drawn = counts > 0
-            rows = _drawn_rows(found.blocks, drawn).as_sample(run)
+            rows = _drawn_rows(found.blocks, drawn, run)
             expected = plan.scheme.realised(expected[drawn], needed)
             return Selection(
                 final, rows, expected, counts[drawn], found.leverage, found.sums, stream=stream
@@ -189,7 +196,7 @@ def select(design: Design, plan: Plan, pilot: Pilot, stream: Stream, run: Run) -
 
 def all_rows(design: Design, run: Run) -> Block:
     blocks = design.reduce("loading", lambda block: [block], operator.add, run)
-    return Block.concatenate(blocks).as_sample(run)
+    return Block.sample_of(blocks, run)
 
 
 def select_all(design: Design, scheme: Scheme, size: int, run: Run) -> Selection:
@@ -198,14 +205,14 @@ def select_all(design: Design, scheme: Scheme, size: int, run: Run) -> Selection
     return Selection(plan, rows, np.ones(len(rows)), np.ones(len(rows), dtype=np.int64))
 
 
-def _drawn_rows(blocks: list[Block], drawn: Array) -> Block:
+def _drawn_rows(blocks: list[Block], drawn: Array, run: Run) -> Block:
     if not drawn.any():
         raise EmptySampleError("No row was drawn. Use a larger size.")
     masks = np.split(drawn, np.cumsum([len(block) for block in blocks]))
     # Each candidate block is let go as soon as it is thinned.
     for number, mask in enumerate(masks[:-1]):
         blocks[number] = blocks[number].take(mask)
-    return Block.concatenate(blocks)
+    return Block.sample_of(blocks, run)
 
 
 def _collect(
@@ -221,8 +228,8 @@ def _collect(
             return ScorePools.of(score, floor, (guess.floor_scale / guess.rate) * floor / score)
 
     def on_block(block: Block) -> _Candidates:
-        score, floor, leverage, sums = guess.scorer(block)
         uniforms = once(block.x, ("uniforms", stream), lambda: stream.uniforms(block.positions))
+        block, uniforms, (score, floor, leverage, sums) = guess.candidates(block, uniforms)
         is_kept = uniforms < (reach * guess.rate) * score
         is_kept |= uniforms < (reach * guess.floor_scale) * floor
         kept, others = np.flatnonzero(is_kept), _NO_TALLY

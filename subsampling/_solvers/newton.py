@@ -8,6 +8,7 @@ import numpy as np
 
 from subsampling._blocks.basis import Basis
 from subsampling._blocks.block import Block
+from subsampling._kernel.columns import Screen
 from subsampling._linalg import SAFE_CONDITION, factor, solve_factored
 from subsampling._losses.base import along, inner, outer, squared_length, trace, with_rows
 from subsampling._losses.weighted import LossSums, Weighted, Weights
@@ -19,7 +20,7 @@ from subsampling._solvers.problem import (
     Problem,
     StepLength,
 )
-from subsampling._solvers.solver import Scores, Solver, Uncertainty
+from subsampling._solvers.solver import RoundRule, Scores, Solver, Uncertainty
 from subsampling._typing import Array, PerRow
 from subsampling.exceptions import DataError
 
@@ -242,7 +243,7 @@ class SmoothSolver(Solver):
 
     def round_scores(
         self, seen: Weighted, uncertainty: Uncertainty, rows_for_each: float
-    ) -> Callable[[Weighted], Scores]:
+    ) -> RoundRule:
         """With N = xᵀJ⁻¹x and H = min(1, hN), the score is √(0.1·Nu²/φ + H²/mean H)."""
         mean_leverage = seen.block.x.shape[1] / np.sum(seen.weights.value)
         inverse_phi = 1 / uncertainty.phi if uncertainty.phi > 1e-300 else 0.0
@@ -254,7 +255,7 @@ class SmoothSolver(Solver):
             if np.ndim(block.mass):
                 leverage *= block.mass
             believed = leverage if h is rows.h else block.mass * inner(rows.norms, rows.h)
-            if not leverage.max() <= 1:
+            if not leverage.max(initial=0) <= 1:
                 # No true leverage passes 1; these rows lie where the pilot saw little or nothing.
                 influence, leverage = influence / np.maximum(leverage, 1), np.minimum(leverage, 1)
             # It may pass 1, so that a row which carries the meat stays certain if floors shrink.
@@ -265,7 +266,18 @@ class SmoothSolver(Solver):
             total = np.minimum(believed, 1).sum()
             return Scores(np.sqrt(score, out=score), floor, total)
 
-        return rule
+        screen = Screen(
+            floor=rows_for_each,
+            inverse_phi=inverse_phi,
+            residual_share=_RESIDUAL_SHARE * mean_leverage,
+            limit=self._harmless_norm(uncertainty),
+            is_relative=self.has_relative_predictor,
+        )
+        return RoundRule(rule, screen)
+
+    def _harmless_norm(self, uncertainty: Uncertainty) -> float:
+        """Up to this N, the error of η hides no curvature."""
+        return (_HARMLESS_REACH / _STANDARD_ERRORS) ** 2 / (uncertainty.variance + 1e-300)
 
     def _predictor_norms(self, rows: Weighted) -> Array:
         """N for each row, in the units in which η's error has a meaning."""
@@ -278,7 +290,7 @@ class SmoothSolver(Solver):
 
     def cautious_curvature(self, rows: Weighted, uncertainty: Uncertainty) -> PerRow:
         norms, variance = self._predictor_norms(rows), uncertainty.variance
-        limit = (_HARMLESS_REACH / _STANDARD_ERRORS) ** 2 / (variance + 1e-300)
+        limit = self._harmless_norm(uncertainty)
         doubtful = np.flatnonzero(
             norms > limit * (rows.eta**2 if self.has_relative_predictor else 1)
         )
@@ -293,7 +305,7 @@ class LeastSquaresSolver(SmoothSolver):
     """The curvature is constant, so one solve is exact and nothing drifts or separates."""
 
     with_separation, is_finite = Solver.with_separation, Solver.is_finite
-    tolerance, cautious_curvature = Solver.tolerance, Solver.cautious_curvature
+    tolerance = Solver.tolerance
 
     def minimise(self, problem: Problem, start: Array | None, accuracy: Accuracy) -> Minimum:
         rows, coefficients = problem.rows, np.zeros(len(problem.triangle))
@@ -306,3 +318,6 @@ class LeastSquaresSolver(SmoothSolver):
 
     def largest_drift(self, rows: Weighted, change: Array, among: PerRow = True) -> float:
         return 0.0
+
+    def _harmless_norm(self, uncertainty: Uncertainty) -> float:
+        return np.inf

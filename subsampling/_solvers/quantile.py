@@ -1,18 +1,18 @@
 """The check loss is minimised as a linear programme, and sampled where signs may change."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from subsampling._blocks.matrix import BlockMatrix
+from subsampling._kernel.columns import Screen
 from subsampling._losses.histogram import weighted_quantiles
 from subsampling._losses.quantile import CheckLoss
 from subsampling._losses.weighted import Weighted
 from subsampling._solvers.interior_point import minimise_check_loss
 from subsampling._solvers.problem import Accuracy, AssistedFit, Minimum, Problem, StepLength
-from subsampling._solvers.solver import Costs, Scores, Solver, Uncertainty
+from subsampling._solvers.solver import Costs, RoundRule, Scores, Solver, Uncertainty
 from subsampling._solvers.span import Axes, Span
 from subsampling._typing import Array, PerRow
 
@@ -66,7 +66,7 @@ class QuantileSolver(Solver):
 
     def round_scores(
         self, seen: Weighted, uncertainty: Uncertainty, rows_for_each: float
-    ) -> Callable[[Weighted], Scores]:
+    ) -> RoundRule:
         """√(N·P), where P, the chance that a residual changes its sign, has heavy tails."""
         loss = self.loss
         # A row's fitted value has the variance `spread`·N.
@@ -93,7 +93,7 @@ class QuantileSolver(Solver):
                 floor[loss.is_tied(rows)] = np.inf
             return Scores(near + far_share * far, floor, leverage.sum())
 
-        return rule
+        return RoundRule(rule, Screen(floor=rows_for_each, spread=3 * spread, far_share=far_share))
 
 
 def _sparsity(residuals: Array, mass: Array, q: float) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from subsampling._blocks.basis import Basis
 from subsampling._blocks.block import Block
 from subsampling._blocks.matrix import BlockMatrix
+from subsampling._kernel.columns import Screen
 from subsampling._losses.base import Loss
 from subsampling._losses.weighted import LossSums, Weighted
 from subsampling._solvers.penalty import NO_PENALTY, Penalty
@@ -35,6 +36,13 @@ class Scores(NamedTuple):
     leverage: float = 0.0
     # The exact sums at the pilot, for an assisted fit.
     sums: LossSums | None = None
+
+
+class RoundRule(NamedTuple):
+    """The scores of an assisted fit. `screen` bounds them, for a loss that the kernel knows."""
+
+    scores: Callable[[Weighted], Scores]
+    screen: Screen
 
 
 class Uncertainty(NamedTuple):
@@ -153,8 +161,8 @@ class Solver(ABC):
     @abstractmethod
     def round_scores(
         self, seen: Weighted, uncertainty: Uncertainty, rows_for_each: float
-    ) -> Callable[[Weighted], Scores]:
-        """The scores of an assisted fit, tuned on the pilot's rows `seen`."""
+    ) -> RoundRule:
+        """Tuned on the pilot's rows `seen`."""
 
     def cautious_curvature(self, rows: Weighted, uncertainty: Uncertainty) -> PerRow:
         """h, or the largest h that η's error allows wherever that error is large.

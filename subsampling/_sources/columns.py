@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from subsampling._kernel import kernel
+from subsampling._kernel.columns import Columns
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
 
@@ -246,6 +248,12 @@ def take_rows(array: Array, index: slice | Array) -> Array:
     """Rows of a vector or a matrix, which is read in the order in which it lies in memory."""
     if isinstance(index, slice) or array.ndim == 1 or array.strides[0] > array.strides[1]:
         return array[index]
+    if array.dtype == np.float64 and index.dtype == np.int64 and index.min(initial=0) >= 0:
+        # Scattered rows wait for memory, and the kernel asks for many at once.
+        taken = np.empty((array.shape[1], len(index)))
+        columns = Columns(len(array), (array,), np.zeros(len(taken)))
+        kernel.gather(columns, np.ascontiguousarray(index), taken)
+        return taken.T
     if array.flags.f_contiguous:
         return array.T.take(index, axis=1).T
     return array.T[:, index].T

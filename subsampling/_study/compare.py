@@ -13,7 +13,7 @@ from subsampling._checks import choose, listed, whole_number
 from subsampling._models.subsampled import SubsampledModel
 from subsampling._results.plots import plot_study
 from subsampling._results.tables import Summary, SummaryTable, number
-from subsampling._run import Run, blas_for
+from subsampling._run import Run, threads_for
 from subsampling._sampling import user_methods as own_methods
 from subsampling._sampling.scoring import Method
 from subsampling._sampling.selection import EmptySampleError
@@ -160,7 +160,7 @@ def compare(
         raise TypeError(f"The projection estimator does not take {listed(unused)}.")
     arms: dict[tuple[str, int], Arm] = {}
     shared_scores: dict[Any, Array] = {}
-    with blas_for(model._design.width):
+    with threads_for(model._design.width):
         for label, own in labelled.items():
             for size in [sizes] if np.ndim(sizes) == 0 else sizes:
                 arm = make_arm(model, objective, size, arguments, own, run)

@@ -1,10 +1,15 @@
 """The assisted estimator."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+import statsmodels.api as sm
+from numpy.testing import assert_allclose, assert_array_equal
 
 import subsampling as ss
+from subsampling._fitting import rounds
+from subsampling._sampling.selection import Plan, select_about
 from tests import accuracy, coverage
 from tests.reference import REFERENCES
 from tests.support import KINDS, build, make_frame
@@ -98,3 +103,37 @@ def test_it_is_compared_and_diagnosed(data):
 def test_what_cannot_go_with_it_is_refused(frame, attempt, words):
     with pytest.raises(ValueError, match=words):
         attempt(build("ols", "x", frame))
+
+
+SCREENED = {
+    "logit": lambda *a, **k: ss.logit(f"event ~ {a[0]}", *a[1:], **k),
+    "gamma": lambda *a, **k: ss.glm(f"positive ~ {a[0]}", *a[1:], family=sm.families.Gamma(), **k),
+    "quantile": lambda *a, **k: ss.quantreg(f"y ~ {a[0]}", *a[1:], **k),
+}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", SCREENED)
+@pytest.mark.parametrize("terms", ["x + z + wild", "x + wild + C(cluster)"])
+def test_the_kernels_screen_loses_no_row_of_a_round(kind, terms, monkeypatch):
+    frame, checked = make_frame(160_000), []
+    frame["wild"] = np.random.default_rng(0).standard_t(1.5, len(frame))
+
+    def both_ways(design, plan, *others):
+        plain = Plan(plan.scorer, plan.scheme, plan.size, plan.floor_budget)
+        found, expected = (select_about(design, each, *others) for each in (plan, plain))
+        assert_array_equal(found.rows.positions, expected.rows.positions)
+        assert_array_equal(found.rows.x.dense(), expected.rows.x.dense())
+        assert_allclose(found.expected, expected.expected, rtol=1e-12)
+        assert_allclose(found.total_leverage, expected.total_leverage)
+        assert_allclose(found.sums[:4], expected.sums[:4])
+        # Without room for its copies, the kernel only lists the rows.
+        cramped = select_about(design, replace(plan, share=0.0), *others)
+        assert_array_equal(cramped.rows.x.dense(), expected.rows.x.dense())
+        checked.append(plan)
+        return found
+
+    monkeypatch.setattr(rounds, "select_about", both_ways)
+    weights = {"survey_weights": "f"} | ({"var_weights": "w"} if kind == "gamma" else {})
+    SCREENED[kind](terms, frame, **weights).fit_subsample(300, "uniform", rng=0).refine(passes=3)
+    assert checked

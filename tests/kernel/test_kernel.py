@@ -22,6 +22,7 @@ from subsampling._kernel.columns import (
     Columns,
     Link,
     Pieces,
+    Screen,
     gram_size,
     unpack_gram,
 )
@@ -96,6 +97,12 @@ def sweep(kernel, x, right, link, given):
     return rows, gradient, unpack_gram(sums, x.sides)
 
 
+def screen(kernel, x, right, link, given, rule, room):
+    rows, index = np.zeros((5, x.n_rows)), np.zeros(x.n_rows, np.int64)
+    out = rows, np.zeros(x.width), np.zeros(5), index, np.zeros((len(x.shift), room))
+    return index[: kernel.screen(x, right, link, given, rule, out)], out
+
+
 def close(found, expected):
     assert_allclose(found, expected, rtol=1e-10, atol=1e-10 * np.abs(expected).max(initial=1))
 
@@ -109,7 +116,9 @@ def test_products_are_those_of_the_dense_matrix(name, seed, n):
     right = rng.normal(size=(rng.integers(1, 11), p))
     form, groups = right.T @ right, stored(rng.integers(5, size=n), rng)
     close(call(kernel.project, x, right, shape=(len(right), n)), right @ dense.T)
-    close(call(kernel.quadratic, x, form, shape=n), ((dense @ form) * dense).sum(axis=1))
+    places = rng.integers(-1, p, size=p)
+    placed = dense @ np.eye(p + 1, p)[places]
+    close(call(kernel.quadratic, x, form, places, shape=n), ((placed @ form) * placed).sum(axis=1))
     close(call(kernel.transposed, x, weights, shape=p), weights @ dense)
     for each in (weights, np.abs(weights), np.array(2.0)):
         sums = call(kernel.gram, x, each, shape=gram_size(x.sides))
@@ -159,6 +168,33 @@ def test_a_sweep_agrees_with_the_twin(name, link, seed, n, spoilt):
     else:
         # A block that was taken on trust is found out by its gradient.
         assert not np.isfinite(sums[0]).all() and not np.isfinite(expected_sums[0]).all()
+
+
+@every_compiled
+@settings(max_examples=60)
+@given(st.integers(0, 10**6), LENGTHS, st.sampled_from(LINKS + 8 * LINKS[6:7]), st.booleans())
+def test_a_screen_agrees_with_the_twin(name, seed, n, link, spoilt):
+    x, dense, rng = random_matrix(seed, n, spoilt)
+    right = rng.normal(size=(rng.choice([1, 2, 6, 13]), x.width)) / x.width
+    # A triangle's zeros are skipped.
+    right[1:] = np.tril(right[1:], rng.choice([0, x.width]))
+    mass, weight, added = (
+        stored(rng.random(n), rng) if rng.random() < 0.5 else np.array(0.5) for _ in range(3)
+    )
+    offset, room = np.array(20.0 * (link.code == POWER)), rng.integers(2 * n + 1)
+    given = stored(rng.random(n), rng), offset, mass, weight, added, stored(rng.random(n), rng)
+    rule = Screen(*0.3 * rng.random(5), 3 * rng.random(), rng.random() < 0.5, *rng.random(2))
+    (kept, found), (expected_kept, expected) = (
+        screen(k, x, right, link, given, rule, room) for k in (VARIANTS[name], twin)
+    )
+    if not np.isfinite(dense).all():
+        assert not np.isfinite(found[1]).all() and not np.isfinite(expected[1]).all()
+        return
+    assert_array_equal(kept, expected_kept)
+    for own, wanted in zip(found[:3], expected[:3], strict=True):
+        close(own, wanted)
+    if len(kept) <= room:
+        assert_array_equal(found[4][:, : len(kept)], dense[kept, : len(x.shift)].T)
 
 
 @every_variant
@@ -250,7 +286,7 @@ def test_a_rows_result_does_not_depend_on_its_place(name, seed, start, link):
     found = []
     for rows in (slice(None), slice(start, None)):
         part = x.part(rows)
-        forms = call(kernel.quadratic, part, right.T @ right, shape=part.n_rows)
+        forms = call(kernel.quadratic, part, right.T @ right, np.arange(x.width), shape=part.n_rows)
         found.append(np.vstack([sweep(kernel, part, right, link, (y[rows], one, one))[0], forms]))
     assert_array_equal(found[0][:, start:], found[1])
 
@@ -295,7 +331,7 @@ def test_a_bad_matrix_is_refused(name, x):
     width = 5 if getattr(x, "categories", ()) else 2
     for attempt in (
         lambda: kernel.project(x, np.ones((1, width)), np.zeros((1, 4))),
-        lambda: kernel.quadratic(x, np.ones((width, width)), np.zeros(4)),
+        lambda: kernel.quadratic(x, np.ones((width, width)), np.arange(width), np.zeros(4)),
         lambda: kernel.gram(x, np.ones(4), np.zeros(13 if width == 5 else 4)),
     ):
         with pytest.raises((ValueError, TypeError, BufferError)):
@@ -308,6 +344,8 @@ def test_bad_arguments_are_refused(name):
     frozen, given = np.broadcast_to(np.zeros(2), 2), (ones, ones, ones)
     one = plain(panels=(np.ones((4, 1)),), shift=np.zeros(1))
     pieces = Pieces(np.arange(3.0), np.ones((2, 2, 4)), 3)
+    room = np.zeros((5, 4)), np.zeros(2), np.zeros(5), np.zeros(4, np.int64), np.zeros((2, 4))
+    assert kernel.screen(x, np.ones(2), link, (ones,) * 6, Screen(), room) == 0
     for attempt in (
         lambda: kernel.softmax(x, np.zeros(12)),
         lambda: kernel.scores(one, link, np.zeros(12)),
@@ -320,22 +358,33 @@ def test_bad_arguments_are_refused(name):
         lambda: kernel.piecewise(one, pieces._replace(table=np.zeros(0)), np.zeros(0)),
         lambda: kernel.piecewise(one, pieces._replace(degree=-1), np.zeros(8)),
         lambda: kernel.piecewise(one, pieces._replace(degree=2**62), np.zeros(8)),
-        lambda: kernel.project(x, np.ones(3), np.zeros(4)),
-        lambda: kernel.project(x, np.ones(4), np.zeros(4)),
-        lambda: kernel.project(x, np.zeros(17, "u1")[1:].view("f8"), np.zeros(4)),
-        lambda: kernel.quadratic(x, np.ones(3), np.zeros(4)),
+        lambda: kernel.project(x, np.ones(3), np.zeros((1, 4))),
+        lambda: kernel.project(x, np.ones(4), np.zeros((1, 4))),
+        lambda: kernel.project(x, np.zeros(17, "u1")[1:].view("f8"), np.zeros((1, 4))),
+        lambda: kernel.project(x, np.ones(2), np.zeros((1, 8))[:, ::2]),
+        lambda: kernel.quadratic(x, np.ones(3), np.arange(2), np.zeros(4)),
+        lambda: kernel.quadratic(x, np.ones(4), np.arange(3), np.zeros(4)),
+        lambda: kernel.quadratic(x, np.ones(4), np.array([0, 2]), np.zeros(4)),
+        lambda: screen(kernel, x, np.ones((1, 2)), link, (ones,) * 5 + (ones[1:],), Screen(), 4),
+        *(
+            lambda wrong=wrong: kernel.screen(x, np.ones(2), link, (ones,) * 6, Screen(), wrong)
+            for k in range(4)
+            for wrong in [(*room[:k], room[k][1:], *room[k + 1 :])]
+        ),
         lambda: kernel.transposed(x, np.ones(3), np.zeros(2)),
         lambda: kernel.transposed(x, ones, frozen),
         lambda: kernel.gram(x, ones, np.zeros(3)),
         lambda: kernel.grouped(x, ones, np.arange(4), 3, np.zeros(6)),
         lambda: kernel.grouped(x, ones, np.arange(4), 4, np.zeros(6)),
-        lambda: kernel.gather(x, np.array([4]), np.zeros(2)),
-        lambda: kernel.gather(x, np.array([-1]), np.zeros(2)),
-        lambda: kernel.gather(x, np.array([0, 1]), np.zeros(2)),
-        lambda: kernel.sweep(x, np.ones(2), link, given, np.zeros(15), np.zeros(2), None),
-        lambda: kernel.sweep(x, np.ones(0), link, given, np.zeros(16), np.zeros(2), None),
-        lambda: kernel.sweep(x, np.ones(2), Link(9), given, np.zeros(16), np.zeros(2), None),
-        lambda: kernel.sweep(x, np.ones(2), link, given, np.zeros(16), np.zeros(2), np.zeros(3)),
+        lambda: kernel.gather(x, np.array([4]), np.zeros((2, 1))),
+        lambda: kernel.gather(x, np.array([-1]), np.zeros((2, 1))),
+        lambda: kernel.gather(x, np.array([0, 1]), np.zeros((2, 1))),
+        lambda: kernel.sweep(x, np.ones(2), link, given, np.zeros((4, 3)), np.zeros(2), None),
+        lambda: kernel.sweep(x, np.ones(0), link, given, np.zeros((4, 4)), np.zeros(2), None),
+        lambda: kernel.sweep(x, np.ones(2), Link(9), given, np.zeros((4, 4)), np.zeros(2), None),
+        lambda: kernel.sweep(
+            x, np.ones(2), link, given, np.zeros((4, 4)), np.zeros(2), np.zeros(3)
+        ),
     ):
         with pytest.raises((ValueError, BufferError)):
             attempt()
