@@ -233,6 +233,11 @@ class Design:
 
         return self.view.reduce(Pass("finding a bad row", maker.inputs, fault, lambda a, _: a), run)
 
+    @property
+    def stands_for(self) -> "Design | None":
+        """The design of all rows, if this one's passes read a measured sample only."""
+        return None
+
     def require_all_rows(self, call: str) -> None:
         """Refuse the call if some columns are known for a sample only."""
 

@@ -197,11 +197,11 @@ def _doubts(
 ) -> Iterator[str]:
     """About the standard errors."""
     draw, is_exact = solution.draw, inference.n_sampled is None
+    can_refine = not is_exact and solution.objective.design.stands_for is None
     if doubt := inference.sandwich.information.doubt or solution.objective.report.doubt:
         yield doubt
     elif inference.is_discrete(solution, run):
-        can_go_on = not (is_exact or (draw and draw.measurement))
-        yield _DISCRETE + " refine() or fit_exact() gives the full-data fit." * can_go_on
+        yield _DISCRETE + " refine() or fit_exact() gives the full-data fit." * can_refine
     # As in statsmodels, classical errors from all rows are taken at the model's word.
     is_plainly_exact = draw is None and call.earlier is None
     is_modelled = isinstance(solution.objective.solver, SmoothSolver)
@@ -210,8 +210,10 @@ def _doubts(
         own = support.full_data if is_exact else support.subsample
         support = support._replace(subsample=np.where(unknown, np.inf, own))
         origin = None if is_exact or source is None else source.sample._origin
-        if note := small_sample_note(call.description.names, support, origin):
-            yield note.replace(", as would refine()", "") if draw and draw.measurement else note
+        if note := small_sample_note(
+            call.description.names, support, origin, can_refine=can_refine
+        ):
+            yield note
     if draw is not None and not is_exact and _fits_only_the_subsample(solution, run):
         yield _NO_RESIDUALS
     if draw is not None and draw.anchor is not None and not np.ndim(solution.rows.control):

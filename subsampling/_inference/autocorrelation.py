@@ -152,6 +152,7 @@ class _Autocorrelated(Covariance):
     def _from_options(
         cls, name: str, options: dict[str, Any], objective: Objective, run: Run
     ) -> Self:
+        objective.design.require_all_rows(f"cov_type={name!r}")
         keys = ("maxlags", *cls._keys, "kernel", "weights_func", "use_correction")
         if unknown := set(options) - set(keys):
             hint = " 'hac-groupsum' takes a time, and rows in any order." * ("time" in unknown)

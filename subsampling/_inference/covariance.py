@@ -251,7 +251,11 @@ class Clustered(Covariance):
         design = with_groups(objective.design, groups, objective.effects.cluster_ways, run)
         objective = replace(objective, design=design)
         use, df = (options.get(key) is None or bool(options[key]) for key in keys[1:])
-        return cls(name, *bread_and_rule(objective, run), use, df), objective
+        found = cls(name, *bread_and_rule(objective, run), use, df)
+        if population := design.stands_for:
+            # The measured rows may show only some of the clusters.
+            found = found.for_sample(with_groups(population, groups, {}, run), run)
+        return found, objective
 
     def for_sample(self, design: Design, run: Run) -> Self:
         return replace(self, n_clusters=self.n_clusters or count_clusters(design, run))

@@ -254,7 +254,9 @@ class RowShares:
             )
 
 
-def small_sample_note(names: Sequence[Any], support: Support, origin: Origin | None) -> str | None:
+def small_sample_note(
+    names: Sequence[Any], support: Support, origin: Origin | None, *, can_refine: bool
+) -> str | None:
     """`origin` is that of the sample behind the errors, if there is one."""
     enough = _ENOUGH_ROWS if origin is None or origin.uses_response else _ENOUGH_BLIND_ROWS
 
@@ -273,7 +275,7 @@ def small_sample_note(names: Sequence[Any], support: Support, origin: Origin | N
     if origin is not None and helped.any():
         wanted = origin.size * 3 * enough / support.subsample[helped].min()
         wanted = min(int(float(f"{wanted:.2g}")), origin.n_usable)
-        note += f" A size of about {wanted:,} would do, as would refine()."
+        note += f" A size of about {wanted:,} would do{', as would refine()' * can_refine}."
     if (thin & ~helped).any():
         subject = f"For {named(thin & ~helped)} the" if helped.any() else "The"
         note += (

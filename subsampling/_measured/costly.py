@@ -110,6 +110,10 @@ class MeasuredDesign(Design):
         return replace(self, maker=maker)
 
     @property
+    def stands_for(self) -> Design:
+        return self.population
+
+    @property
     def n_selected(self) -> int:
         return self.population.n_selected
 

@@ -14,8 +14,7 @@ from subsampling._fitting.stopping import OneDraw, Optimal, Stop, WithinError
 from subsampling._fitting.taylor import expand
 from subsampling._inference.cov_types import resolve_covariance
 from subsampling._inference.covariance import Covariance
-from subsampling._losses.squared import SquaredLoss
-from subsampling._measured.costly import MeasuredDesign, refuse_all_rows
+from subsampling._measured.costly import refuse_all_rows
 from subsampling._measured.estimate import measured_draw
 from subsampling._measured.measurements import gather, require_every_wave
 from subsampling._models.measured import MeasuringModel
@@ -126,13 +125,7 @@ class SubsampledModel(MeasuringModel):
     ) -> tuple[Covariance, Objective]:
         if cov_type is None:
             cov_type = "HC1" if self._design.is_survey else self._default_cov_type
-        covariance, objective = resolve_covariance(cov_type, cov_kwds, objective, run)
-        if covariance.pools_rows and isinstance(design := objective.design, MeasuredDesign):
-            # The measured rows may show only some of the clusters.
-            everything = Objective.of(design.population, SquaredLoss())
-            everything = resolve_covariance(cov_type, cov_kwds, everything, run)[1]
-            covariance = covariance.for_sample(everything.design, run)
-        return covariance, objective
+        return resolve_covariance(cov_type, cov_kwds, objective, run)
 
     def _fit(
         self,
