@@ -19,12 +19,7 @@ from subsampling._fitting.state import Description
 from subsampling._fitting.tuning import tuned_penalty
 from subsampling._losses.base import Loss
 from subsampling._measured.costly import Costly, refuse_all_rows
-from subsampling._models.arguments import (
-    checked_absorb,
-    checked_penalty,
-    checked_survey_weights,
-    refuse_to_build,
-)
+from subsampling._models.arguments import checked_arguments, refuse_to_build
 from subsampling._models.recipe import Recipe, caller_scope, keywords_of
 from subsampling._objective import Objective, solver_for
 from subsampling._results.detached import NamesOnly
@@ -111,11 +106,7 @@ class LazyModel:
         )
 
     def _start(self, recipe: Recipe, run: Run) -> None:
-        recipe = checked_absorb(recipe, type(self).__name__, self._options)
-        recipe = checked_penalty(recipe, type(self).__name__, self._options)
-        recipe = checked_survey_weights(recipe)
-        if not recipe.costly_names:
-            recipe = recipe.without_costly()
+        recipe = checked_arguments(recipe, type(self).__name__, self._options)
         others = set(recipe.arguments) - set(self._options)
         if unknown := others - (_INTERNAL if recipe.formula is None else set()):
             raise TypeError(
