@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from subsampling._blocks.block import Block
@@ -15,6 +14,7 @@ from subsampling._inference.precision import small_sample_note
 from subsampling._linalg import inverse_of
 from subsampling._losses.base import outer
 from subsampling._losses.weighted import Counts
+from subsampling._reports.base import against_null
 from subsampling._run import Run
 from subsampling._sampling.draw import Draw
 from subsampling._solvers.identify import left_to_penalty, open_directions, unidentified
@@ -156,14 +156,6 @@ def _worth(solution: Solution, inference: Inference, n_usable: int) -> float:
     )
     with np.errstate(all="ignore"):
         return float(n_usable / (1 + np.sum(metric * found.subsampling) / plain))
-
-
-def against_null(llf: float, llnull: float, df_model: float) -> dict[str, float]:
-    """A fit beside that of an intercept alone, as statsmodels' discrete models report it."""
-    llr = 2 * (llf - llnull)
-    with np.errstate(all="ignore"):
-        prsquared = float(1 - np.float64(llf) / llnull)
-    return {"prsquared": prsquared, "llr": llr, "llr_pvalue": float(stats.chi2.sf(llr, df_model))}
 
 
 def _with_null_test(

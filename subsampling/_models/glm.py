@@ -8,13 +8,13 @@ from statsmodels.genmod import families, generalized_linear_model
 from subsampling._blocks.build import Requirements
 from subsampling._blocks.design import Design
 from subsampling._blocks.maker import ResponseRule
-from subsampling._fitting.conclude import against_null
 from subsampling._fitting.state import Description
 from subsampling._losses.closed_forms import glm_loss
 from subsampling._losses.glm import GlmLoss
 from subsampling._models.recipe import Recipe
 from subsampling._models.subsampled import SubsampledModel
 from subsampling._objective import Objective
+from subsampling._reports.base import against_null
 from subsampling._run import Run
 
 

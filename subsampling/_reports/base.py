@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
+from scipy import stats
 from statsmodels.genmod.families import links
 
 from subsampling._blocks.block import Block
@@ -79,7 +80,8 @@ class Report(ABC):
     doubt: str | None = None
 
     def __init__(self, description: Mapping[str, Any], loss: Loss | None = None) -> None:
-        self.description, self._fitted_loss = description, loss
+        # A saved fit has only the description.
+        self.description, self._loss = description, loss
 
     @classmethod
     def of(cls, loss: Loss) -> Self:
@@ -165,7 +167,7 @@ class Report(ABC):
         return Expansion(mean, np.reshape(self.mean_slope(eta[0]), (1, 1, -1)), curvature)
 
     def _unit(self, eta: PerRow) -> PerRow:
-        """The scale on which the link bends."""
+        """The change in η over which the link's slope changes by about its own size."""
         return np.abs(eta) + 1e-300 if isinstance(self.link, links.Power) else 1.0
 
     def predicted(self, which: str, eta: Array, theta: Array, y_values: Any = None) -> Array:
@@ -192,9 +194,9 @@ class Report(ABC):
 
     def deviance(self, y: Array, eta: Array, theta: Array) -> Array:
         """Each row's, at unit weight: twice its loss."""
-        if self._fitted_loss is None:
+        if self._loss is None:
             raise ValueError("A deviance needs the model's loss, which saved results do not hold.")
-        return 2 * self._fitted_loss.value(y, eta)
+        return 2 * self._loss.value(y, eta)
 
     def null_deviance(self, total: BlockTotal, theta: Array) -> float:
         """The least total that an intercept beside the offset reaches, by Newton's method."""
@@ -246,6 +248,14 @@ def likelihood_statistics(llf: float, llnull: float, counts: Counts) -> dict[str
         "bic": np.log(counts.nobs) * counts.rank - 2 * llf,
     }
     return {"scale": 1.0, "llf": llf, "llnull": llnull, **criteria}
+
+
+def against_null(llf: float, llnull: float, df_model: float) -> dict[str, float]:
+    """A fit beside that of an intercept alone, as statsmodels' discrete models report it."""
+    llr = 2 * (llf - llnull)
+    with np.errstate(all="ignore"):
+        prsquared = float(1 - np.float64(llf) / llnull)
+    return {"prsquared": prsquared, "llr": llr, "llr_pvalue": float(stats.chi2.sf(llr, df_model))}
 
 
 class LikelihoodReport(Report):

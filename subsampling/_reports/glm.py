@@ -32,18 +32,17 @@ class GlmReport(LikelihoodReport):
     )
     discrepancy = "deviance"
     elemental_scope = "The elemental diagnostics are those of the GLM's last least-squares step."
+    _loss: GlmLoss | None
 
     def __init__(self, description: Mapping[str, Any], loss: GlmLoss | None = None) -> None:
         super().__init__(description, loss)
-        self._loss, self._namespace = loss, {}
+        self._namespace: Mapping[str, Any] = {}
         family, link = description["family"], description["link"].lower()
         self.is_log_odds = loss is not None and loss.kernel_link == Link(LOGIT)
         if link == "log" and family in ("Poisson", "NegativeBinomial"):
             self.ratio_name = "rate ratio"
         elif family == "Binomial":
             self.ratio_name = {"logit": "odds ratio", "log": "risk ratio"}.get(link, "exp(coef)")
-
-    _namespace: Mapping[str, Any]
 
     @staticmethod
     def _describe(loss: GlmLoss) -> dict[str, Any]:

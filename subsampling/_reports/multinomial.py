@@ -49,7 +49,7 @@ class MultinomialReport(LikelihoodReport):
         super().__init__(description, loss)
         if loss is None:
             return
-        self._loss, counts = loss, loss.classes.counts
+        counts = loss.classes.counts
         is_rare = counts < max(_FEW_ROWS, _FEW_FOR_EACH_COLUMN * loss.columns)
         if is_rare.any():
             labels = listed(loss.classes.labels[k] for k in np.flatnonzero(is_rare))
