@@ -15,7 +15,6 @@ from subsampling._losses.weighted import FitStatistics, Total, Weighted
 from subsampling._solvers.penalty import Penalty
 from subsampling._solvers.span import Axes
 
-_STANDARD_ERRORS = 3.0
 # A row counts as flat below this share of the mean curvature.
 _FLAT = 1e-6
 
@@ -46,8 +45,8 @@ class SecantBread(Bread):
             return *sums, axes.rows(x).gram(rows.weights.variance * (rows.block.mass * u) ** 2)
 
         def secant(variance: Form, rows: Weighted) -> tuple[Gram]:
-            errors = np.sqrt(np.abs(axes.rows(rows.block.x).quadratic(variance)))
-            h = loss.mean_curvature(rows.y, rows.eta, _STANDARD_ERRORS * errors)
+            of_eta = np.abs(axes.rows(rows.block.x).quadratic(variance))
+            h = loss.mean_curvature(rows.y, rows.eta, of_eta)
             return (gram_of(rows, axes, rows.mass * np.where((h > 0) & (h < np.inf), h, rows.h)),)
 
         sums, expected, *drawn = total(first)

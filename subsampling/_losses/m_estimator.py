@@ -1,4 +1,4 @@
-"""A public loss of three methods as the pipeline's own, and the check that the three agree."""
+"""An M-estimator's loss: the user's value, score and curvature, checked against each other."""
 
 from dataclasses import dataclass, is_dataclass
 
@@ -11,6 +11,7 @@ from subsampling._typing import Array, PerRow
 # A row without curvature gets this share of its chord's. No sum feels that, but a direction that
 # has only such rows keeps an inverse, and their few effective rows give the warning.
 _FLAT = 1e-10
+_STANDARD_ERRORS = 3.0
 
 _PROBES = 4_000
 # A probe spans this share of its distance from y or from zero, and may err by as much.
@@ -61,9 +62,10 @@ class MLoss(Loss):
     def slope(self, y: Array, eta: Array) -> PerRow:
         return -self.score(y, eta)[1]
 
-    def mean_curvature(self, y: Array, eta: Array, reach: Array) -> Array:
-        """The mean of h within `reach` of η. It is NaN if that is no interval, or out of range."""
+    def mean_curvature(self, y: Array, eta: Array, variance: Array) -> Array:
+        """The mean of h over η ± 3·√variance. It is NaN if that is no interval, or out of range."""
         with np.errstate(all="ignore"):
+            reach = _STANDARD_ERRORS * np.sqrt(variance)
             return (self.u(y, eta - reach) - self.u(y, eta + reach)) / (2 * reach)
 
     def second_slope(self, y: Array, eta: Array, along: PerRow) -> PerRow:

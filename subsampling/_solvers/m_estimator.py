@@ -1,4 +1,4 @@
-"""Newton's method for a loss of which nothing is known: not η's unit, nor where it is curved."""
+"""Damped Newton's method for an M-estimator, whose curvature may be zero in most rows."""
 
 from dataclasses import replace
 
@@ -21,7 +21,6 @@ _LONGEST = 1e12
 _LEAST_DAMPING = 1e-9
 # A row is saturated once its score and its curvature are below this share of their means.
 _SATURATION = 1e-9
-_STANDARD_ERRORS = 3.0
 
 
 class MSolver(SmoothSolver):
@@ -51,7 +50,7 @@ class MSolver(SmoothSolver):
                     np.sqrt(abs(gradient @ solve_factored(problem.triangle, gradient))) / size
                 )
                 # Under separation the gradient fades, but rows move on until they are saturated.
-                move = np.abs(change).max(initial=0, where=~_is_spent(point.u, point.h))
+                move = np.abs(change).max(initial=0, where=~_is_saturated(point.u, point.h))
                 is_still = move * np.average(h, weights=mass) <= 1e-3 * size
                 if distance <= tolerance and (is_still or tolerance == ROUGH.tolerance):
                     return Minimum(coefficients, True)
@@ -108,12 +107,12 @@ class MSolver(SmoothSolver):
         return "The loss may have no minimum, or too few rows may have any curvature."
 
     def saturated(self, y: Array, eta: Array) -> Array:
-        return _is_spent(*self.loss.score(y, eta))
+        return _is_saturated(*self.loss.score(y, eta))
 
     def with_separation(
         self, found: Estimate, rows: Block, weights: PerRow, basis: Basis, order: Array
     ) -> Estimate:
-        """Under complete separation no row is left to compare with, but none loses by going on."""
+        """Separation is complete if doubling η raises no row's loss, and η = 0 raises them all."""
         eta, value = rows.linear_predictor(found.theta), self.loss.value
         here = value(rows.y, eta)
         if (value(rows.y, 2 * eta) <= here).all() and (value(rows.y, 0 * eta) > here).all():
@@ -140,12 +139,12 @@ class MSolver(SmoothSolver):
             return float((weights * among) @ np.abs(moved - rows.h) / total) if total else 0.0
 
     def cautious_curvature(self, rows: Weighted, uncertainty: Uncertainty) -> PerRow:
-        """h, or its mean within reach of η's error if that is more."""
+        """h, or its mean over the interval of η if that is more."""
         with np.errstate(all="ignore"):
-            reach = _STANDARD_ERRORS * np.sqrt(uncertainty.variance * rows.norms)
-        return np.fmax(rows.h, np.minimum(self.loss.mean_curvature(rows.y, rows.eta, reach), 1e150))
+            mean = self.loss.mean_curvature(rows.y, rows.eta, uncertainty.variance * rows.norms)
+        return np.fmax(rows.h, np.minimum(mean, 1e150))
 
 
-def _is_spent(u: Array, h: Array) -> Array:
+def _is_saturated(u: Array, h: Array) -> Array:
     size = np.abs(u)
     return (size <= _SATURATION * size.mean()) & (h <= _SATURATION * h.mean())
