@@ -56,6 +56,10 @@ class Description:
     def is_survey(self) -> bool:
         return "survey_weights" in self.extras
 
+    def with_names(self, names: list[Any], terms: dict[str, tuple[int, ...]]) -> "Description":
+        """For a plain vector of other coefficients: one equation, and no dispersion."""
+        return replace(self, names=names, terms=terms, classes=(), columns=(), k_extra=0)
+
 
 @dataclass(frozen=True)
 class FitState:
@@ -167,7 +171,7 @@ class FitState:
         unidentified = self.unidentified[: equations * len(names)].reshape(equations, -1)
         return replace(
             self,
-            description=replace(description, names=names, classes=(), columns=(), k_extra=0),
+            description=description.with_names(names, description.terms),
             shift=self.shift[own],
             constant=None if self.constant is None else self.constant[own],
             theta=self.theta[own],
@@ -177,6 +181,17 @@ class FitState:
             null=null,
             free_directions=None if self.free_directions is None else self.free_directions[own],
             slack=np.tile(self.slack, equations),
+        )
+
+    def for_workers(self) -> "FitState":
+        """`of_columns` without covariances or effects, so that it is small enough to send."""
+        empty = np.zeros(0)
+        return replace(
+            self.of_columns(),
+            fixed_effects=None,
+            cov_total=empty,
+            cov_subsampling=empty,
+            cov_full_data=empty,
         )
 
     @property

@@ -38,9 +38,7 @@ class _Averages(Tabled):
     ) -> None:
         self._keys, self._parts, self._notes, self.nobs = keys, list(parts), list(notes), nobs
         names = [_name(keys.columns, parts, row) for row in keys.to_numpy()] or ["all rows"]
-        description = replace(
-            state.description, names=names, terms={}, classes=(), columns=(), k_extra=0
-        )
+        description = state.description.with_names(names, {})
         # As a fit whose coefficients are the averages, they are tested as any others are.
         self._state = replace(
             state,

@@ -6,7 +6,7 @@ Shapes use n rows, P columns, m linear predictors, G groups and J means: one, or
 import functools
 import operator
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -75,13 +75,7 @@ class MeanFunction:
     def of(cls, state: FitState, expand: Callable[[Array], Expansion]) -> "MeanFunction":
         theta = state.column_theta
         has_gaps = state.null.size or state.unidentified.any()
-        return cls(theta.reshape(len(theta), -1), expand, for_rows(state) if has_gaps else None)
-
-
-def for_rows(state: FitState) -> FitState:
-    """Enough of a fit to judge rows by. It travels to Dask's workers, so it holds no more."""
-    matrices: Any = dict.fromkeys(["cov_total", "cov_subsampling", "cov_full_data"], np.zeros(0))
-    return replace(state.of_columns(), fixed_effects=None, **matrices)
+        return cls(theta.reshape(len(theta), -1), expand, state.for_workers() if has_gaps else None)
 
 
 class Summed(NamedTuple):

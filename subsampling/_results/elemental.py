@@ -41,7 +41,7 @@ _LEAST_DRAWS = 200
 _SECONDS_WORTH_A_WARNING = 60
 _PANELS = 3
 
-Entry = tuple[str, str, str]
+_GlossaryRow = tuple[str, str, str]
 # Nearer to 1 than this, a distance prints as 1.0000 for good samples and bad ones alike.
 _LAST_DIGIT = 5e-5
 
@@ -162,10 +162,9 @@ def diagnose(
     state: FitState, diagnostics: Diagnostics, draws: int, rng: Seed, run: Run
 ) -> tuple[dict[str, Any], ElementalDiagnostics]:
     """The diagnostics as plain values to save, and as the user sees them."""
-    if (
-        other := diagnostics.draw.known_everywhere(diagnostics.solution.theta, run)
-    ) is not diagnostics.draw:
-        return _of_stand_in(state, diagnostics, other, draws, rng, run)
+    other = diagnostics.draw.known_everywhere(diagnostics.solution.theta, run)
+    if other is not diagnostics.draw:
+        return _of_proxies(state, diagnostics, other, draws, rng, run)
     generator = np.random.default_rng(rng)
     solution = diagnostics.solution
     objective, theta, fitted = solution.objective, solution.theta, solution.rows
@@ -210,25 +209,18 @@ def diagnose(
     return found, ElementalDiagnostics(**{**found, "distances": series}, _laws=laws)
 
 
-def _of_stand_in(
+def _of_proxies(
     state: FitState, diagnostics: Diagnostics, other: Draw, draws: int, rng: Seed, run: Run
 ) -> tuple[dict[str, Any], ElementalDiagnostics]:
-    """Those of another model on the same sample. What is saved has this fit's coefficients."""
+    """For a measured sample, those of the proxies' fit. They are saved under this fit's names."""
     own, design = state.description, other.design
-    description = replace(
-        own,
-        names=list(design.names),
-        terms=dict(design.spans),
-        classes=(),
-        columns=(),
-        k_extra=0,
-        is_tested_against_null=False,
-    )
+    description = own.with_names(list(design.names), dict(design.spans))
+    description = replace(description, is_tested_against_null=False)
     covariance, objective = resolve_covariance("HC0", None, other.objective, run)
     with held_warnings():
         fitted = fit(objective, OneDraw(other), covariance, Call(state.call, description), run)
-    told = replace(fitted.state, measurement=state.measurement)
-    found, result = diagnose(told, fitted.diagnostics, draws, rng, run)
+    proxy_state = replace(fitted.state, measurement=state.measurement)
+    found, result = diagnose(proxy_state, fitted.diagnostics, draws, rng, run)
     names = [*own.columns] * own.equations or own.names
     return found | {"distances": result.distances.reindex(names).to_numpy()}, result
 
@@ -255,13 +247,14 @@ def elemental_table(state: FitState, found: Mapping[str, Any]) -> SummaryTable:
         advice = "It is not defined under a penalty." if state.penalty else advice
         entries = [("Verdict:", "not checked", advice)]
     entries += _span(state, found)
-    is_measured = "tv_within" in found
     if found.get("tv_within", 0) > 0:
         entries.append(_tilt(found))
-    return Glossary(entries, title="Elemental diagnostics" + " (estimated)" * (not is_measured))
+    return Glossary(
+        entries, title="Elemental diagnostics" + " (estimated)" * ("tv_within" not in found)
+    )
 
 
-def _summary(state: FitState, model: Report, found: Mapping[str, Any]) -> Summary:
+def _summary(state: FitState, report: Report, found: Mapping[str, Any]) -> Summary:
     rows = [
         [str(name), f"{distance:.3f}", "yes" if distance > found["noise"] else ""]
         for name, distance in zip(state.description.names, found["distances"], strict=True)
@@ -294,7 +287,7 @@ def _summary(state: FitState, model: Report, found: Mapping[str, Any]) -> Summar
         "squares is a weighted mean of all such estimates, so a sound sample's are distributed "
         "like the data's. Distances are in total variation (TV), from 0 for the same "
         f"distribution to 1 for no overlap, and rest on {found['draws']:,} draws of each.",
-        *elemental_scope(model, state),
+        *elemental_scope(report, state),
     ]
     parts = [
         Glossary(_verdict(state, found), title="Elemental diagnostics"),
@@ -306,15 +299,15 @@ def _summary(state: FitState, model: Report, found: Mapping[str, Any]) -> Summar
     return Summary(parts, numbered(notes))
 
 
-def elemental_scope(model: Report, state: FitState) -> list[str]:
+def elemental_scope(report: Report, state: FitState) -> list[str]:
     seen = (
         "elemental() compares the sample with all rows in the cheap columns and the proxies only. "
         "It cannot see wild values of a costly column."
     )
-    return [each for each in (model.elemental_scope, state.measurement and seen) if each]
+    return [each for each in (report.elemental_scope, state.measurement and seen) if each]
 
 
-def _verdict(state: FitState, found: Mapping[str, Any]) -> list[Entry]:
+def _verdict(state: FitState, found: Mapping[str, Any]) -> list[_GlossaryRow]:
     names, noise = state.description.names, found["noise"]
     distances = np.nan_to_num(np.asarray(found["distances"]))
     ranked = np.argsort(-distances, kind="stable")
@@ -350,7 +343,7 @@ def _verdict(state: FitState, found: Mapping[str, Any]) -> list[Entry]:
     ]
 
 
-def _span(state: FitState, found: Mapping[str, Any]) -> list[Entry]:
+def _span(state: FitState, found: Mapping[str, Any]) -> list[_GlossaryRow]:
     return [
         (
             "Effective span:",
@@ -366,7 +359,7 @@ def _span(state: FitState, found: Mapping[str, Any]) -> list[Entry]:
     ]
 
 
-def _tilt(found: Mapping[str, Any]) -> Entry:
+def _tilt(found: Mapping[str, Any]) -> _GlossaryRow:
     return (
         "TV within sample:",
         _near_one(found["tv_within"]),

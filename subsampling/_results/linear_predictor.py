@@ -14,7 +14,7 @@ from subsampling._blocks.matrix import BlockMatrix
 from subsampling._blocks.new_data import Invalid, NewData
 from subsampling._checks import warn
 from subsampling._fitting.state import FitState
-from subsampling._results.averaging import FittedRows, MeanFunction, Scan, Tally, for_rows, scan_of
+from subsampling._results.averaging import FittedRows, MeanFunction, Scan, Tally, scan_of
 from subsampling._results.hypotheses import is_lost, warn_of_lost
 from subsampling._run import Run, merge_all
 from subsampling._sources.columns import in_any
@@ -48,7 +48,7 @@ class Linear:
 
 def evaluator(state: FitState, with_variance: bool = False) -> Callable[[BlockMatrix], Array]:
     """For rows of the design's columns: each predictor without its offset, then the variance."""
-    theta, columns = state.column_theta, for_rows(state)
+    theta, columns = state.column_theta, state.for_workers()
     covariance = state.of_columns().cov_total if with_variance else None
 
     def evaluate(x: BlockMatrix) -> Array:

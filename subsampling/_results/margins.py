@@ -28,7 +28,6 @@ from subsampling._results.averaging import (
     Summed,
     Tally,
     average,
-    for_rows,
     scan_of,
 )
 from subsampling._results.base import interval, two_sided
@@ -63,7 +62,7 @@ class Margins(DiscreteMargins, table_packages.Tabled):
         classes = [f"{description.response}={label}" for label in description.classes]
         names = [f"{label}: {name}" for label in classes for name in columns] or columns
         description = replace(description, names=names, classes=(), columns=())
-        self._state = replace(for_rows(state), description=description, statistics={})
+        self._state = replace(state.for_workers(), description=description, statistics={})
         self._index = pd.Index(names)
         if classes:
             self._index = pd.MultiIndex.from_product([classes, columns], names=["endog", "exog"])
