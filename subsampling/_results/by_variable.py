@@ -8,19 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from subsampling._blocks.block import Block
-from subsampling._blocks.build import ROLES
 from subsampling._blocks.design import Design
-from subsampling._blocks.maker import BlockMaker
-from subsampling._blocks.new_data import KeepingUnobserved, by_columns, design_of
 from subsampling._checks import MAX_COLUMNS, listed, warn
 from subsampling._formula.encoder import Encoder
-from subsampling._formula.factors import Factor
 from subsampling._results.averages import AveragePredictions, MarginalEffects
 from subsampling._results.averaging import Averaged, MeanFunction, average, observed_response
-from subsampling._results.linear_predictor import evaluator
 from subsampling._results.prediction import Predicting
 from subsampling._results.question import Groups, Question, changeable, settings
 from subsampling._results.variables import (
@@ -32,9 +26,8 @@ from subsampling._results.variables import (
     settled,
 )
 from subsampling._run import Run
-from subsampling._sources import as_source
-from subsampling._typing import Array, Progress
-from subsampling.exceptions import AliasedWarning, DataError, LimitError
+from subsampling._typing import Progress
+from subsampling.exceptions import AliasedWarning, LimitError
 
 
 class ByVariable(Predicting):
@@ -135,67 +128,6 @@ class ByVariable(Predicting):
             observed=found.observed.ravel() if is_observed else None,
         )
 
-    def evaluate(
-        self, data: Any, *, n_jobs: int | None = None, progress: Progress = "auto"
-    ) -> pd.Series:
-        """How well the fit predicts other rows, from any source and in flat memory.
-
-        Returns
-        -------
-        Series
-            `nobs`; the total `deviance`, which for least squares is the sum of squared errors and
-            for a quantile twice the check loss; and `explained`, the share by which that is less
-            than the null model's. The null model is an intercept beside any offset, fitted to
-            these rows.
-
-        Examples
-        --------
-        >>> import subsampling as ss
-        >>> frame = ss.datasets.zhu("GA", n=5_000, p=2, rng=0).frame
-        >>> ss.ols("y ~ x1 + x2", frame[:4_000]).fit_exact().evaluate(frame[4_000:]).index.tolist()
-        ['nobs', 'deviance', 'explained']
-        """
-        state, report, run = self._state, self._report, Run(n_jobs, progress)
-        design = self._other_rows(data, run, is_scored=True)
-        effects, theta, of_columns = state.fixed_effects, state.theta, evaluator(state)
-
-        def total(function: Any) -> Any:
-            def of_block(block: Block) -> Any:
-                eta = of_columns(block.x) if effects is None else effects.of_block(theta, block)
-                if not (is_known := ~np.isnan(eta[:, 0])).all():
-                    block, eta = block.take(is_known), eta[is_known]
-                return function(
-                    block, eta if state.description.classes else eta[:, 0] + block.offset
-                )
-
-            return design.sum("evaluating", of_block, run)
-
-        def sums(block: Block, eta: Array) -> tuple[Any, ...]:
-            copies = block.full(1.0 if np.ndim(block.survey) else block.frequency)
-            return (
-                len(block),
-                copies.sum(),
-                block.full(block.mass) @ report.deviance(block.y, eta, theta),
-            )
-
-        count, nobs, deviance = total(sums)
-        if not count:
-            raise DataError("The fit can predict none of these rows.")
-        if lost := (design.census(run).n_usable if effects is None else design.n_rows) - count:
-            warn(
-                f"{lost:,} of the rows are left out, as the fit cannot predict them: they need a "
-                "coefficient or an absorbed effect that it does not have, or lack a value.",
-                ValueWarning,
-            )
-        null = report.null_deviance(lambda function: total(lambda block, _: function(block)), theta)
-        explained = 1 - deviance / null if null > 0 else np.nan
-        return pd.Series({"nobs": nobs, "deviance": deviance, "explained": explained})
-
-    @property
-    def _variable_encoder(self) -> Encoder:
-        """In a model of arrays, each column is a variable."""
-        return self._encoder or by_columns(self._state.of_columns().description.names)
-
     def _to_average(self, call: str, data: Any, run: Run) -> tuple[Design, Encoder]:
         encoder = self._variable_encoder
         if data is not None:
@@ -207,53 +139,6 @@ class ByVariable(Predicting):
             columns = dict(zip(encoder.inputs, matrix.reshape(len(matrix), -1).T, strict=True))
             design = replace(design, view=replace(view, arrays={**view.arrays, **columns}))
         return design, encoder
-
-    def _other_rows(self, data: Any, run: Run, *, is_scored: bool) -> Design:
-        """Rows that `is_scored` need a response, their weights and their absorbed levels."""
-        state, source, encoder = self._state, as_source(data), self._variable_encoder
-        description, extras = state.description, {}
-
-        def has(names: Sequence[Hashable]) -> bool:
-            return all(source._spelling(name) is not None for name in names)
-
-        # The description leaves out an offset that is one number.
-        own = self._own_design("data=").maker.extras if self._fit else {}
-        offsets = [role for role in ("offset", "exposure") if role in own]
-        for argument in dict.fromkeys([*description.extras, *description.named_extras, *offsets]):
-            is_needed = is_scored or argument in ("offset", "exposure")
-            if (name := description.named_extras.get(argument)) is None and is_needed:
-                raise DataError(
-                    f"The model's {argument} was given as values, which other rows do not have. "
-                    f"Fit it with a column's name: {argument}='...'."
-                )
-            if name is not None and (is_needed or has([name])):
-                extras[ROLES[argument]] = Factor(f"{argument} {name!r}", stored=name)
-        try:
-            response = self._response_encoder
-        except DataError:
-            # Loaded results may lack a function that only the response calls. Trials need it.
-            if is_scored or isinstance(description.response, list):
-                raise
-            response = None
-        if response is None and is_scored:
-            raise DataError(
-                "evaluate cannot compute the response of other rows: it is not a column of these "
-                "saved results, or depends on the fit's own rows. Fit a column of the data."
-            )
-        if response is not None and not (is_scored or has(response.inputs)):
-            response = None
-        effects = state.fixed_effects if is_scored else None
-        maker = (BlockMaker if is_scored else KeepingUnobserved)(
-            encoder,
-            response,
-            extras,
-            self._report.response_rule,
-            shift=state.of_columns().shift if effects is None else effects.shift,
-            absorbed=None if effects is None else effects.for_new_data,
-        )
-        design = design_of(source, maker, run)
-        require_own_values([*encoder.factors, *(response.factors if response else ())], design, run)
-        return design
 
     def _variable_names(self, given: Any, encoder: Encoder, offsets: list[Hashable]) -> list[Any]:
         state = self._state.of_columns()

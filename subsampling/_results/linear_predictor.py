@@ -1,4 +1,4 @@
-"""Linear predictors with their variances, for new rows or the model's own, and their averages."""
+"""Linear predictors with their variances, for new rows or the model's own."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -14,9 +14,8 @@ from subsampling._blocks.matrix import BlockMatrix
 from subsampling._blocks.new_data import Invalid, NewData
 from subsampling._checks import warn
 from subsampling._fitting.state import FitState
-from subsampling._results.averaging import FittedRows, MeanFunction, Scan, Tally, scan_of
 from subsampling._results.hypotheses import is_lost, warn_of_lost
-from subsampling._run import Run, merge_all
+from subsampling._run import Run
 from subsampling._sources.columns import in_any
 from subsampling._typing import Array, PerRow
 from subsampling.exceptions import DataError, SeparationWarning
@@ -204,64 +203,3 @@ def _offset_without(replaced: set[str], design: Design, positions: Array, run: R
     reduced = design.changed(maker=replace(design.maker, extras=extras))
     usable, offsets = reduced.per_row("reading offsets", lambda b: b.full(b.offset), run)
     return offsets[np.searchsorted(usable, positions)]
-
-
-def _tally(function: MeanFunction, block: Block, times: Array | None = None) -> Tally:
-    """As in statsmodels, variance weights and trials do not count."""
-    rows = FittedRows(function, block, block.frequency)
-    return Tally(rows, [rows.mean(times=times)], times if times is None else times[None])
-
-
-def _adjusted(function: MeanFunction, block: Block, eta: Array, times: Array) -> Tally:
-    """With the offset that gives these linear predictors."""
-    return _tally(function, replace(block, offset=eta - block.x @ function.theta[:, 0]), times)
-
-
-def over_new_rows(
-    function: MeanFunction, shift: Array, data: NewData, eta: Array, agg_weights: Any
-) -> Scan:
-    """As in statsmodels, rows with a missing predictor are left out."""
-    times = for_each_row("agg_weights", 1.0 if agg_weights is None else agg_weights, data.n_rows)
-
-    def scan(of_tally: Callable[[Tally], Any], merge: Callable[[Any, Any], Any]) -> Any:
-        tallies = (
-            _adjusted(function, Block(x, k), eta[k], times[k]) for k, x in data.blocks(shift)
-        )
-        if (total := merge_all(map(of_tally, tallies), merge)) is None:
-            raise DataError(
-                "exog has no row without a missing value, so there is nothing to average."
-            )
-        return total
-
-    return scan
-
-
-def over_own_rows(function: MeanFunction, design: Design, run: Run) -> Scan:
-    return scan_of(design, "averaging predictions", lambda block: _tally(function, block), run)
-
-
-def over_adjusted_rows(
-    function: MeanFunction, design: Design, linear: Linear, agg_weights: Any, run: Run
-) -> Scan:
-    """The model's own rows, where the caller has given a value for each of them."""
-    assert linear.positions is not None
-    order = np.argsort(linear.positions)
-    times = for_each_row("agg_weights", 1.0 if agg_weights is None else agg_weights, len(order))
-    positions, eta, times = linear.positions[order], linear.eta[order], times[order]
-
-    def tally(block: Block) -> Tally:
-        rows = np.searchsorted(positions, block.positions)
-        return _adjusted(function, block, eta[rows], times[rows])
-
-    return scan_of(design, "averaging predictions", tally, run)
-
-
-def warn_of_scale(mean_weight: float) -> None:
-    # Weights with a mean of 0 are a contrast of two groups.
-    if np.isfinite(mean_weight) and round(mean_weight, 3) not in (0, 1):
-        warn(
-            f"agg_weights have a mean of {mean_weight:.6g} in the rows used. As in statsmodels "
-            "they are not rescaled, so the result is that many times the weighted average. Divide "
-            "them by their mean.",
-            SpecificationWarning,
-        )

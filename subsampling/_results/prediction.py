@@ -1,6 +1,6 @@
-"""The part of the results that gives a value for each row: predictions and residuals."""
+"""`predict` and `get_prediction`, and the rows that they and the other predictions are for."""
 
-import functools
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,31 +11,35 @@ from statsmodels.regression._prediction import PredictionResults
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from subsampling._blocks.block import Block
+from subsampling._blocks.build import ROLES
 from subsampling._blocks.design import Design
-from subsampling._blocks.new_data import NewData
-from subsampling._checks import choose, number_in, warn
+from subsampling._blocks.maker import BlockMaker
+from subsampling._blocks.new_data import KeepingUnobserved, NewData, by_columns, design_of
+from subsampling._checks import choose, warn
+from subsampling._formula.encoder import Encoder
 from subsampling._formula.factors import Factor
 from subsampling._reports.base import Expansion
 from subsampling._results.averaging import (
     Contributions,
+    FittedRows,
     MeanFunction,
     Scan,
+    Tally,
     delta_covariance,
+    scan_of,
 )
 from subsampling._results.averaging import average as averaged
 from subsampling._results.base import StatsmodelsInterface
-from subsampling._results.detached import AbsentError
 from subsampling._results.linear_predictor import (
     Linear,
-    evaluator,
+    for_each_row,
     on_new_data,
     on_own_data,
-    over_adjusted_rows,
-    over_new_rows,
-    over_own_rows,
-    warn_of_scale,
 )
-from subsampling._run import Run
+from subsampling._results.variables import (
+    require_own_values,
+)
+from subsampling._run import Run, merge_all
 from subsampling._sources import as_source
 from subsampling._sources.columns import Chunk
 from subsampling._typing import Array, Progress
@@ -99,6 +103,58 @@ class Predicting(StatsmodelsInterface):
         has_levels = self._state.fixed_effects is not None and hasattr(exog, "columns")
         found = NewData.of_matrix(exog, self._state.of_columns().description.names)
         return replace(found, source=as_source(exog) if has_levels else None)
+
+    @property
+    def _variable_encoder(self) -> Encoder:
+        """In a model of arrays, each column is a variable."""
+        return self._encoder or by_columns(self._state.of_columns().description.names)
+
+    def _other_rows(self, data: Any, run: Run, *, is_scored: bool) -> Design:
+        """Rows that `is_scored` need a response, their weights and their absorbed levels."""
+        state, source, encoder = self._state, as_source(data), self._variable_encoder
+        description, extras = state.description, {}
+
+        def has(names: Sequence[Hashable]) -> bool:
+            return all(source._spelling(name) is not None for name in names)
+
+        # The description leaves out an offset that is one number.
+        own = self._own_design("data=").maker.extras if self._fit else {}
+        offsets = [role for role in ("offset", "exposure") if role in own]
+        for argument in dict.fromkeys([*description.extras, *description.named_extras, *offsets]):
+            is_needed = is_scored or argument in ("offset", "exposure")
+            if (name := description.named_extras.get(argument)) is None and is_needed:
+                raise DataError(
+                    f"The model's {argument} was given as values, which other rows do not have. "
+                    f"Fit it with a column's name: {argument}='...'."
+                )
+            if name is not None and (is_needed or has([name])):
+                extras[ROLES[argument]] = Factor(f"{argument} {name!r}", stored=name)
+        try:
+            response = self._response_encoder
+        except DataError:
+            # Loaded results may lack a function that only the response calls. Trials need it.
+            if is_scored or isinstance(description.response, list):
+                raise
+            response = None
+        if response is None and is_scored:
+            raise DataError(
+                "evaluate cannot compute the response of other rows: it is not a column of these "
+                "saved results, or depends on the fit's own rows. Fit a column of the data."
+            )
+        if response is not None and not (is_scored or has(response.inputs)):
+            response = None
+        effects = state.fixed_effects if is_scored else None
+        maker = (BlockMaker if is_scored else KeepingUnobserved)(
+            encoder,
+            response,
+            extras,
+            self._report.response_rule,
+            shift=state.of_columns().shift if effects is None else effects.shift,
+            absorbed=None if effects is None else effects.for_new_data,
+        )
+        design = design_of(source, maker, run)
+        require_own_values([*encoder.factors, *(response.factors if response else ())], design, run)
+        return design
 
     def _require_own_values(self, data: NewData) -> None:
         """Code that looks across rows, as `pd.qcut` does, is right only on the fit's rows."""
@@ -213,7 +269,7 @@ class Predicting(StatsmodelsInterface):
         shared: dict[str, Any] = {"df": self._state.df_inference, "dist": dist}
         if average:
             found = averaged(self._state, self._scan(rows, which, given, agg_weights, run))
-            warn_of_scale(found.observed.item())
+            _warn_of_scale(found.observed.item())
             contributions = found.contributions if isinstance(rows, Design) else None
             variance = self._covariance_of_averages(found.jacobian, contributions)[0]
             variance = variance + 0 * found.values
@@ -247,133 +303,71 @@ class Predicting(StatsmodelsInterface):
         expand = Expansion.identity if which == "linear" else self._report.expansion
         function = MeanFunction.of(self._state, expand)
         if isinstance(rows, Design) and all(v is None for v in [agg_weights, *given.values()]):
-            return over_own_rows(function, rows, run)
+            return _over_own_rows(function, rows, run)
         linear = self._linear(rows, False, given, run)
         if isinstance(rows, Design):
-            return over_adjusted_rows(function, rows, linear, agg_weights, run)
-        return over_new_rows(
+            return _over_adjusted_rows(function, rows, linear, agg_weights, run)
+        return _over_new_rows(
             function, self._state.of_columns().shift, rows, linear.eta, agg_weights
         )
 
-    @property
-    def fixed_effects(self) -> dict[str, Any]:
-        """For each absorbed factor, a Series of its levels' effects; empty without `absorb`.
 
-        The first factor's include the constant, and each other factor's first level is zero.
+def _tally(function: MeanFunction, block: Block, times: Array | None = None) -> Tally:
+    """As in statsmodels, variance weights and trials do not count."""
+    rows = FittedRows(function, block, block.frequency)
+    return Tally(rows, [rows.mean(times=times)], times if times is None else times[None])
 
-        Examples
-        --------
-        >>> import subsampling as ss
-        >>> data = {"y": [1, 3, 6, 8], "x": [0, 1, 0, 1], "shop": list("aabb")}
-        >>> results = ss.ols("y ~ x", data, absorb="shop").fit_subsample(cov_type="nonrobust")
-        >>> results.fixed_effects["shop"].round(6).to_dict()
-        {'a': 1.0, 'b': 6.0}
-        """
-        state = self._state
-        return {} if state.fixed_effects is None else state.fixed_effects.series(state.theta)
 
-    def _design_in_memory(self) -> Design:
-        design = self._own_design("A residual or fitted value", AbsentError)
-        if not design.view.in_memory:
-            raise AbsentError(
-                "Residuals and fittedvalues exist only for data in memory; use predict()."
+def _adjusted(function: MeanFunction, block: Block, eta: Array, times: Array) -> Tally:
+    """With the offset that gives these linear predictors."""
+    return _tally(function, replace(block, offset=eta - block.x @ function.theta[:, 0]), times)
+
+
+def _over_new_rows(
+    function: MeanFunction, shift: Array, data: NewData, eta: Array, agg_weights: Any
+) -> Scan:
+    """As in statsmodels, rows with a missing predictor are left out."""
+    times = for_each_row("agg_weights", 1.0 if agg_weights is None else agg_weights, data.n_rows)
+
+    def scan(of_tally: Callable[[Tally], Any], merge: Callable[[Any, Any], Any]) -> Any:
+        tallies = (
+            _adjusted(function, Block(x, k), eta[k], times[k]) for k, x in data.blocks(shift)
+        )
+        if (total := merge_all(map(of_tally, tallies), merge)) is None:
+            raise DataError(
+                "exog has no row without a missing value, so there is nothing to average."
             )
-        return design
+        return total
 
-    @functools.cached_property
-    def _own_rows(self) -> Linear:
-        return on_own_data(self._state, self._design_in_memory(), False, {}, Run())
+    return scan
 
-    def _observed_and_fitted(self) -> tuple[Array, Array]:
-        rows = self._own_rows
-        assert rows.y is not None
-        return self._report.observed(rows.y), self._report.mean(rows.eta)
 
-    @property
-    def fittedvalues(self) -> Any:
-        """The fitted means of all usable rows. Absent unless the data is in memory.
+def _over_own_rows(function: MeanFunction, design: Design, run: Run) -> Scan:
+    return scan_of(design, "averaging predictions", lambda block: _tally(function, block), run)
 
-        As in statsmodels, multinomial and negative binomial models have x·β, without any offset.
-        """
-        if not self._report.has_linear_fittedvalues:
-            return self._own_rows.label(np.array(self._report.mean(self._own_rows.eta)))
-        neutral = {"offset": 0, "exposure": 1}
-        linear = on_own_data(self._state, self._design_in_memory(), False, neutral, Run())
-        return linear.label(linear.eta)
 
-    @property
-    def resid(self) -> Any:
-        """The response, or each class's indicator, less its fitted mean."""
-        return self._own_rows.label(np.subtract(*self._observed_and_fitted()))
+def _over_adjusted_rows(
+    function: MeanFunction, design: Design, linear: Linear, agg_weights: Any, run: Run
+) -> Scan:
+    """The model's own rows, where the caller has given a value for each of them."""
+    assert linear.positions is not None
+    order = np.argsort(linear.positions)
+    times = for_each_row("agg_weights", 1.0 if agg_weights is None else agg_weights, len(order))
+    positions, eta, times = linear.positions[order], linear.eta[order], times[order]
 
-    resid_response = resid
+    def tally(block: Block) -> Tally:
+        rows = np.searchsorted(positions, block.positions)
+        return _adjusted(function, block, eta[rows], times[rows])
 
-    @property
-    def resid_pearson(self) -> Any:
-        """`resid` over its standard deviation. As in statsmodels, a GLM's leave out the scale."""
-        self._require("resid_pearson", AbsentError)
-        rows, state, (y, mean) = self._own_rows, self._state, self._observed_and_fitted()
-        variance = self._report.variance(mean, state.statistics["scale"], state.theta)
-        with np.errstate(all="ignore"):
-            return rows.label((y - mean) * np.sqrt(rows.weights / variance))
+    return scan_of(design, "averaging predictions", tally, run)
 
-    @property
-    def resid_deviance(self) -> Any:
-        """For a GLM, the signed root of each row's deviance."""
-        self._require("resid_deviance")
-        rows = self._own_rows
-        return rows.label(self.family.resid_dev(*self._observed_and_fitted(), rows.weights))
 
-    @property
-    def resid_dev(self) -> Any:
-        """For `logit` and `probit`, statsmodels' name for `resid_deviance`."""
-        if not self._is_binary:
-            self._require("resid_dev")
-        return self.resid_deviance
-
-    @property
-    def _is_binary(self) -> bool:
-        is_discrete = self._state.description.is_tested_against_null
-        return is_discrete and self._state.loss.get("family") == "Binomial"
-
-    @property
-    def resid_misclassified(self) -> Any:
-        """For a multinomial model, 1 where the likeliest class is not the row's own, else 0."""
-        self._require("resid_misclassified")
-        y, mean = self._observed_and_fitted()
-        return self._own_rows.label((mean.argmax(axis=1) != y.argmax(axis=1)) + 0 * mean[:, 0])
-
-    def pred_table(
-        self,
-        threshold: float | None = None,
-        *,
-        n_jobs: int | None = None,
-        progress: Progress = "auto",
-    ) -> Array:
-        """Counts of rows by their own class (down) and their likeliest class (across).
-
-        `logit` and `probit` predict a success where its probability is above `threshold`, which is
-        0.5 by default. Each binomial trial counts.
-        """
-        if not (is_binary := self._is_binary):
-            self._require("pred_table")
-            if threshold is not None:
-                raise ValueError(
-                    "threshold is for logit and probit: this model has several classes."
-                )
-        cut = number_in("threshold", 0.5 if threshold is None else threshold, 0, 1, closed=True)
-        report, evaluate = self._report, evaluator(self._state)
-
-        def cells(block: Block) -> tuple[Array]:
-            eta, observed = evaluate(block.x), report.observed(block.y)
-            if is_binary:
-                predicted = 1 * (report.mean(eta[:, 0] + block.offset) > cut)
-                observed = np.column_stack([1 - observed, observed])
-            else:
-                predicted = report.mean(eta).argmax(axis=1)
-            is_known = ~np.isnan(eta[:, 0] + block.y)
-            counts = (observed.T * (block.frequency * block.trials))[:, is_known]
-            return (np.array([np.bincount(predicted[is_known], c, len(counts)) for c in counts]),)
-
-        design, run = self._own_design("pred_table()"), Run(n_jobs, progress)
-        return design.sum("classifying", cells, run)[0]
+def _warn_of_scale(mean_weight: float) -> None:
+    # Weights with a mean of 0 are a contrast of two groups.
+    if np.isfinite(mean_weight) and round(mean_weight, 3) not in (0, 1):
+        warn(
+            f"agg_weights have a mean of {mean_weight:.6g} in the rows used. As in statsmodels "
+            "they are not rescaled, so the result is that many times the weighted average. Divide "
+            "them by their mean.",
+            SpecificationWarning,
+        )

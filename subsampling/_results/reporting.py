@@ -9,7 +9,7 @@ import pandas as pd
 
 from subsampling._checks import choose
 from subsampling._results import plots, summary
-from subsampling._results.by_variable import ByVariable
+from subsampling._results.base import StatsmodelsInterface
 from subsampling._results.elemental import elemental_scope, elemental_table
 from subsampling._results.labels import chosen, entries
 from subsampling._results.summary import head
@@ -19,7 +19,7 @@ from subsampling._sampling.targets import plain_term
 from subsampling._typing import Array, PlotAxes, Terms
 
 
-class Reporting(ByVariable):
+class Reporting(StatsmodelsInterface):
     """`SubsampleResults` supplies what is only declared here."""
 
     sample: Sample

@@ -21,8 +21,10 @@ from subsampling._inference.precision import PrecisionCurve
 from subsampling._objective import saved_report
 from subsampling._results import plots
 from subsampling._results.base import interval
+from subsampling._results.by_variable import ByVariable
 from subsampling._results.detached import detached_model
 from subsampling._results.elemental import DEFAULT_DRAWS, ElementalDiagnostics, diagnose
+from subsampling._results.goodness_of_fit import GoodnessOfFit
 from subsampling._results.labels import chosen
 from subsampling._results.margins import Asked, column_effects
 from subsampling._results.reporting import Reporting
@@ -33,7 +35,7 @@ from subsampling._typing import Array, PlotAxes, Progress, Seed, Terms
 _CURVES_SHOWN = 6
 
 
-class SubsampleResults(Reporting):
+class SubsampleResults(Reporting, GoodnessOfFit, ByVariable):
     """A statsmodels results object, with the error that subsampling causes set out beside it.
 
     Full-data statistics have statsmodels' names: `rsquared`, `rsquared_adj`, `ssr`, `scale`, `llf`,
@@ -126,6 +128,23 @@ class SubsampleResults(Reporting):
         if (found := self._state.penalty) is None:
             return None
         return pd.DataFrame({name: found[name] for name in ("alpha", "df")}, found["terms"])
+
+    @property
+    def fixed_effects(self) -> dict[str, Any]:
+        """For each absorbed factor, a Series of its levels' effects; empty without `absorb`.
+
+        The first factor's include the constant, and each other factor's first level is zero.
+
+        Examples
+        --------
+        >>> import subsampling as ss
+        >>> data = {"y": [1, 3, 6, 8], "x": [0, 1, 0, 1], "shop": list("aabb")}
+        >>> results = ss.ols("y ~ x", data, absorb="shop").fit_subsample(cov_type="nonrobust")
+        >>> results.fixed_effects["shop"].round(6).to_dict()
+        {'a': 1.0, 'b': 6.0}
+        """
+        state = self._state
+        return {} if state.fixed_effects is None else state.fixed_effects.series(state.theta)
 
     @property
     def converged(self) -> bool:
