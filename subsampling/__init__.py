@@ -9,8 +9,8 @@ from subsampling._models.m_estimator import MEstimator
 from subsampling._models.multinomial import MNLogit
 from subsampling._models.negative_binomial import NegativeBinomial
 from subsampling._models.quantile import QuantReg
-from subsampling._results.averages import AveragePredictions, MarginalEffects
 from subsampling._results.elemental import ElementalDiagnostics
+from subsampling._results.marginal_effects import AveragePredictions, MarginalEffects
 from subsampling._results.projection import ProjectionResults
 from subsampling._results.quantile import QuantileFits
 from subsampling._results.reporting import plot_coefficients

@@ -21,11 +21,11 @@ from subsampling._inference.precision import PrecisionCurve
 from subsampling._objective import saved_report
 from subsampling._results import plots
 from subsampling._results.base import interval
-from subsampling._results.by_variable import ByVariable
 from subsampling._results.detached import detached_model
 from subsampling._results.elemental import DEFAULT_DRAWS, ElementalDiagnostics, diagnose
 from subsampling._results.goodness_of_fit import GoodnessOfFit
 from subsampling._results.labels import chosen
+from subsampling._results.marginal_effects import ByVariable
 from subsampling._results.margins import Asked, column_effects
 from subsampling._results.reporting import Reporting
 from subsampling._run import Run, threads_for
