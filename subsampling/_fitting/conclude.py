@@ -70,9 +70,10 @@ def conclude(solution: Solution, inference: Inference, call: Call, run: Run) -> 
     notes += inference.notes
     if bound := objective.solver.on_bound(theta):
         theta, notes = bound[0], [*notes, (bound[1], ConvergenceWarning)]
-    notes += _about_convergence(solution, call)
+    notes += _convergence_warnings(solution, call)
     notes += [
-        (text, SmallSampleWarning) for text in _doubts(solution, inference, call, unknown, run)
+        (text, SmallSampleWarning)
+        for text in _error_warnings(solution, inference, call, unknown, run)
     ]
     notes += [*effects.notes(), *(draw.notes if draw else ())]
     n_dropped = design.n_selected - census.n_usable - effects.n_dropped
@@ -137,14 +138,17 @@ def conclude(solution: Solution, inference: Inference, call: Call, run: Run) -> 
         reads=run.passes + (call.earlier.reads if call.earlier else 0),
         seed=call.seed,
         notes=[text for text, _ in notes],
-        measurement=measurement | {"worth": _worth(solution, inference, census.n_usable)}
+        measurement=measurement | {"worth": _equivalent_size(solution, inference, census.n_usable)}
         if measurement
         else None,
     )
 
 
-def _worth(solution: Solution, inference: Inference, n_usable: int) -> float:
-    """The size r of a plain uniform sample, whose variance is (n/r − 1)·Σ, with the same loss."""
+def _equivalent_size(solution: Solution, inference: Inference, n_usable: int) -> float:
+    """The size r of a uniform sample without proxies that is as precise, in expected loss.
+
+    Such a sample's variance is (n/r − 1)·Σ, where Σ is the full-data fit's sandwich.
+    """
     rows, found = solution.rows, inference.sandwich
     information, n_drawn = found.information, len(rows.block)
     metric = inverse_of(information.inverse)[0]
@@ -172,7 +176,7 @@ def _with_null_test(
     return statistics | test
 
 
-def _about_convergence(solution: Solution, call: Call) -> list[Note]:
+def _convergence_warnings(solution: Solution, call: Call) -> list[Note]:
     if solution.estimate.converged or solution.passes == call.cap:
         return []
     if solution.draw is not None:
@@ -184,10 +188,10 @@ def _about_convergence(solution: Solution, call: Call) -> list[Note]:
     return [(text, ConvergenceWarning)]
 
 
-def _doubts(
+def _error_warnings(
     solution: Solution, inference: Inference, call: Call, unknown: Array, run: Run
 ) -> Iterator[str]:
-    """About the standard errors."""
+    """Warnings that the standard errors may be wrong."""
     draw, is_exact = solution.draw, inference.n_sampled is None
     can_refine = not is_exact and solution.objective.design.stands_for is None
     if doubt := inference.sandwich.information.doubt or solution.objective.report.doubt:

@@ -203,7 +203,7 @@ class FitState:
         return self.theta[: len(self.theta) - description.k_extra]
 
     def vector(self, values: Array) -> Array:
-        """For the user's coefficients, with NaN for those that are not identified."""
+        """From theta's coordinates to the user's, with NaN for the unidentified coefficients."""
         return np.where(self.unidentified, np.nan, self.basis.params(values))
 
     def matrix(self, values: Array) -> Array:
@@ -215,7 +215,7 @@ class FitState:
         return np.where(self.unidentified | self.unsupported, np.nan, self.basis.variances(values))
 
     # What the fit can say of any combination of its coefficients. Predictions, tests and
-    # margins all ask here.
+    # marginal effects all ask here.
 
     def determines(self, x: BlockMatrix) -> PerRow:
         """Which centred rows have a prediction, if only as a limit."""
@@ -230,7 +230,7 @@ class FitState:
         return contrasts[:, is_aliased].any(axis=1) | (involves & self.diverges(contrasts))
 
     def diverges(self, contrasts: Array) -> PerRow:
-        """Which of them change along a direction that the fit leaves free."""
+        """Which combinations of `params` change along a direction that the fit leaves free."""
         if (free := self.free_directions) is None:
             return False
         return (np.abs(contrasts @ free) > _ROUNDING * (np.abs(contrasts) @ np.abs(free))).any(
@@ -238,5 +238,5 @@ class FitState:
         )
 
     def lacks_variance(self, contrasts: Array) -> Array:
-        """Which of them need a coefficient that has no standard error."""
+        """Which combinations of `params` need a coefficient that has no standard error."""
         return (contrasts * self.unsupported).any(axis=1)

@@ -192,7 +192,7 @@ class _Autocorrelated(Covariance):
         )
 
     def _weights(self, n_periods: float) -> Array:
-        """For the lags from 0, as far as there are periods."""
+        """The kernel's weights for the lags 0, 1, …, and no more of them than there are periods."""
         lags = int(4 * (n_periods / 100) ** (2 / 9)) if self.maxlags is None else self.maxlags
         weights = np.asarray(self.kernel(lags), dtype=float)
         if weights.shape != (lags + 1,) or not np.isfinite(weights).all():
@@ -258,13 +258,13 @@ class NeweyWest(_Autocorrelated):
 
 @dataclass(frozen=True)
 class _Units:
-    """How a panel's blocks show its units: by their first way, which is groups or else time."""
+    """A panel's units. One begins where the group changes or, without groups, time falls."""
 
     has_groups: bool
     has_time: bool
 
     def begin(self, before: Array, keys: Array) -> Array:
-        """Which rows begin a unit, given the ways of the rows before them."""
+        """Which rows begin a unit. `keys` are their group and time, `before` the previous rows'."""
         return keys[0] != before[0] if self.has_groups else keys[0] < before[0]
 
     def lengths(self, design: Design, run: Run) -> Array:
@@ -281,7 +281,7 @@ class _Units:
         return np.add.reduceat(lengths, self._starts(first, last, positions))
 
     def _starts(self, first: Array, last: Array, positions: Array) -> Array:
-        """Which runs of rows begin a unit, given the ways of their first and last rows."""
+        """Which runs of rows begin a unit, given the keys of their first and last rows."""
         begins = np.append(True, self.begin(last[:, :-1], first[:, 1:]))
         if self.has_groups and (again := pd.Index(first[0, begins]).duplicated()).any():
             raise DataError(
@@ -298,7 +298,7 @@ class _Units:
 
 @dataclass(frozen=True)
 class _PanelSums:
-    """With the ways of the stretch's first and last rows, which say if a unit spans an edge."""
+    """`LagSums` with the keys of the first and last rows, which say if a unit spans an edge."""
 
     units: _Units
     sums: LagSums

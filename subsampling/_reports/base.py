@@ -179,7 +179,7 @@ class Report(ABC):
         return scale
 
     def observation_variance(self, scale: float, weights: PerRow) -> PerRow:
-        """For the intervals of single observations."""
+        """The variance of a new response about its mean, for a prediction interval."""
         return scale
 
     def observed(self, y: Array) -> Array:
@@ -242,7 +242,7 @@ def response_moments(total: BlockTotal) -> tuple[float, float, float]:
 
 
 def likelihood_statistics(llf: float, llnull: float, counts: Counts) -> dict[str, float]:
-    """Those of a model that has no scale."""
+    """The fit statistics of a likelihood that has no scale."""
     criteria = {
         "aic": 2 * counts.rank - 2 * llf,
         "bic": np.log(counts.nobs) * counts.rank - 2 * llf,

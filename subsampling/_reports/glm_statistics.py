@@ -153,7 +153,7 @@ def _null_by_newton(loss: GlmLoss, level: float, total: Total) -> tuple[float, f
 def _tweedie_likelihoods(
     loss: GlmLoss, rows: Weighted, level: float, scale: float
 ) -> tuple[float, ...]:
-    """That of the fit and that of the null model, which share the costly term."""
+    """The log-likelihoods of the fit and of the null model, which share the density's series."""
     y, null = rows.y, np.atleast_1d(level + rows.block.null_offset)
     with np.errstate(all="ignore"):
         precision = rows.weight / np.float64(scale)

@@ -65,7 +65,7 @@ class Change:
 
 @dataclass(frozen=True)
 class MeanFunction:
-    """From rows to their means. `state` says which rows have one; without it, all do."""
+    """μ(xᵀθ), for a P × m `theta`. `state` is set only if the fit cannot predict every row."""
 
     theta: Array
     expand: Callable[[Array], Expansion]
@@ -78,7 +78,7 @@ class MeanFunction:
         return cls(theta.reshape(len(theta), -1), expand, state.for_workers() if has_gaps else None)
 
 
-class Summed(NamedTuple):
+class QuantitySums(NamedTuple):
     """A quantity's weighted sums in each group, and a function for its J × n values."""
 
     total: Array
@@ -90,8 +90,8 @@ class Summed(NamedTuple):
     # Σ weight·Δ, for the change that it is the effect of.
     moved: PerRow = 0.0
 
-    def less(self, other: "Summed", share: float = 1.0) -> "Summed":
-        return Summed(
+    def less(self, other: "QuantitySums", share: float = 1.0) -> "QuantitySums":
+        return QuantitySums(
             share * (self.total - other.total),
             share * (self.gradient - other.gradient),
             lambda: share * (self.values() - other.values()),
@@ -170,16 +170,18 @@ class FittedRows:
         assert curvature is not None
         return np.array([self._dots(self.block.x, curvature(unit[:, None])) for unit in units])
 
-    def mean(self, change: Change | None = None, times: Array | None = None) -> Summed:
+    def mean(self, change: Change | None = None, times: Array | None = None) -> QuantitySums:
         """μ at the rows x + Δ, each multiplied by its value in `times`."""
         change, function = change or Change(), self.function
         mean, slope, _ = function.expand(self._eta + change.in_eta(function.theta))
         if times is not None:
             mean, slope = mean * times, slope * times
         gradient = self._dots(self.block.x, slope) + self._along(change, slope)
-        return Summed(self.totals(mean), gradient, lambda: mean, self._undetermined(change, 1, 1))
+        return QuantitySums(
+            self.totals(mean), gradient, lambda: mean, self._undetermined(change, 1, 1)
+        )
 
-    def slope(self, change: Change, scale: float = 1.0) -> Summed:
+    def slope(self, change: Change, scale: float = 1.0) -> QuantitySums:
         """μ′·Δθ, the derivative of μ along Δ. `scale` times Δ is a change of an ordinary size."""
         step = change.in_eta(self.function.theta)
         slope = np.ones((1, 1, 1)) if self._is_linear else self._at_fit.slope
@@ -197,9 +199,11 @@ class FittedRows:
             else:
                 gradient += self._dots(self.block.x, curvature(step))
         total = self.totals(slope) @ step[:, 0] if step.shape[1] == 1 else self.totals(values())
-        return Summed(total, gradient, values, undetermined, self._moved(change))
+        return QuantitySums(total, gradient, values, undetermined, self._moved(change))
 
-    def differences(self, baseline: Change, others: Sequence[Change], own: Change) -> list[Summed]:
+    def differences(
+        self, baseline: Change, others: Sequence[Change], own: Change
+    ) -> list[QuantitySums]:
         """μ with each of the `others` in place of the rows' `own` values, less μ at `baseline`."""
         if self._is_linear or not others:
             return [self.slope(each - baseline) for each in others]
@@ -212,9 +216,9 @@ class FittedRows:
         shared -= self._along(baseline, first.slope)[:, None]
         undetermined = self._undetermined(baseline - own, 1, 1)
 
-        def difference(number: int) -> Summed:
+        def difference(number: int) -> QuantitySums:
             change, values = others[number], rest[number].mean - first.mean
-            return Summed(
+            return QuantitySums(
                 self.totals(values),
                 shared[:, number] + self._along(change, rest[number].slope),
                 lambda: values,
@@ -242,24 +246,26 @@ class FittedRows:
         return self.by_group(np.abs(self._weights) * ~state.determines(x))
 
 
-class Tally(NamedTuple):
-    """What a block adds to some averages. `observed` is J × n, and NaN where it is unknown."""
+class BlockSums(NamedTuple):
+    """A block's sums for each quantity. `observed` is J × n, and NaN where it is unknown."""
 
     rows: FittedRows
-    quantities: Sequence[Summed]
+    quantities: Sequence[QuantitySums]
     observed: Array | None = None
 
 
-# Makes one pass: applies a function to each block's tally, and merges the results.
-Scan: TypeAlias = Callable[[Callable[[Tally], Any], Callable[[Any, Any], Any]], Any]
+# Makes one pass: applies a function to each block's sums, and merges the results.
+Scan: TypeAlias = Callable[[Callable[[BlockSums], Any], Callable[[Any, Any], Any]], Any]
 
 
-def scan_of(design: Design, label: str, tally: Callable[[Block], Tally], run: Run) -> Scan:
-    return lambda function, merge: design.reduce(label, lambda b: function(tally(b)), merge, run)
+def scan_of(design: Design, label: str, block_sums: Callable[[Block], BlockSums], run: Run) -> Scan:
+    return lambda function, merge: design.reduce(
+        label, lambda b: function(block_sums(b)), merge, run
+    )
 
 
 @dataclass(frozen=True)
-class Averaged:
+class Averages:
     """k averages, by mean, then quantity and then group. Those without an estimate are NaN."""
 
     keys: list[Any]
@@ -278,8 +284,8 @@ def observed_response(report: Report, block: Block) -> Array:
     return np.where(np.isnan(y), np.nan, np.atleast_2d(report.observed(y).T))
 
 
-def average(state: FitState, scan: Scan, order: Callable[[Any], list[Any]] = list) -> Averaged:
-    """One pass. `order` sorts the groups' keys."""
+def average(state: FitState, scan: Scan, order: Callable[[Any], list[Any]] = list) -> Averages:
+    """The averages and their Jacobian, from one pass. `order` sorts the groups' keys."""
     found = scan(_group_sums, _merge_groups)
     keys = order(found)
     weight, rows, seen, seen_weight, *sums = map(np.array, zip(*map(found.get, keys), strict=True))
@@ -294,11 +300,13 @@ def average(state: FitState, scan: Scan, order: Callable[[Any], list[Any]] = lis
     values = np.where(is_open, np.nan, values)
     place = {key: number for number, key in enumerate(keys)}
 
-    def of_rows(tally: Tally) -> list[tuple[Array, Array]]:
-        fitted, count = tally.rows, len(tally.rows.block)
+    def of_rows(block_sums: BlockSums) -> list[tuple[Array, Array]]:
+        fitted, count = block_sums.rows, len(block_sums.rows.block)
         own = np.zeros(count, int) if fitted.groups is None else fitted.groups
         groups = np.array([place[key] for key in fitted.keys])[own]
-        each_row = [np.broadcast_to(q.values(), (len(values), count)) for q in tally.quantities]
+        each_row = [
+            np.broadcast_to(q.values(), (len(values), count)) for q in block_sums.quantities
+        ]
         gaps = (np.stack(each_row, axis=1) - values[..., groups]) * fitted.weights / weight[groups]
         matrix = np.zeros((count, *values.shape))
         matrix[np.arange(count), :, :, groups] = np.moveaxis(gaps, -1, 0)
@@ -311,11 +319,11 @@ def average(state: FitState, scan: Scan, order: Callable[[Any], list[Any]] = lis
     with np.errstate(invalid="ignore"):
         observed = (seen / seen_weight).T
     jacobian[np.isnan(values.ravel())] = 0
-    return Averaged(keys, values.ravel(), jacobian, rows, observed, contributions)
+    return Averages(keys, values.ravel(), jacobian, rows, observed, contributions)
 
 
-def _group_sums(tally: Tally) -> dict[Hashable, tuple[Array, ...]]:
-    fitted, quantities, observed = tally
+def _group_sums(block_sums: BlockSums) -> dict[Hashable, tuple[Array, ...]]:
+    fitted, quantities, observed = block_sums
     count = len(fitted.keys)
     observed = np.full((1, 1), np.nan) if observed is None else observed
     sums = [

@@ -371,7 +371,7 @@ class StatsmodelsInterface(LikelihoodModelResults, table_packages.Tabled):
 
     @functools.cached_property
     def _response_encoder(self) -> Encoder | None:
-        """For other rows than the fit's, if their response can be computed."""
+        """The encoder of the response on new rows; `None` if it cannot be computed there."""
         description = self._state.description
         if self._fit is None and self._saved_encoder:
             saved = self._saved_response

@@ -12,7 +12,7 @@ from subsampling._blocks.design import Design
 from subsampling._checks import number_in, warn
 from subsampling._results.detached import AbsentError
 from subsampling._results.linear_predictor import (
-    Linear,
+    LinearPredictor,
     evaluator,
     on_own_data,
 )
@@ -32,7 +32,7 @@ class GoodnessOfFit(Predicting):
         return design
 
     @functools.cached_property
-    def _own_rows(self) -> Linear:
+    def _own_rows(self) -> LinearPredictor:
         return on_own_data(self._state, self._design_in_memory(), False, {}, Run())
 
     def _observed_and_fitted(self) -> tuple[Array, Array]:

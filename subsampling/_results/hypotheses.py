@@ -288,6 +288,6 @@ def warn_of_lost(lost: Array) -> None:
 
 
 def _independent(constraints: Array) -> int:
-    """How many of them do not follow from the others."""
+    """The rank of the constraints, whatever the columns' units."""
     used = constraints[:, constraints.any(axis=0)]
     return int(np.linalg.matrix_rank(used / np.abs(used).max(axis=0))) if used.size else 0

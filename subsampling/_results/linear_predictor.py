@@ -25,7 +25,7 @@ _LOST, _DIVERGING = -1.0, -2.0
 
 
 @dataclass(frozen=True)
-class Linear:
+class LinearPredictor:
     """`eta` has a value for each row, or one for each class but the first.
 
     It is NaN in rows with a missing value, and in those that the fit cannot identify.
@@ -83,7 +83,7 @@ def _reported(variances: Array) -> Array:
 
 def on_new_data(
     state: FitState, data: NewData, with_variance: bool, given: dict[str, Any], invalid: str
-) -> Linear:
+) -> LinearPredictor:
     """`given` holds the caller's offset, exposure and weights."""
     found = np.full((data.n_rows, state.description.equations + with_variance), np.nan)
     with np.errstate(invalid="ignore"):
@@ -107,7 +107,7 @@ def on_new_data(
         state, found, _total_offset(offset, exposure, len(found), data.invalid, invalid)
     )
     variance = _reported(found[:, 1]) if with_variance else None
-    return Linear(eta, variance, data.index, 1.0 if weights is None else weights)
+    return LinearPredictor(eta, variance, data.index, 1.0 if weights is None else weights)
 
 
 def _total_offset(
@@ -155,7 +155,7 @@ def on_own_data(
     given: dict[str, Any],
     run: Run,
     invalid: str = "raise",
-) -> Linear:
+) -> LinearPredictor:
     """What is `given`, for each row of the result, takes the place of the fit's own."""
     replaced = {name for name in ("offset", "exposure") if given.get(name) is not None}
     keeps_offset = replaced.isdisjoint(design.maker.extras)
@@ -172,7 +172,7 @@ def on_own_data(
     positions, found, index = _in_own_order(state, design, positions, found)
     own = {k: for_each_row(k, v, len(found)) for k, v in given.items() if v is not None}
     offset = _total_offset(own.get("offset"), own.get("exposure"), len(found), [], invalid)
-    return Linear(
+    return LinearPredictor(
         eta=_predictors(state, found, offset),
         variance=_reported(found[:, 1]) if with_variance else None,
         index=index,

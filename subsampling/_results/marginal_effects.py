@@ -17,11 +17,16 @@ from subsampling._formula.encoder import Encoder
 from subsampling._results import plots, table_packages
 from subsampling._results.averaging import MeanFunction, average, observed_response
 from subsampling._results.base import interval, two_sided
+from subsampling._results.counterfactuals import (
+    Counterfactuals,
+    Groups,
+    settings,
+    with_stored_factors,
+)
 from subsampling._results.detached import detached_model
 from subsampling._results.hypotheses import Hypotheses
 from subsampling._results.prediction import Predicting
-from subsampling._results.question import Groups, Question, changeable, settings
-from subsampling._results.summary import coefficients, covariance_lines
+from subsampling._results.summary import TEST_COLUMNS, coefficients, covariance_lines
 from subsampling._results.table_packages import Tabled
 from subsampling._results.tables import Summary, SummaryTable, number, numbered
 from subsampling._results.variables import (
@@ -30,16 +35,16 @@ from subsampling._results.variables import (
     require_own_values,
     require_variable,
     require_whole_constant,
-    settled,
+    with_kinds,
 )
 from subsampling._run import Run
 from subsampling._typing import Array, PlotAxes, Progress
 from subsampling.exceptions import AliasedWarning, LimitError
 
-T = TypeVar("T", bound="_Averages")
+T = TypeVar("T", bound="_AverageResults")
 
 
-class _Averages(Tabled):
+class _AverageResults(Tabled):
     """`keys` has a row for each average, and a column for each of `parts`.
 
     A part is "class", "variable", "at" or "by". `rows` has each group's count of rows.
@@ -173,7 +178,7 @@ def _name(columns: Sequence[Any], parts: Sequence[str], row: Sequence[Any]) -> s
     return ": ".join(filter(None, [*texts["class"], where]))
 
 
-class MarginalEffects(_Averages):
+class MarginalEffects(_AverageResults):
     """Average effects of variables on the mean: what `marginal_effects` returns.
 
     `params` is indexed by the effect, and by any class, values of `at` and groups of `by`.
@@ -193,8 +198,7 @@ class MarginalEffects(_Averages):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each effect's `coef`, `std_err`, `statistic`, `pvalue`, `ci_lower` and `ci_upper`."""
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
-        names = ["coef", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
-        return pd.DataFrame(np.column_stack(columns), self._index, names)
+        return pd.DataFrame(np.column_stack(columns), self._index, TEST_COLUMNS)
 
     def _table(self, alpha: float) -> SummaryTable:
         frame = self.summary_frame(alpha).set_axis(self._state.description.names)
@@ -205,7 +209,7 @@ class MarginalEffects(_Averages):
         return self._plot(ax, alpha, f"Effect on {self.endog_names}")
 
 
-class AveragePredictions(_Averages):
+class AveragePredictions(_AverageResults):
     """Mean predictions: what `average_predictions` returns.
 
     `params` is indexed by any class, values of `at` and groups of `by`.
@@ -297,7 +301,7 @@ class ByVariable(Predicting):
         require_own_values([f for each in chosen for f in each.factors.values()], design, run)
         # A few new rows might pass a count off as a 0/1 column.
         typical = design if data is None or not self._fit else self._to_average("", None, run)[0]
-        chosen = settled(chosen, encoder, typical, bool(self._state.null.size), run)
+        chosen = with_kinds(chosen, encoder, typical, bool(self._state.null.size), run)
         if not any(each.labels for each in chosen):
             raise ValueError("No variable of the model varies, so there are no marginal effects.")
         return self._averages(MarginalEffects, design, encoder, chosen, by, at, data is None, run)
@@ -386,15 +390,15 @@ class ByVariable(Predicting):
         require_whole_constant(changed, encoder, state.of_columns().basis)
         groups, design = Groups.on(design, by, [*design.maker.inputs, *encoder.inputs], run)
         is_observed = not (variables or at or design.maker.response is None)
-        question = Question(
+        counterfactuals = Counterfactuals(
             MeanFunction.of(state, self._report.expansion),
-            changeable(design, encoder, changed),
+            with_stored_factors(design, encoder, changed),
             variables,
             grid,
             groups,
             functools.partial(observed_response, self._report) if is_observed else None,
         )
-        found = average(state, question.scan(design, run), groups.order(design, run))
+        found = average(state, counterfactuals.scan(design, run), groups.order(design, run))
         if len(found.values) > MAX_COLUMNS:
             raise LimitError(
                 f"There are {len(found.values):,} averages, and the limit is {MAX_COLUMNS:,}. Ask "

@@ -20,18 +20,18 @@ from subsampling._formula.encoder import Encoder
 from subsampling._formula.factors import Factor
 from subsampling._reports.base import Expansion
 from subsampling._results.averaging import (
+    BlockSums,
     Contributions,
     FittedRows,
     MeanFunction,
     Scan,
-    Tally,
     delta_covariance,
     scan_of,
 )
 from subsampling._results.averaging import average as averaged
 from subsampling._results.base import StatsmodelsInterface
 from subsampling._results.linear_predictor import (
-    Linear,
+    LinearPredictor,
     for_each_row,
     on_new_data,
     on_own_data,
@@ -48,14 +48,14 @@ from subsampling.exceptions import DataError, DataUnavailableError
 
 class Predicting(StatsmodelsInterface):
     def _own_design(self, call: str, error: type[Exception] = DataUnavailableError) -> Design:
-        """With the columns that all predictors share, and any effects in the offset."""
+        """The fit's rows, in the columns that all predictors share, with effects in the offset."""
         objective = self._attached(call, error).solution.objective
         return objective.effects.in_offset(objective.design.unstacked)
 
     def _covariance_of_averages(
         self, jacobian: Array, contributions: Contributions | None
     ) -> Array:
-        """Of k averages with these k × p derivatives in theta.
+        """The k × k covariance of averages with these k × p derivatives in theta.
 
         Only averages over the fit's own rows have `contributions`. The rows are taken as given, so
         those count only where a measured sample stands for them.
@@ -188,7 +188,7 @@ class Predicting(StatsmodelsInterface):
         given: dict[str, Any],
         run: Run,
         invalid: str = "raise",
-    ) -> Linear:
+    ) -> LinearPredictor:
         if isinstance(rows, NewData):
             return on_new_data(self._state, rows, with_variance, given, invalid)
         return on_own_data(self._state, rows, with_variance, given, run, invalid)
@@ -312,15 +312,15 @@ class Predicting(StatsmodelsInterface):
         )
 
 
-def _tally(function: MeanFunction, block: Block, times: Array | None = None) -> Tally:
+def _block_sums(function: MeanFunction, block: Block, times: Array | None = None) -> BlockSums:
     """As in statsmodels, variance weights and trials do not count."""
     rows = FittedRows(function, block, block.frequency)
-    return Tally(rows, [rows.mean(times=times)], times if times is None else times[None])
+    return BlockSums(rows, [rows.mean(times=times)], times if times is None else times[None])
 
 
-def _adjusted(function: MeanFunction, block: Block, eta: Array, times: Array) -> Tally:
-    """With the offset that gives these linear predictors."""
-    return _tally(function, replace(block, offset=eta - block.x @ function.theta[:, 0]), times)
+def _adjusted(function: MeanFunction, block: Block, eta: Array, times: Array) -> BlockSums:
+    """`_block_sums` with the offset that gives these linear predictors."""
+    return _block_sums(function, replace(block, offset=eta - block.x @ function.theta[:, 0]), times)
 
 
 def _over_new_rows(
@@ -329,11 +329,9 @@ def _over_new_rows(
     """As in statsmodels, rows with a missing predictor are left out."""
     times = for_each_row("agg_weights", 1.0 if agg_weights is None else agg_weights, data.n_rows)
 
-    def scan(of_tally: Callable[[Tally], Any], merge: Callable[[Any, Any], Any]) -> Any:
-        tallies = (
-            _adjusted(function, Block(x, k), eta[k], times[k]) for k, x in data.blocks(shift)
-        )
-        if (total := merge_all(map(of_tally, tallies), merge)) is None:
+    def scan(of_sums: Callable[[BlockSums], Any], merge: Callable[[Any, Any], Any]) -> Any:
+        parts = (_adjusted(function, Block(x, k), eta[k], times[k]) for k, x in data.blocks(shift))
+        if (total := merge_all(map(of_sums, parts), merge)) is None:
             raise DataError(
                 "exog has no row without a missing value, so there is nothing to average."
             )
@@ -343,11 +341,11 @@ def _over_new_rows(
 
 
 def _over_own_rows(function: MeanFunction, design: Design, run: Run) -> Scan:
-    return scan_of(design, "averaging predictions", lambda block: _tally(function, block), run)
+    return scan_of(design, "averaging predictions", lambda block: _block_sums(function, block), run)
 
 
 def _over_adjusted_rows(
-    function: MeanFunction, design: Design, linear: Linear, agg_weights: Any, run: Run
+    function: MeanFunction, design: Design, linear: LinearPredictor, agg_weights: Any, run: Run
 ) -> Scan:
     """The model's own rows, where the caller has given a value for each of them."""
     assert linear.positions is not None
@@ -355,11 +353,11 @@ def _over_adjusted_rows(
     times = for_each_row("agg_weights", 1.0 if agg_weights is None else agg_weights, len(order))
     positions, eta, times = linear.positions[order], linear.eta[order], times[order]
 
-    def tally(block: Block) -> Tally:
+    def block_sums(block: Block) -> BlockSums:
         rows = np.searchsorted(positions, block.positions)
         return _adjusted(function, block, eta[rows], times[rows])
 
-    return scan_of(design, "averaging predictions", tally, run)
+    return scan_of(design, "averaging predictions", block_sums, run)
 
 
 def _warn_of_scale(mean_weight: float) -> None:

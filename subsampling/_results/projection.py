@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from subsampling._checks import choose
 from subsampling._fitting.projection import Projection
 from subsampling._fitting.state import Description
 from subsampling._results import summary
-from subsampling._results.base import interval
+from subsampling._results.base import interval, two_sided
 from subsampling._results.labels import labelled
 from subsampling._results.tables import Summary, SummaryTable, number
 from subsampling._sampling.sample import Sample
@@ -61,7 +60,7 @@ class ProjectionResults:
         params, errors, origin = np.asarray(self.params), np.asarray(self.bse), self.sample._origin
         frame = pd.DataFrame({"coef": params, "std_err": errors}, self._names)
         frame["statistic"] = frame.coef / frame.std_err
-        frame["pvalue"] = 2 * stats.norm.sf(frame.statistic.abs())
+        frame["pvalue"] = two_sided(frame.statistic, None)
         frame[["ci_lower", "ci_upper"]] = np.asarray(self.conf_int(alpha))
         left = [
             ("Dep. Variable:", str(self._description.response)),

@@ -304,7 +304,7 @@ def plot_coefficients(
 
 
 def _terms_of_each(fits: Sequence[Reporting], terms: Terms) -> list[Any]:
-    """Those that each fit has. One that none has is an error."""
+    """The `terms` that each fit has. One that no fit has is an error."""
     if terms is None:
         return [None] * len(fits)
     wanted = [terms] if isinstance(terms, str | int | np.integer) else list(terms)

@@ -25,8 +25,8 @@ from subsampling._results.detached import detached_model
 from subsampling._results.elemental import DEFAULT_DRAWS, ElementalDiagnostics, diagnose
 from subsampling._results.goodness_of_fit import GoodnessOfFit
 from subsampling._results.labels import chosen
+from subsampling._results.margeff import MargeffOptions, column_effects
 from subsampling._results.marginal_effects import ByVariable
-from subsampling._results.margins import Asked, column_effects
 from subsampling._results.reporting import Reporting
 from subsampling._run import Run, threads_for
 from subsampling._sampling.sample import Sample
@@ -313,8 +313,10 @@ class SubsampleResults(Reporting, GoodnessOfFit, ByVariable):
         self._require("get_margeff", ValueError)
         self._refuse_with_effects("get_margeff", "Write the factors in the formula.")
         state, design = self._state, self._own_design("get_margeff()")
-        asked, run = Asked(at, method, atexog, dummy, count), Run(n_jobs, progress)
-        return column_effects(state, design, self._report, self._covariance_of_averages, asked, run)
+        options, run = MargeffOptions(at, method, atexog, dummy, count), Run(n_jobs, progress)
+        return column_effects(
+            state, design, self._report, self._covariance_of_averages, options, run
+        )
 
     def plot_sample(self, ax: PlotAxes | None = None) -> Any:
         """The drawn rows by leverage and residual, against a thinned background of all rows."""

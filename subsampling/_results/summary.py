@@ -50,6 +50,8 @@ _SMALL_SHARE = 0.1
 # What fit_fast reaches by default: √(1 + tol²).
 _WIDENING_OF_FIT_FAST = 1.06
 
+# The columns of a frame that `coefficients` prints.
+TEST_COLUMNS = ["coef", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
 ABOUT_SURVEYS = (
     "Errors allow for the survey weights, but not for strata. The fit statistics use the weights "
     "scaled to a mean of 1, and give no valid test."

@@ -23,7 +23,7 @@ from subsampling._results.averaging import (
     Change,
     FittedRows,
     Piece,
-    Summed,
+    QuantitySums,
 )
 from subsampling._results.labels import level_names, shown_level
 from subsampling._run import Run
@@ -74,7 +74,7 @@ def _numbers(name: Hashable, chunk: Chunk) -> Array:
 
 
 def require_own_values(factors: Iterable[Factor], design: Design, run: Run) -> None:
-    """Refuse those that cannot be computed anew on changed or other rows."""
+    """Refuse factors whose value in a row depends on other rows, as that of pd.qcut does."""
     suspects = [each for each in factors if each.expression and not each.expression.rowwise]
     names = [name for each in suspects for name in each.inputs]
     probe = some_rows(design, names, design.view.spaced_rows(_PROBE_ROWS), run)
@@ -177,7 +177,7 @@ class Variable:
         coded = [each.name for each in self.factors.values() if each.levels is not None]
         return [] if self.levels else coded
 
-    def effects(self, rows: FittedRows, values: FactorValues) -> list[Summed]:
+    def effects(self, rows: FittedRows, values: FactorValues) -> list[QuantitySums]:
         if not self.levels:
             return [rows.slope(self._derivative(values), self.spread)]
         baseline, *others = (self._at(level, values) for level in self.levels)
@@ -269,7 +269,7 @@ def _size(values: Array) -> Array:
     return np.abs(values).sum(axis=-1) if values.shape[-1] > 1 else np.abs(values[..., 0])
 
 
-class _Seen(NamedTuple):
+class _ColumnSummary(NamedTuple):
     """What a column holds. `labels` is set if those are not numbers."""
 
     is_binary: bool
@@ -278,7 +278,7 @@ class _Seen(NamedTuple):
     labels: LevelsSeen | None
 
     @classmethod
-    def of(cls, name: Hashable, column: Column, needs_range: bool) -> "_Seen":
+    def of(cls, name: Hashable, column: Column, needs_range: bool) -> "_ColumnSummary":
         if isinstance(column, Labels) and column.holds_numbers:
             column = column.as_numbers()
         if isinstance(column, Labels) or column.dtype == bool:
@@ -300,9 +300,9 @@ class _Seen(NamedTuple):
             is_binary(column[:16]) and is_binary(column), float(ends[0]), float(ends[1]), None
         )
 
-    def merge(self, other: "_Seen") -> "_Seen":
+    def merge(self, other: "_ColumnSummary") -> "_ColumnSummary":
         labels = [each for each in (self.labels, other.labels) if each is not None]
-        return _Seen(
+        return _ColumnSummary(
             self.is_binary and other.is_binary,
             min(self.low, other.low),
             max(self.high, other.high),
@@ -310,16 +310,16 @@ class _Seen(NamedTuple):
         )
 
 
-def settled(
+def with_kinds(
     variables: Sequence[Variable], encoder: Encoder, design: Design, has_gaps: bool, run: Run
 ) -> list[Variable]:
-    """With their kinds and labels. Those that the formula leaves open share one pass."""
+    """Each as a slope or a comparison of levels. Where the formula does not say, one pass does."""
     found = {each.name: _categorical(each, encoder) for each in variables}
     ranged = {v.name: has_gaps or not v.is_plain for v in variables if found[v.name] is None}
     work = Pass(
         "describing the variables",
         list(ranged),
-        lambda chunk: {k: _Seen.of(k, chunk.columns[k], v) for k, v in ranged.items()},
+        lambda chunk: {k: _ColumnSummary.of(k, chunk.columns[k], v) for k, v in ranged.items()},
         lambda left, right: {k: v.merge(right[k]) for k, v in left.items()},
         block_rows=4 * BLOCK_ROWS,
     )
@@ -328,7 +328,7 @@ def settled(
 
 
 def _categorical(variable: Variable, encoder: Encoder) -> Variable | None:
-    """If it is a factor of its own, or enters through nothing but one, as in pd.cut(age, …)."""
+    """With its levels, if it is a categorical factor or enters only one, as in pd.cut(age, …)."""
     is_alone = len(variable.factors) == 1 and not variable.roles
     for number, factor in variable.factors.items():
         is_coded = is_alone and set(factor.inputs) == {variable.name}
@@ -342,7 +342,7 @@ def _categorical(variable: Variable, encoder: Encoder) -> Variable | None:
     return None
 
 
-def _from_values(variable: Variable, seen: _Seen) -> Variable:
+def _from_values(variable: Variable, seen: _ColumnSummary) -> Variable:
     name = variable.name
     if seen.labels is not None:
         levels = seen.labels.levels() or (None,)

@@ -97,7 +97,7 @@ class Ridge:
         return "auto" in (self.alpha.values() if isinstance(self.alpha, Mapping) else [self.alpha])
 
     def _strengths(self, design: Design) -> dict[str, Strength]:
-        """Of the terms that are penalised, in the design's order."""
+        """Each penalised term's alpha, in the design's order."""
         known = {name.replace(" ", ""): name for name in design.spans}
         if isinstance(self.alpha, Mapping):
             given = dict(self.alpha)
@@ -115,7 +115,7 @@ class Ridge:
         return {term: found[term] for term, own in design.spans.items() if own and found.get(term)}
 
     def _penalty(self, design: Design) -> Penalty:
-        """For rows of total weight 1. A strength that is yet to be chosen is 1."""
+        """The penalty for rows of total weight 1, with 1 for each alpha that is "auto"."""
         if not (strengths := self._strengths(design)):
             return NO_PENALTY
         components = tuple(_components(design, list(strengths)))
@@ -137,7 +137,7 @@ def _all_but_intercept(design: Design) -> list[str]:
 
 
 class _Component(NamedTuple):
-    """Its sum of squares is βᵀ·form·β, for the coefficients β of these columns."""
+    """An orthogonal part of the effects. Its sum of squares is βᵀ·form·β, for β in `columns`."""
 
     columns: Array
     form: Array
@@ -151,7 +151,7 @@ _Key: TypeAlias = tuple[frozenset[int], frozenset[int]]
 
 
 def _components(design: Design, penalised: list[str]) -> Iterator[_Component]:
-    """Those that no unpenalised term holds."""
+    """The components of the penalised terms, but for those that an unpenalised term holds."""
     # The design's own encoder may read several terms as one matrix.
     if (encoder := design.portable) is None:
         # A matrix has no factors, and each of its columns is a term.
@@ -263,7 +263,7 @@ class RidgePenalty(QuadraticPenalty):
         return bool(self.is_chosen.any())
 
     def with_chosen(self, alpha: Array) -> "RidgePenalty":
-        """The strengths that the user gave stay."""
+        """With these values for the terms whose alpha is "auto". The others keep theirs."""
         return replace(self, alpha=np.where(self.is_chosen, alpha, self.alpha))
 
     def _by_term(self, of_components: Array) -> Array:

@@ -72,8 +72,7 @@ class Study:
         table = self.table
         notes.append(
             f"Monte Carlo errors are at most {(table.mse_se / table.mse).max():.0%} of the mse, "
-            "and "
-            f"{table.coverage_se.max():.3f} in the coverage."
+            f"and {table.coverage_se.max():.3f} in the coverage."
         )
         if table.failures.any():
             notes.append(

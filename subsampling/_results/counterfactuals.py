@@ -1,4 +1,4 @@
-"""The one pass that answers for every variable, every setting of `at` and every group of `by`."""
+"""The rows with the values of `at` set and in the groups of `by`, all averaged in one pass."""
 
 import itertools
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
@@ -15,10 +15,10 @@ from subsampling._formula.bind import NO_ROWS
 from subsampling._formula.encoder import Encoder
 from subsampling._formula.factors import RowError, as_labels
 from subsampling._results.averaging import (
+    BlockSums,
     FittedRows,
     MeanFunction,
     Scan,
-    Tally,
     check_group_count,
 )
 from subsampling._results.variables import (
@@ -64,7 +64,7 @@ class Groups:
 
     @classmethod
     def on(cls, design: Design, by: Any, read: list[Hashable], run: Run) -> tuple["Groups", Design]:
-        """And a design whose view holds them, beside the columns in `read` that it has."""
+        """The groups, and a design that reads their columns as well as those in `read`."""
         is_listing = isinstance(by, list | tuple) and all(
             np.ndim(each) or (isinstance(each, str) and len(by) != design.n_rows) for each in by
         )
@@ -123,7 +123,7 @@ class Groups:
         return ordered
 
 
-def changeable(design: Design, encoder: Encoder, changed: Collection[Hashable]) -> Encoder:
+def with_stored_factors(design: Design, encoder: Encoder, changed: Collection[Hashable]) -> Encoder:
     """`encoder`, in which a factor that no change touches keeps the column that the fit stored."""
     stored = {f.name: f for f in design.maker.predictors.factors if isinstance(f.stored, Key)}
     factors = [
@@ -134,7 +134,7 @@ def changeable(design: Design, encoder: Encoder, changed: Collection[Hashable]) 
 
 
 @dataclass(frozen=True)
-class Question:
+class Counterfactuals:
     """The effects of `variables` or, without any, the means: at each setting, in each group."""
 
     function: MeanFunction
@@ -160,13 +160,13 @@ class Question:
         )
         block_rows = int(np.clip(_BLOCK_VALUES // values, 256, 2 * BLOCK_ROWS))
 
-        def scan(function: Callable[[Tally], Any], merge: Callable[[Any, Any], Any]) -> Any:
+        def scan(function: Callable[[BlockSums], Any], merge: Callable[[Any, Any], Any]) -> Any:
             def on_chunk(chunk: Chunk) -> Any:
                 if (block := maker(chunk)) is None:
                     return None
                 if len(block := transform(block)) < len(chunk):
                     chunk = chunk.select(np.searchsorted(chunk.positions, block.positions))
-                return function(self._tally(block, chunk, as_set))
+                return function(self._block_sums(block, chunk, as_set))
 
             found = design.view.reduce(
                 Pass("averaging", names, on_chunk, merge, None, block_rows), run
@@ -177,7 +177,7 @@ class Question:
 
         return scan
 
-    def _tally(self, block: Block, chunk: Chunk, as_set: BlockMaker) -> Tally:
+    def _block_sums(self, block: Block, chunk: Chunk, as_set: BlockMaker) -> BlockSums:
         rows = FittedRows(self.function, block, block.mass, *self.groups.of(chunk))
         found = []
         for setting in self.settings:
@@ -189,7 +189,7 @@ class Question:
             effects = [each for v in self.variables for each in v.effects(own, values)]
             found.append(effects or [own.mean()])
         by_effect = [each for same in zip(*found, strict=True) for each in same]
-        return Tally(rows, by_effect, self.observed(block) if self.observed else None)
+        return BlockSums(rows, by_effect, self.observed(block) if self.observed else None)
 
 
 def _block_at(maker: BlockMaker, chunk: Chunk, setting: Setting) -> Block:

@@ -20,26 +20,26 @@ from subsampling._linalg import is_determined
 from subsampling._reports.base import Expansion, Report
 from subsampling._results import table_packages
 from subsampling._results.averaging import (
+    BlockSums,
     Change,
     CovarianceOfAverages,
     FittedRows,
     MeanFunction,
     Piece,
-    Summed,
-    Tally,
+    QuantitySums,
     average,
     scan_of,
 )
 from subsampling._results.base import interval, two_sided
 from subsampling._results.detached import detached_model
 from subsampling._results.labels import labelled
-from subsampling._results.summary import coefficients
+from subsampling._results.summary import TEST_COLUMNS, coefficients
 from subsampling._results.tables import Summary, SummaryTable
 from subsampling._run import Run, add_each
 from subsampling._typing import Array
 
 
-class Asked(NamedTuple):
+class MargeffOptions(NamedTuple):
     """The arguments of `get_margeff`."""
 
     at: str = "overall"
@@ -56,7 +56,12 @@ class Margins(DiscreteMargins, table_packages.Tabled):
     """
 
     def __init__(
-        self, state: FitState, values: Array, covariance: Array, columns: list[str], asked: Asked
+        self,
+        state: FitState,
+        values: Array,
+        covariance: Array,
+        columns: list[str],
+        options: MargeffOptions,
     ) -> None:
         description = state.description
         classes = [f"{description.response}={label}" for label in description.classes]
@@ -73,7 +78,7 @@ class Margins(DiscreteMargins, table_packages.Tabled):
             model=SimpleNamespace(exog=exog, exog_names=["const", *names])
         )
         flat.margeff, flat.margeff_se, flat._cache = values, np.sqrt(np.diag(covariance)), {}
-        flat.margeff_options = {"method": asked.method, "at": asked.at}
+        flat.margeff_options = {"method": options.method, "at": options.at}
         self.__dict__.update(vars(flat), margeff_cov=covariance, _cache={})
         self.params, self.bse = labelled(values, names), labelled(flat.margeff_se, names)
         if classes:
@@ -108,8 +113,7 @@ class Margins(DiscreteMargins, table_packages.Tabled):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         frame, options = self._flat.summary_frame(alpha), self.margeff_options
-        columns = ["coef", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
-        table = coefficients(frame.set_axis(columns, axis=1), False, alpha, frame.columns[0])
+        table = coefficients(frame.set_axis(TEST_COLUMNS, axis=1), False, alpha, frame.columns[0])
         left = [("Dep. Variable:", self.endog_names)]
         right = [("Method:", options["method"]), ("At:", options["at"])]
         title = f"{self._state.description.model} Marginal Effects"
@@ -121,11 +125,11 @@ def column_effects(
     design: Design,
     report: Report,
     covariance_of: CovarianceOfAverages,
-    asked: Asked,
+    options: MargeffOptions,
     run: Run,
 ) -> Margins:
     state = fit.of_columns()
-    at, method, atexog, dummy, count = asked
+    at, method, atexog, dummy, count = options
     choose("at", at, ["overall", "mean", "median", "zero"])
     choose("method", method, ["dydx", "eyex", "dyex", "eydx"])
     if (dummy or count) and (method.endswith("ex") or at in ("median", "zero")):
@@ -154,7 +158,7 @@ def column_effects(
     function = replace(MeanFunction.of(fit, expand), state=None)
     directions = {int(j): state.basis.to_params[j] for j in np.flatnonzero(varies)}
 
-    def tally(block: Block) -> Tally:
+    def block_sums(block: Block) -> BlockSums:
         x = np.array(block.x.dense()) if fixed or steps or method.endswith("ex") else None
         if x is not None:
             x[:, list(fixed)] = [value - shift[column] for column, value in fixed.items()]
@@ -164,11 +168,11 @@ def column_effects(
             _effect(rows, each, None if x is None else x[:, j] + shift[j], steps.get(j, kind))
             for j, each in directions.items()
         ]
-        return Tally(rows, effects)
+        return BlockSums(rows, effects)
 
     blank = np.where(state.unidentified, np.nan, 0)
     if at == "overall":
-        found = average(fit, scan_of(design, "marginal effects", tally, run))
+        found = average(fit, scan_of(design, "marginal effects", block_sums, run))
     else:
         point = sums / weight if at == "mean" else np.where(varies, 0, low) - shift
         if at == "median":
@@ -176,7 +180,7 @@ def column_effects(
         one_row = Block(
             BlockMatrix.of(point[None]), np.arange(1), offset=np.array([offsets / weight])
         )
-        found = average(fit, lambda of_tally, _: of_tally(tally(one_row)))
+        found = average(fit, lambda of_sums, _: of_sums(block_sums(one_row)))
         # Over the rows, diverging coefficients reach a limit; at a point between them they do not.
         raw = np.array([fixed.get(column, value) for column, value in enumerate(point + shift)])
         if raw[state.unidentified & ~state.dropped].any():
@@ -188,10 +192,10 @@ def column_effects(
     blank = np.resize(blank[varies], len(found.values))
     covariance = covariance_of(found.jacobian, found.contributions if at == "overall" else None)
     columns = [str(names[j]) for j in directions]
-    return Margins(fit, found.values + blank, covariance + blank + blank[:, None], columns, asked)
+    return Margins(fit, found.values + blank, covariance + blank + blank[:, None], columns, options)
 
 
-def _effect(rows: FittedRows, direction: Array, raw: Any, kind: str) -> Summed:
+def _effect(rows: FittedRows, direction: Array, raw: Any, kind: str) -> QuantitySums:
     """A column with the values `raw` moves the centred rows along `direction`."""
     columns = np.flatnonzero(direction)
 
