@@ -200,26 +200,32 @@ class Report(ABC):
 
     def null_deviance(self, total: BlockTotal, theta: Array) -> float:
         """The least total that an intercept beside the offset reaches, by Newton's method."""
-        mean, offset, spread = response_moments(total)
-        with np.errstate(all="ignore"):
-            level = (mean if self.link is None else self.link(np.array([mean]))[0]) - offset
+        level, unit = self._null_start(total, theta)
         if not np.isfinite(level):
             # Every response lies on a bound of the mean, which the null model reaches.
             return 0.0
-        width = 1e-4 * ((spread or 1.0) if self.is_linear else self._unit(level))
-        best, step = np.inf, 0.0
+        best, step, width = np.inf, 0.0, 1e-4 * unit
         for _ in range(_MOST_NULL_STEPS):
             levels = level + step + width * np.array([-1, 0, 1])
             below, value, above = self._deviances_at(levels, total, theta)
             if not value <= best:
                 step /= 2
                 continue
-            level, best = level + step, value
+            level, best, longest = level + step, value, 4 * abs(step) or np.inf
             slope, curvature = (above - below) / 2, above - 2 * value + below
             step = -slope * width / max(curvature, 1e-6 * abs(slope), 1e-300)
             if not abs(slope * step / width) > _NULL_ERROR * abs(value):
                 return float(value)
+            # Where the loss is nearly straight, Newton's steps are far too long.
+            step = float(np.clip(step, -longest, longest))
         return np.nan
+
+    def _null_start(self, total: BlockTotal, theta: Array) -> tuple[float, PerRow]:
+        """A first guess at the null model's intercept, and the size of an ordinary change in it."""
+        mean, offset, spread = response_moments(total)
+        with np.errstate(all="ignore"):
+            level = (mean if self.link is None else self.link(np.array([mean]))[0]) - offset
+        return level, (spread or 1.0) if self.is_linear else self._unit(level)
 
     def _deviances_at(self, levels: Array, total: BlockTotal, theta: Array) -> Any:
         def sums(block: Block) -> tuple[Any, ...]:

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from subsampling._losses.m_estimator import MLoss
+from subsampling._blocks.block import Block
+from subsampling._losses.m_estimator import MLoss, chord
 from subsampling._losses.weighted import Counts, FitStatistics, Total, Weighted
-from subsampling._reports.base import Report
+from subsampling._reports.base import BlockTotal, Report
 from subsampling._typing import Array, PerRow
 
 
@@ -31,6 +32,20 @@ class MReport(Report):
     def observation_variance(self, scale: float, weights: PerRow) -> PerRow:
         # A loss says nothing of the spread of single observations.
         return np.nan
+
+    def _null_start(self, total: BlockTotal, theta: Array) -> tuple[float, PerRow]:
+        """The mean of the fitted η, and Σ|u|/Σh. η need not be on the response's scale."""
+        loss = self._loss
+        assert isinstance(loss, MLoss)
+
+        def sums(block: Block) -> tuple[float, ...]:
+            mass, eta = block.full(block.mass), block.linear_predictor(theta)
+            u, h = loss.score(block.y, eta)
+            h = np.maximum(h, chord(block.y, eta, u))
+            return mass.sum(), mass @ eta, mass @ np.abs(u), mass @ h
+
+        mass, eta, scores, curvature = total(sums)
+        return eta / mass, scores / curvature if scores else 1.0
 
 
 class _LossAndScale(FitStatistics):

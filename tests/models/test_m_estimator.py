@@ -41,6 +41,9 @@ LOGISTIC = loss_of(
 POISSON = loss_of(
     lambda y, eta: np.exp(eta) - y * eta, lambda y, eta: y - np.exp(eta), lambda y, eta: np.exp(eta)
 )
+POISSON_DEVIANCE = loss_of(
+    lambda y, eta: special.kl_div(y, np.exp(eta)), POISSON.score, POISSON.curvature
+)
 GAMMA = loss_of(
     lambda y, eta: y * eta - np.log(eta), lambda y, eta: 1 / eta - y, lambda y, eta: eta**-2.0
 )
@@ -292,3 +295,19 @@ def test_bad_arguments():
         Huber(0)
     with pytest.raises(ValueError, match="q must be"):
         Expectile(1)
+
+
+@pytest.mark.parametrize(
+    ("loss", "response", "family"),
+    [
+        (POISSON_DEVIANCE, "I(1e6 * count)", sm.families.Poisson()),
+        (POISSON_DEVIANCE, "I(100 * count)", sm.families.Poisson()),
+        (LOGISTIC, "event", sm.families.Binomial()),
+        (of_residual(*SQUARED), "I(1e-6 * y + 1)", sm.families.Gaussian()),
+    ],
+)
+def test_evaluate_finds_the_null_model_whatever_the_scale_of_eta(loss, response, family):
+    rows = FRAME[2_000:4_000]
+    found = ss.mestimator(f"{response} ~ x", FRAME[:2_000], loss=loss).fit_exact().evaluate(rows)
+    null = smf.glm(f"{response} ~ 1", rows, family=family).fit().deviance
+    assert_allclose(found.explained, 1 - found.deviance / null, rtol=1e-6)
