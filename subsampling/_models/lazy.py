@@ -86,6 +86,11 @@ def _building(method: Callable[..., Any]) -> Callable[..., Any]:
     return built_first
 
 
+def _is_reported(argument: str, value: Any) -> bool:
+    """One number for all rows matters to predictions only as an offset or an exposure."""
+    return not is_number(value) or value != {"offset": 0, "exposure": 1}.get(argument, value)
+
+
 class LazyModel:
     _statsmodels: ClassVar[Any]
     _options: ClassVar[tuple[str, ...]] = ("missing", "hasconst")
@@ -251,7 +256,7 @@ class LazyModel:
             or any(isinstance(each, pd.Series | pd.DataFrame) for each in arrays),
             k_constant=int(design.basis.constant is not None if hasconst is None else hasconst),
             named_extras={k: v for k, v in recipe.extras.items() if isinstance(v, str)},
-            extras=tuple(k for k, v in recipe.extras.items() if not is_number(v)),
+            extras=tuple(k for k, v in recipe.extras.items() if _is_reported(k, v)),
         )
 
     def _build(self) -> Self:

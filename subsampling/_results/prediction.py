@@ -117,10 +117,7 @@ class Predicting(StatsmodelsInterface):
         def has(names: Sequence[Hashable]) -> bool:
             return all(source._spelling(name) is not None for name in names)
 
-        # The description leaves out an offset that is one number.
-        own = self._own_design("data=").maker.extras if self._fit else {}
-        offsets = [role for role in ("offset", "exposure") if role in own]
-        for argument in dict.fromkeys([*description.extras, *description.named_extras, *offsets]):
+        for argument in dict.fromkeys([*description.extras, *description.named_extras]):
             is_needed = is_scored or argument in ("offset", "exposure")
             if (name := description.named_extras.get(argument)) is None and is_needed:
                 raise DataError(

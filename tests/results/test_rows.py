@@ -1,5 +1,6 @@
 """Residuals, averaged predictions, and offsets that are left out or replaced."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -77,6 +78,18 @@ def test_leaving_out_the_fits_exposure_is_not_silent(frame, name):
         results.predict(frame)
     with warnings.catch_warnings(action="error"):
         assert_allclose(results.predict(frame, **{name: frame.w}), results.predict())
+
+
+@pytest.mark.parametrize(("name", "neutral"), [("exposure", 1), ("offset", 0)])
+def test_one_number_as_the_exposure_is_not_lost_on_other_rows(frame, name, neutral):
+    results = build("poisson", "x", frame, **{name: 2.0}).fit_exact()
+    for each in (results, pickle.loads(pickle.dumps(results))):
+        with pytest.warns(SpecificationWarning, match=f"{name}="):
+            each.predict(frame)
+        with pytest.raises(ValueError, match=f"{name} was given as values"):
+            each.evaluate(frame)
+    plain = build("poisson", "x", frame, **{name: neutral}).fit_exact()
+    assert_allclose(plain.evaluate(frame).deviance, plain.deviance, rtol=1e-6)
 
 
 def test_a_size_that_looks_like_a_quantile_is_not_silent(frame):
