@@ -121,7 +121,8 @@ class ElementalDiagnostics:
         """Draw `k` elemental estimates under Q, a row each. Their mean is the subsample fit."""
         k, laws = whole_number("k", k), self._laws
         if "elemental estimates" not in laws.report.offers:
-            raise ValueError("Quantile regression is not a mean of elemental estimates.")
+            model = laws.state.description.model
+            raise ValueError(f"A fit of {model} is not a mean of elemental estimates.")
         if self.log_gamma == -np.inf or not laws.rows.z.size:
             raise ValueError("The subsample is rank-deficient, so it has no elemental estimates.")
         source = laws.generator if rng is None else np.random.default_rng(rng)

@@ -63,7 +63,10 @@ def _checked_df(full: Any, restricted: Any, call: str) -> float:
         raise TypeError(f"restricted must be a fit's results; got {type(restricted).__name__}.")
     ours = [each for each in (full, restricted) if hasattr(each, "_state")]
     if "llf" not in full._state.statistics:
-        raise ValueError(f"{call} needs a likelihood. For quantiles use f_test or wald_test_terms.")
+        raise ValueError(
+            f"{call} needs a likelihood, which {full._state.description.model} lacks. Use f_test "
+            "or wald_test_terms."
+        )
     if any(each._state.description.is_survey for each in ours):
         raise ValueError(
             f"{call} is not valid under survey_weights. Use f_test or wald_test_terms."
