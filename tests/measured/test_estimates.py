@@ -158,6 +158,8 @@ def test_what_needs_all_rows_is_refused_by_name():
     for call in [*calls, fit.model.fit_exact, fit.model.fit, lambda: model.taylor(100)]:
         with pytest.raises(ValueError, match="'ill'"):
             call()
+    with pytest.raises(ValueError, match=r"'HAC' needs every .* 'ill'"):
+        model.fit_subsample(sample=sample, cov_type="HAC", cov_kwds={"maxlags": 1})
     for argument in ({"absorb": "site"}, {"subset": "ill > 0"}, {"offset": "ill"}):
         with pytest.raises(ValueError, match="'ill'"):
             ss.logit("ill ~ x1", FULL, measured="ill", **argument)
