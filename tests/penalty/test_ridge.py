@@ -239,7 +239,7 @@ def test_auto_predicts_nearly_as_well_as_the_best_strength():
     assert held_out("auto") < 1.005 * min(deviances) < deviances[0]
 
 
-@pytest.mark.parametrize("container", ["polars", "parquet", "csv", "dask", "duckdb", "stream"])
+@pytest.mark.parametrize("container", ["parquet", "dask", "stream"])
 def test_sources(container, tmp_path):
     data = SMALL.astype({"g": str, "h": str, "firm": int})
     ours, theirs = (

@@ -70,6 +70,11 @@ def new_model(name, terms=TERMS):
 
 
 @functools.cache
+def smaller_fit(name):
+    return new_model(name, "z").fit_exact(**HOW)
+
+
+@functools.cache
 def their_fit(name, terms=TERMS):
     constructor, response = MODELS[name]
     model = getattr(smf, constructor)(
@@ -123,7 +128,10 @@ CHECKS = {}
 
 
 def check(*names, only=None, unless=None, needs_data=False, refusal="have no"):
-    """`only` lists the constructors that have it, and `unless` gives any other reason to refuse."""
+    """`only` lists the constructors that have it, and `unless` gives any other reason to refuse.
+
+    A function that takes a `name` is run for each name, and any other once for them all.
+    """
 
     def reason(case):
         if only and case.kind not in only:
@@ -131,7 +139,12 @@ def check(*names, only=None, unless=None, needs_data=False, refusal="have no"):
         return (unless and unless(case)) or (needs_data and case.is_loaded and "needs the data")
 
     def register(function):
-        CHECKS.update(dict.fromkeys(names, (function, reason)))
+        if function.__code__.co_argcount == 1:
+            CHECKS[names] = function, reason
+        else:
+            CHECKS.update(
+                {(name,): (functools.partial(function, name=name), reason) for name in names}
+            )
 
     return register
 
@@ -149,7 +162,7 @@ def with_sample(case):
 
 
 @check("params", "converged", "bse_subsampling", "cov_subsampling", "bias")
-def _(c, name):
+def _(c):
     fit, errors = c.fit, flat(c.fit.bse_subsampling)
     assert (abs(c.params - c.optimum) <= 4 * errors + 0.02 * c.bse).all()
     assert_allclose(np.sqrt(np.diag(fit.cov_subsampling)), errors)
@@ -158,7 +171,7 @@ def _(c, name):
 
 
 @check("cov_params", "cov_full_data", "bse")
-def _(c, name):
+def _(c):
     full = np.asarray(c.fit.cov_full_data)
     assert_allclose(c.cov, full + np.asarray(c.fit.cov_subsampling), atol=1e-15)
     assert_allclose(flat(c.fit.bse), c.bse)
@@ -168,7 +181,7 @@ def _(c, name):
 
 
 @check("tvalues", "pvalues", "conf_int", "summary_frame", "use_t", "df_resid_inference")
-def _(c, name):
+def _(c):
     ends = c.params[:, None] + np.outer(c.bse, c.law.ppf([0.05, 0.95]))
     pvalues = 2 * c.law.sf(abs(c.params / c.bse))
     assert_allclose(flat(c.fit.tvalues), c.params / c.bse)
@@ -181,7 +194,7 @@ def _(c, name):
 
 
 @check("t_test", "wald_test", "f_test")
-def _(c, name):
+def _(c):
     rows = np.eye(len(c.params))[1:3] + 0.5
     gaps, covariance = rows @ c.params, rows @ c.cov @ rows.T
     wald = gaps @ np.linalg.solve(covariance, gaps)
@@ -191,7 +204,7 @@ def _(c, name):
 
 
 @check("wald_test_terms")
-def _(c, name):
+def _(c):
     own = np.flatnonzero(c.fit.summary_frame().index.str.contains("g[", regex=False))
     wald = c.params[own] @ np.linalg.solve(c.cov[np.ix_(own, own)], c.params[own])
     found = c.fit.wald_test_terms().table.statistic["g"]
@@ -199,13 +212,13 @@ def _(c, name):
 
 
 @check("t_test_pairwise", only=ONE_MEAN)
-def _(c, name):
+def _(c):
     found, (b, other) = c.fit.t_test_pairwise("g"), c.fit.params[["g[T.b]", "g[T.c]"]]
     assert_allclose(found.result_frame.coef, [b, other, other - b])
 
 
 @check("nobs", "df_resid", "df_model", "k_constant", "cov_type", "endog_names")
-def _(c, name):
+def _(c):
     slopes = c.theirs.df_model - 3 * c.is_absorbed
     assert (c.fit.nobs, c.fit.df_resid, c.fit.df_model) == (N, c.theirs.df_resid, slopes)
     assert (c.fit.cov_type, c.fit.k_constant) == ("nonrobust", not c.is_absorbed)
@@ -213,7 +226,7 @@ def _(c, name):
 
 
 @check("llf")
-def _(c, name):
+def _(c):
     c.close(c.fit.llf, np.nan if c.kind == "quantreg" else c.theirs.llf, 0.1)
 
 
@@ -241,8 +254,8 @@ def comparable(case):
 
 
 @check("compare_lr_test", unless=comparable)
-def _(c, name):
-    found = c.fit.compare_lr_test(new_model(c.name, "z").fit_exact(**HOW))
+def _(c):
+    found = c.fit.compare_lr_test(smaller_fit(c.name))
     assert_allclose(found.statistic, 2 * (c.theirs.llf - their_fit(c.name, "z").llf), atol=0.01)
 
 
@@ -251,11 +264,8 @@ def has_scale(case):
 
 
 @check("compare_f_test", unless=lambda case: comparable(case) or has_scale(case))
-def _(c, name):
-    found, small = (
-        c.fit.compare_f_test(new_model(c.name, "z").fit_exact(**HOW)),
-        their_fit(c.name, "z"),
-    )
+def _(c):
+    found, small = c.fit.compare_f_test(smaller_fit(c.name)), their_fit(c.name, "z")
     expected = c.theirs.compare_f_test(small)[0] if c.kind == "ols" else c.theirs.llf - small.llf
     assert_allclose(found.statistic, expected, rtol=1e-4)
 
@@ -270,7 +280,7 @@ def _(c, name):
 
 
 @check("q", only=["quantreg"])
-def _(c, name):
+def _(c):
     assert c.fit.q == c.theirs.q
 
 
@@ -286,7 +296,7 @@ def _(c, name):
 
 
 @check("fixed_effects")
-def _(c, name):
+def _(c):
     assert list(c.fit.fixed_effects) == ["shop"] * c.is_absorbed
     if c.is_absorbed:
         # At any slopes, each level's residuals sum to zero.
@@ -294,12 +304,12 @@ def _(c, name):
 
 
 @check("predict")
-def _(c, name):
+def _(c):
     assert_allclose(c.fit.predict(NEW), c.mean()[: len(NEW)])
 
 
 @check("get_prediction", only=ONE_MEAN, unless=without_effects)
-def _(c, name):
+def _(c):
     found, steps = c.fit.get_prediction(NEW), 1e-6 * np.eye(len(c.params))
     slopes = np.array([c.mean(c.params + d) - c.mean(c.params - d) for d in steps]).T[:7] / 2e-6
     errors = np.sqrt(np.diag(slopes @ c.cov @ slopes.T))
@@ -307,7 +317,7 @@ def _(c, name):
 
 
 @check("fittedvalues", needs_data=True)
-def _(c, name):
+def _(c):
     expected = c.mean()
     if c.kind in ("mnlogit", "negativebinomial"):
         expected = np.squeeze(c.x @ c.params[: len(c.params) // 4 * 4].reshape(-1, 4).T)
@@ -321,7 +331,7 @@ def _(c, name):
 
 
 @check("resid_pearson", only=ONE_MEAN, needs_data=True)
-def _(c, name):
+def _(c):
     found, mu = c.fit.resid_pearson, c.mean()
     variances = {
         "logit": mu * (1 - mu),
@@ -332,23 +342,23 @@ def _(c, name):
 
 
 @check("resid_deviance", only=["logit", "poisson"], needs_data=True)
-def _(c, name):
+def _(c):
     found, law = c.fit.resid_deviance, stats.bernoulli if c.kind == "logit" else stats.poisson
     assert_allclose(found**2, 2 * (law.logpmf(c.y, c.y) - law.logpmf(c.y, c.mean())), atol=1e-9)
 
 
 @check("resid_dev", only=["logit"], needs_data=True)
-def _(c, name):
+def _(c):
     assert_allclose(c.fit.resid_dev**2, -2 * stats.bernoulli.logpmf(c.y, c.mean()))
 
 
 @check("resid_misclassified", only=["mnlogit"], needs_data=True)
-def _(c, name):
+def _(c):
     assert_allclose(c.fit.resid_misclassified, c.mean().argmax(axis=1) != c.y)
 
 
 @check("pred_table", only=["logit", "mnlogit"], needs_data=True)
-def _(c, name):
+def _(c):
     table, mean = c.fit.pred_table(), c.mean()
     cells = len(table) * c.y.astype(int) + (mean > 0.5 if mean.ndim == 1 else mean.argmax(axis=1))
     assert_allclose(table.ravel(), np.bincount(cells, minlength=table.size))
@@ -359,7 +369,7 @@ def rows_for(case):
 
 
 @check("marginal_effects", unless=lambda c: c.kind != "ols" and without_effects(c))
-def _(c, name):
+def _(c):
     found = c.fit.marginal_effects("z", data=rows_for(c))
     low, high = (np.asarray(c.fit.predict(DATA.assign(z=DATA.z + d))) for d in (-1e-5, 1e-5))
     assert_allclose(found.params, (high - low).mean(axis=0) / 2e-5, rtol=1e-6)
@@ -368,7 +378,7 @@ def _(c, name):
 
 
 @check("average_predictions", unless=without_effects)
-def _(c, name):
+def _(c):
     found, steps = c.fit.average_predictions(data=rows_for(c)), 1e-6 * np.eye(len(c.params))
     slopes = np.array([(c.mean(c.params + d) - c.mean(c.params - d)).mean(axis=0) for d in steps])
     assert_allclose(found.params, c.mean().mean(axis=0))
@@ -376,7 +386,7 @@ def _(c, name):
 
 
 @check("evaluate")
-def _(c, name):
+def _(c):
     found, y, mu = c.fit.evaluate(DATA), c.y, c.mean()
     if c.kind == "negativebinomial":
         expected = sm.families.NegativeBinomial(alpha=c.params[-1]).deviance(y, mu)
@@ -390,17 +400,17 @@ def _(c, name):
 
 
 @check("penalty")
-def _(c, name):
+def _(c):
     assert c.fit.penalty is None
 
 
 @check("default_model_infos")
-def _(c, name):
+def _(c):
     assert ("shop FE" in c.fit.default_model_infos) == c.is_absorbed
 
 
 @check("get_margeff", only=LIKELIHOODS, unless=without_effects, needs_data=True)
-def _(c, name):
+def _(c):
     found, params = (
         c.fit.get_margeff().margeff,
         c.params.reshape(np.shape(c.theirs.params), order="F"),
@@ -419,7 +429,7 @@ def _(c, name):
 
 
 @check("sample", "nobs_subsample", "passes")
-def _(c, name):
+def _(c):
     sample = c.fit.sample
     if c.is_loaded and not c.has_sample:
         assert len(sample) == 0 < c.fit.nobs_subsample
@@ -430,7 +440,7 @@ def _(c, name):
 
 
 @check("required_size", unless=with_sample)
-def _(c, name):
+def _(c):
     # An assisted quantile is exact as soon as it holds every row that changes its sign.
     least = 1_000 if (c.kind, c.way) == ("quantreg", "fast") else 0.99 * N
     assert least <= c.fit.required_size(1e-9) <= N
@@ -439,13 +449,13 @@ def _(c, name):
 
 
 @check("error_bound", unless=lambda c: with_sample(c) or (c.kind != "ols" and "least squares"))
-def _(c, name):
+def _(c):
     bound = c.fit.error_bound().bound
     assert np.linalg.norm(c.params - c.optimum) <= bound + 1e-9 and (bound > 0) == c.has_sample
 
 
 @check("elemental", needs_data=True)
-def _(c, name):
+def _(c):
     found = copy.copy(c.fit).elemental(200, rng=0)
     assert found.distances.max() < found.noise
     if c.name == "ols":
@@ -455,13 +465,13 @@ def _(c, name):
 
 
 @check("refine", needs_data=True)
-def _(c, name):
+def _(c):
     refined = c.fit.refine()
     assert (abs(flat(refined.params) - c.optimum) < 0.01 * flat(refined.bse)).all()
 
 
 @check("save", "load", "remove_data")
-def _(c, name):
+def _(c):
     file, fit = io.BytesIO(), copy.copy(c.fit)
     fit.save(file, remove_data=True)
     loaded = ss.SubsampleResults.load(io.BytesIO(file.getvalue()))
@@ -476,18 +486,18 @@ def drawn(plot):
 
 
 @check("plot_coefficients")
-def _(c, name):
+def _(c):
     assert c.params[-1] in drawn(c.fit.plot_coefficients).lines[-1].get_xdata()
 
 
 @check("plot_precision", unless=with_sample)
-def _(c, name):
+def _(c):
     ratios = drawn(c.fit.plot_precision).lines[0].get_ydata()
     assert ratios[0] > ratios[-1] == pytest.approx(1)
 
 
 @check("plot_sample", needs_data=True)
-def _(c, name):
+def _(c):
     residuals = drawn(c.fit.plot_sample).collections[-1].get_offsets()[:, 1]
     row, mean = c.fit.sample.rows[0], c.mean()
     expected = 1 - mean[row, c.y[row]] if c.kind == "mnlogit" else c.y[row] - mean[row]
@@ -500,7 +510,7 @@ def _(c, name):
 def test_every_public_member_has_a_check():
     public = {name for name in dir(ss.SubsampleResults) if not name.startswith("_")}
     # These two are statsmodels' hooks for its subclasses.
-    assert public - {"initialize", "normalized_cov_params"} == set(CHECKS)
+    assert public - {"initialize", "normalized_cov_params"} == set(itertools.chain(*CHECKS))
 
 
 @pytest.mark.parametrize(("model", "way", "is_loaded"), KINDS)
@@ -508,15 +518,15 @@ def test_every_member_is_right_or_refused(model, way, is_loaded):
     with by_rounds():
         fit = WAYS[way](new_model(model))
     case = Case(model, way, is_loaded, pickle.loads(pickle.dumps(fit)) if is_loaded else fit)
-    for name, (function, reason) in CHECKS.items():
+    for names, (function, reason) in CHECKS.items():
         try:
             if expected := reason(case):
                 with pytest.raises(
                     (ValueError, AttributeError, NotImplementedError), match=expected
                 ):
-                    function(case, name)
+                    function(case)
             else:
-                function(case, name)
+                function(case)
         except BaseException as error:
-            error.add_note(f"The member is {name}.")
+            error.add_note(f"The members are {names}.")
             raise

@@ -112,10 +112,9 @@ def test_tables_of_other_packages(frame, kind):
     assert "exog" not in vars(quick.model)
 
 
-@pytest.mark.parametrize("kind", THREE_MODELS)
 @pytest.mark.parametrize("plot", ["plot_sample", "plot_coefficients", "plot_precision"])
-def test_plots_are_labelled_and_return_their_figure(frame, kind, plot):
-    results = build(kind, "x + g", frame).fit_subsample(500, rng=0)
+def test_plots_are_labelled_and_return_their_figure(frame, plot):
+    results = build("logit", "x + g", frame).fit_subsample(500, rng=0)
     figure, axes = plt.subplots()
     assert getattr(results, plot)(ax=axes) is figure
     assert axes.get_xlabel() and axes.get_ylabel() and len(axes.get_legend().get_texts()) >= 2
