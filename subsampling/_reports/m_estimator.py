@@ -38,7 +38,7 @@ class MReport(Report):
         loss = self._loss
         assert isinstance(loss, MLoss)
 
-        def sums(block: Block) -> tuple[float, ...]:
+        def sums(block: Block) -> tuple[PerRow, ...]:
             mass, eta = block.full(block.mass), block.linear_predictor(theta)
             u, h = loss.score(block.y, eta)
             h = np.maximum(h, chord(block.y, eta, u))
