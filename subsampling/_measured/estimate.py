@@ -190,7 +190,7 @@ def _variance_under(
 
 
 def _about_the_sample(measured: Measured) -> Iterator[Note]:
-    if isinstance(measured.sample._ledger.chances, float):
+    if measured.sample._records.is_assumed_uniform:
         yield "The measured rows were assumed to be a simple random sample of all rows.", None
     if measured.n_lost:
         text = (

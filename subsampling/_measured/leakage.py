@@ -26,7 +26,7 @@ _RULE = (
 def leakage_notes(costly: Costly, measured: Measured, pilot: Array, run: Run) -> Iterator[Note]:
     """Rows that were measured before the model was built may have trained its proxies."""
     sample = measured.sample
-    if sample._ledger.chances is None or not costly.proxies:
+    if not (sample._records.was_found and costly.proxies):
         return
     names = [each.name for each in costly.proxies.values()]
     table, weights = costly.source._open(list(dict.fromkeys(names)), run), 1 / sample._expected

@@ -39,7 +39,8 @@ def gather(costly: Costly, sample: Sample, is_random: bool, run: Run) -> Measure
     check_against(sample, design, run)
     _require_unchanged(costly, sample, run)
     rows = usable_rows(sample, design, run)
-    sample = sample._assumed_over(design, run)._restricted(np.isin(sample.rows, rows.positions))
+    sample = sample._assumed_over(design, len(rows), run)
+    sample = sample._restricted(np.isin(sample.rows, rows.positions))
     columns = {name: _values(name, costly, sample, run) for name in costly.names}
     gaps = {name: is_missing(column) for name, column in columns.items()}
     is_lost = in_any(gaps.values(), len(sample))
@@ -84,21 +85,21 @@ def _compact(column: Column) -> Column:
 
 def _values(name: Hashable, costly: Costly, sample: Sample, run: Run) -> Column:
     """What was recorded, or else what the data has."""
-    source, ledger, labels = costly.source, sample._ledger, sample._identifiers()
-    recorded = ledger.values.get(name)
+    source, records, labels = costly.source, sample._records, sample._identifiers()
+    recorded = records.values.get(name)
     stored: Column = np.full(len(sample), np.nan)
     is_cheap = False
     if source._spelling(name) is not None:
         table = source._open([name], run)
         stored = without_blank_text(table.load([name], run, sample.rows).columns[name])
-        if recorded is not None and ledger.chances is None:
+        if recorded is not None and not records.was_found:
             # A column that the undrawn rows have too is the one that the records are to correct.
             others = np.setdiff1d(costly.design.view.spaced_rows(_PROBE_ROWS), sample.rows)
             probe = without_blank_text(table.load([name], run, others).columns[name])
             is_cheap = bool(len(others)) and is_missing(probe).mean() < 0.5
     is_declared = isinstance(stored, Labels) and stored.declared
     if recorded is None:
-        if isinstance(stored, Labels) and ledger.costly and not is_declared:
+        if isinstance(stored, Labels) and records.costly and not is_declared:
             as_typed(name, pd.Series(stored.as_objects()), labels)
         return stored
     old, values = to_pandas(stored), pd.Series(recorded, dtype=object)
@@ -116,19 +117,19 @@ def _values(name: Hashable, costly: Costly, sample: Sample, run: Run) -> Column:
 
 
 def _require_unchanged(costly: Costly, sample: Sample, run: Run) -> None:
-    ledger, source = sample._ledger, costly.source
+    records, source = sample._records, costly.source
     # Recorded values are tied to their rows by position alone.
-    own = [name for name in costly.columns if ledger.values and name in ledger.fingerprints]
+    own = [name for name in costly.columns if records.values and name in records.fingerprints]
     names = [
         n
-        for n in dict.fromkeys([*ledger.watched, *own])
+        for n in dict.fromkeys([*records.watched, *own])
         if n in source._names and n not in costly.names
     ]
     if not names:
         return
     now = source._rows_as_frame(sample.rows, run)
     for name in names:
-        if (differs := fingerprints(now[name]) != ledger.fingerprints[name]).any():
+        if (differs := fingerprints(now[name]) != records.fingerprints[name]).any():
             raise DataError(
                 f"The data has changed or moved since the draw: {name!r} differs in "
                 f"{differs.sum():,} of the drawn rows, first in row {sample.rows[differs][0]} "

@@ -10,6 +10,7 @@ from subsampling._blocks.design import Design
 from subsampling._blocks.matrix import Metric
 from subsampling._measured.proxies import Equation, PerBlock, ProxyModel
 from subsampling._run import Run
+from subsampling._sampling.draw import usable_rows
 from subsampling._sampling.pilot import ridged_inverse_root
 from subsampling._sampling.sample import Origin, Sample
 from subsampling._sampling.streams import Stream
@@ -81,7 +82,8 @@ def next_wave(
 ) -> Sample:
     """`design`'s blocks have in `proxies` or `scores` whatever `scores` reads."""
     drawn = np.arange(0) if after is None else after.rows
-    after = after and after._assumed_over(design, run)
+    if after is not None and after._records.is_assumed_uniform:
+        after = after._assumed_over(design, len(usable_rows(after, design, run)), run)
     floor = _earlier_chance(after)
 
     def lowest(keys: Array) -> Array | slice:
@@ -122,18 +124,15 @@ def next_wave(
         before, at = np.array(after.probabilities), np.searchsorted(drawn, old)
         before[at] = np.maximum(before[at], np.minimum(threshold * old_score, 1))
         chances = np.append(before, chances)
-    census = design.census(run)
-    origin = Origin(
-        label, "fixed", len(rows), design.n_rows, census.n_usable, census.checksum, True, False
-    )
+    origin = Origin.of(design, label, "fixed", len(rows), run)
     return Sample._of_waves(origin, design, rows, chances, after, stream)
 
 
 def stream_for(after: Sample | None, rng: Seed) -> Stream:
     """Waves are nested because each row keeps its one uniform number."""
-    if after is None or (after._ledger.entropy is None and after._ledger.chances is not None):
+    if after is None or (after._records.entropy is None and after._records.was_found):
         return Stream.from_seed(rng).child("waves")
-    if (entropy := after._ledger.entropy) is None:
+    if (entropy := after._records.entropy) is None:
         raise ValueError(
             "This sample cannot be continued: it was drawn with replacement, or does not know its "
             "seed. Put its probabilities in a column, and start from Sample.from_data()."
@@ -145,5 +144,5 @@ def stream_for(after: Sample | None, rng: Seed) -> Stream:
 
 def _earlier_chance(after: Sample | None) -> Callable[[Array], Any]:
     """A row that `Sample.from_data` did not find has a uniform number above its probability."""
-    chances: Any = None if after is None else after._ledger.chances
+    chances: Any = None if after is None else after._records.chances
     return lambda positions: chances[positions] if np.ndim(chances) else chances or 0.0

@@ -90,10 +90,10 @@ class MeasuringModel(LazyModel):
             sample = next_wave(design, scores, size, label, after, stream, run)._with_fingerprints(
                 run
             )
-        watched = dict.fromkeys([*sample._ledger.watched, *costly.columns])
-        sample._ledger = replace(
-            sample._ledger,
-            watched=[name for name in watched if name in sample._ledger.fingerprints],
+        watched = dict.fromkeys([*sample._records.watched, *costly.columns])
+        sample._records = replace(
+            sample._records,
+            watched=[name for name in watched if name in sample._records.fingerprints],
             costly=list(costly.names),
         )
         return sample
@@ -149,7 +149,7 @@ class MeasuringModel(LazyModel):
             return self._costly
         columns, responses = self._columns()
         names = known_only_in(sample, design, columns, responses, run)
-        if unused := [n for n in columns if n in sample._ledger.values and n not in names]:
+        if unused := [n for n in columns if n in sample._records.values and n not in names]:
             warn(
                 f"The sample has recorded other values of {listed(unused)} than the data's, and "
                 "the fit uses the data's. To use the records, name the column in measured=.",

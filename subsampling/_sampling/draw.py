@@ -16,7 +16,7 @@ from subsampling._reports.base import Report
 from subsampling._run import Run
 from subsampling._sampling.assisted import Assisted
 from subsampling._sampling.methods import Uniform
-from subsampling._sampling.records import Ledger
+from subsampling._sampling.records import Records
 from subsampling._sampling.request import Request
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.schemes import SCHEMES, Weighting, check_weighting
@@ -44,7 +44,7 @@ class Draw:
         draws = selection.rows.positions, selection.expected, selection.counts
         sample = Sample._drawn(request, draws, run)
         if selection.stream is not None and request.scheme.cap == 1:
-            sample._ledger = Ledger(entropy=selection.stream.entropy)
+            sample._records = Records(entropy=selection.stream.entropy)
         return cls(request.objective, sample, selection.rows, selection)
 
     @classmethod

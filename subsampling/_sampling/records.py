@@ -24,10 +24,10 @@ _OURS = re.compile(r"(sample_)*(weight|probability|count|wave)|Unnamed: \d+")
 
 
 @dataclass(frozen=True)
-class Ledger:
+class Records:
     """These fields are saved. `waves`, `values` and `fingerprints` have an entry for each row."""
 
-    waves: Any = None
+    waves: Array | None = None
     # The recorded columns, with `None` where a row has no value yet.
     values: dict[Hashable, list[Any]] = field(default_factory=dict)
     # The data's columns, as hashes: enough to know a row again, and no copy of it.
@@ -35,14 +35,23 @@ class Ledger:
     # The columns that the draw read, and those that it took as costly.
     watched: Sequence[Hashable] = ()
     costly: Sequence[Hashable] = ()
-    # Of the rows' uniform numbers.
+    # The seed of the rows' uniform numbers.
     entropy: Sequence[int] | None = None
     # Which rows could be drawn, as packed bits, unless all could.
     drawable: bytes | None = None
     # For rows that were found measured: every row's probability, or the one that was assumed.
     chances: Any = None
 
-    def take(self, index: Array) -> "Ledger":
+    @property
+    def was_found(self) -> bool:
+        """Whether the first wave was measured before the sample was made, by `Sample.from_data`."""
+        return self.chances is not None
+
+    @property
+    def is_assumed_uniform(self) -> bool:
+        return isinstance(self.chances, float)
+
+    def take(self, index: Array) -> "Records":
         at = np.flatnonzero(index) if index.dtype == bool else index
         return replace(
             self,
@@ -51,7 +60,7 @@ class Ledger:
             fingerprints={k: v[at] for k, v in self.fingerprints.items()},
         )
 
-    def with_frame(self, frame: Any, on: Any, index: pd.Index) -> "Ledger":
+    def with_frame(self, frame: Any, on: Any, index: pd.Index) -> "Records":
         """`index` holds the labels of the sample's rows."""
         frame = frame.to_pandas() if hasattr(frame, "to_pandas") else frame
         if not isinstance(frame, pd.DataFrame):
@@ -111,7 +120,7 @@ class Ledger:
     def _identifiers(
         self, frame: pd.DataFrame, keys: list[Any], index: pd.Index
     ) -> tuple[list[pd.Series], Array]:
-        """The frame's columns of them, and the fingerprints of the sample's."""
+        """The frame's identifying columns, and the fingerprints of the sample's identifiers."""
 
         def level(of: pd.Index, key: Any) -> pd.Series:
             return pd.Series(of.get_level_values(key))

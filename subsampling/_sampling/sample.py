@@ -11,12 +11,12 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from subsampling import _storage
 from subsampling._blocks.basis import Basis
-from subsampling._blocks.design import Design, check_column
+from subsampling._blocks.design import Census, Design, check_column
 from subsampling._blocks.maker import BlockMaker
 from subsampling._checks import warn
 from subsampling._formula.encoder import Encoder
 from subsampling._run import Run
-from subsampling._sampling.records import Ledger, fingerprints, without_blank_text
+from subsampling._sampling.records import Records, fingerprints, without_blank_text
 from subsampling._sampling.request import Request
 from subsampling._sampling.schemes import SCHEMES
 from subsampling._sampling.streams import Stream
@@ -42,6 +42,22 @@ class Origin:
     uses_response: bool
     # Drawn before any response existed, so that the predictors alone decide which rows count.
     predictors_only: bool
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        method: str,
+        scheme: str,
+        size: int,
+        run: Run,
+        *,
+        uses_response: bool = True,
+        predictors_only: bool = False,
+    ) -> "Origin":
+        census = design.census(run)
+        rows = design.n_rows, census.n_usable, census.checksum
+        return cls(method, scheme, size, *rows, uses_response, predictors_only)
 
 
 class Sample:
@@ -73,7 +89,7 @@ class Sample:
     weights: Array
     _origin: Origin
     _design: Design | None
-    _ledger = Ledger()
+    _records = Records()
     _labels: dict[str, Any] | None
 
     def __init__(self) -> None:
@@ -82,27 +98,30 @@ class Sample:
         )
 
     @classmethod
-    def _drawn(cls, request: Request, draws: tuple[Array, Array, Array], run: Run) -> "Sample":
-        """`draws` are the rows' positions, and their expected and actual counts."""
-        positions, expected, counts = draws
-        design, scheme = request.design, request.scheme
-        census = design.census(run)
-        origin = Origin(
-            request.label,
-            scheme.name,
-            request.size,
-            design.n_rows,
-            census.n_usable,
-            census.checksum,
-            request.method._uses_response,
-            design.maker.response is None,
-        )
+    def _of(
+        cls, origin: Origin, design: Design, rows: Array, expected: Array, counts: Array
+    ) -> "Sample":
+        """With inverse weights. `expected` and `counts` say how often each row is drawn."""
         sample = cls.__new__(cls)
-        sample._fill(
-            positions, scheme.probabilities(expected, request.size), counts, counts / expected
-        )
+        probabilities = SCHEMES[origin.scheme].probabilities(expected, origin.size)
+        sample._fill(rows, probabilities, counts, counts / expected)
         sample._origin, sample._design, sample._labels = origin, design, None
         return sample
+
+    @classmethod
+    def _drawn(cls, request: Request, draws: tuple[Array, Array, Array], run: Run) -> "Sample":
+        """`draws` are the rows' positions, and their expected and actual counts."""
+        design = request.design
+        origin = Origin.of(
+            design,
+            request.label,
+            request.scheme.name,
+            request.size,
+            run,
+            uses_response=request.method._uses_response,
+            predictors_only=design.maker.response is None,
+        )
+        return cls._of(origin, design, *draws)
 
     @classmethod
     def _of_waves(
@@ -115,23 +134,18 @@ class Sample:
         stream: Stream,
     ) -> "Sample":
         """`rows` are those of `after`, and then the new ones."""
-        ledger, waves = (Ledger(), np.arange(0)) if after is None else (after._ledger, after.waves)
+        records, waves = (
+            (Records(), np.arange(0)) if after is None else (after._records, after.waves)
+        )
         added = len(rows) - len(waves)
-        ledger = replace(
-            ledger,
+        sample = cls._of(origin, design, rows, chances, np.ones(len(rows), np.int64))
+        sample._records = replace(
+            records,
             waves=np.append(waves, np.full(added, waves.max(initial=0) + 1)),
-            values={name: [*values, *[None] * added] for name, values in ledger.values.items()},
+            values={name: [*values, *[None] * added] for name, values in records.values.items()},
             fingerprints={},
             entropy=stream.entropy,
             drawable=None,
-        )
-        sample = cls.__new__(cls)
-        sample._fill(rows, chances, np.ones(len(rows), np.int64), 1 / chances)
-        sample._origin, sample._design, sample._labels, sample._ledger = (
-            origin,
-            design,
-            None,
-            ledger,
         )
         return sample._restricted(np.argsort(rows))
 
@@ -156,9 +170,9 @@ class Sample:
         array([2., 2.])
         """
         run, source = Run(), as_source(data)
-        names = {"column": column} | (
-            {"probability": probability} if isinstance(probability, str) else {}
-        )
+        names = {"column": column}
+        if isinstance(probability, str):
+            names["probability"] = probability
         for argument, name in names.items():
             check_column(argument, name, source)
         view = View(source._open(list(names.values()), run))
@@ -176,22 +190,18 @@ class Sample:
             chances = np.array(as_numbers("probability", given), dtype=float).reshape(n_rows)
             own = _checked_chances(chances, rows)
         label = "assumed uniform" if probability is None else "given probabilities"
-        origin = Origin(
-            label, "poisson", len(rows), n_rows, n_rows, n_rows * (n_rows - 1) // 2, True, False
-        )
-        sample = cls.__new__(cls)
-        sample._fill(rows, own, np.ones(len(rows), np.int64), 1 / own)
-        sample._origin, sample._labels = origin, None
-        sample._design = Design(
-            source, view, BlockMaker(Encoder((), (), (), {})), Basis(np.zeros(0)), None
-        )
-        sample._ledger = Ledger(costly=[column], chances=chances)
+        design = Design(source, view, BlockMaker(Encoder((), (), (), {})), Basis(np.zeros(0)), None)
+        # A design without columns can use every row.
+        design.known.census = Census(n_rows, n_rows, n_rows * (n_rows - 1) // 2)
+        origin = Origin.of(design, label, "poisson", len(rows), run)
+        sample = cls._of(origin, design, rows, own, np.ones(len(rows), np.int64))
+        sample._records = Records(costly=[column], chances=chances)
         return sample
 
     @property
     def waves(self) -> Array:
         """Each row's wave, from 1."""
-        waves = self._ledger.waves
+        waves = self._records.waves
         return _read_only(np.ones(len(self), np.int64) if waves is None else waves)
 
     def record(self, frame: pd.DataFrame, on: Any = None) -> "Sample":
@@ -218,15 +228,15 @@ class Sample:
         5000.0
         """
         sample = self._with_fingerprints(Run())
-        sample._ledger = sample._ledger.with_frame(frame, on, self._identifiers())
+        sample._records = sample._records.with_frame(frame, on, self._identifiers())
         return sample
 
     def _with_fingerprints(self, run: Run) -> "Sample":
         sample = copy.copy(self)
-        if self._design is not None and not self._ledger.fingerprints:
+        if self._design is not None and not self._records.fingerprints:
             frame = self._design.source._rows_as_frame(self.rows, run)
             found = {k: fingerprints(v) for k, v in frame.items() if _storage.is_plain(k)}
-            sample._ledger = replace(self._ledger, fingerprints=found)
+            sample._records = replace(self._records, fingerprints=found)
         return sample
 
     def _identifiers(self) -> pd.Index:
@@ -236,9 +246,9 @@ class Sample:
     def _drawable(self, run: Run) -> Array | None:
         """A mask of the rows that had a chance, unless all had or that is not known."""
         origin = self._origin
-        if self._ledger.drawable is not None:
+        if self._records.drawable is not None:
             return np.unpackbits(
-                np.frombuffer(self._ledger.drawable, np.uint8), count=origin.n_rows
+                np.frombuffer(self._records.drawable, np.uint8), count=origin.n_rows
             ).astype(bool)
         if self._design is None or origin.n_usable == origin.n_rows:
             return None
@@ -246,16 +256,14 @@ class Sample:
         mask[self._design.usable_positions(run)] = True
         return mask
 
-    def _assumed_over(self, design: Design, run: Run) -> "Sample":
-        """Rows that were found measured are taken for a random sample of the model's own."""
-        if not isinstance(self._ledger.chances, float) or self.waves.max() > 1:
+    def _assumed_over(self, design: Design, n_found: int, run: Run) -> "Sample":
+        """If it is assumed uniform, the `n_found` rows that the design can use stand for all."""
+        if not self._records.is_assumed_uniform or self.waves.max() > 1:
             return self
-        sample, n_usable = copy.copy(self), design.census(run).n_usable
-        share = len(design.take(self.rows, run) or self) / n_usable
-        sample._fill(
-            self.rows, np.full(len(self), share), self.counts, np.full(len(self), 1 / share)
-        )
-        sample._ledger = replace(self._ledger, chances=share)
+        sample, share = copy.copy(self), n_found / design.census(run).n_usable
+        probabilities = np.full(len(self), share)
+        sample._fill(self.rows, probabilities, self.counts, 1 / probabilities)
+        sample._records = replace(self._records, chances=share)
         return sample
 
     def _thinned(self, rates: Array) -> "Sample":
@@ -277,7 +285,7 @@ class Sample:
         sample = copy.copy(self)
         arrays = self.rows, self.probabilities, self.counts, self.weights
         sample._fill(*(each[usable] for each in arrays))
-        sample._ledger = self._ledger.take(usable)
+        sample._records = self._records.take(usable)
         return sample
 
     def __copy__(self) -> "Sample":
@@ -310,7 +318,7 @@ class Sample:
             frame = self._design.source._rows_as_frame(self.rows, Run(n_jobs, progress)).copy()
         else:
             frame = pd.DataFrame(index=self._identifiers())
-        for name, values in self._ledger.values.items():
+        for name, values in self._records.values.items():
             old = frame[name].tolist() if name in frame.columns else [np.nan] * len(self)
             frame[name] = [
                 was if new is None else new for was, new in zip(old, values, strict=True)
@@ -319,7 +327,7 @@ class Sample:
         if self.waves.max(initial=0) > 1:
             added["wave"] = self.waves
         for own, numbers in added.items():
-            while own in frame.columns or own in self._ledger.costly:
+            while own in frame.columns or own in self._records.costly:
                 own = f"sample_{own}"
             frame[own] = numbers
         return frame
@@ -361,13 +369,13 @@ class Sample:
             "arrays": arrays,
             "origin": origin,
             "labels": labels,
-            "ledger": dict(vars(self._ledger)),
+            "ledger": dict(vars(self._records)),
         }
 
     def _restore(self, state: dict[str, Any]) -> "Sample":
         self._fill(*state["arrays"])
         self._origin, self._design, self._labels = Origin(**state["origin"]), None, state["labels"]
-        self._ledger = Ledger(**state.get("ledger", {}))
+        self._records = Records(**state.get("ledger", {}))
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -376,7 +384,7 @@ class Sample:
         with contextlib.suppress(DataError, SourceError, OSError):
             sample = self._with_fingerprints(run)
             if (drawable := self._drawable(run)) is not None:
-                sample._ledger = replace(sample._ledger, drawable=np.packbits(drawable).tobytes())
+                sample._records = replace(sample._records, drawable=np.packbits(drawable).tobytes())
         return _storage.pack(sample._state())
 
     def __setstate__(self, packed: dict[str, Any]) -> None:
@@ -397,13 +405,11 @@ def _checked_chances(chances: Any, rows: Array) -> Array:
             "(from 0). A row that had no chance of being measured must be left out of the data."
         )
     weights = 1 / chances[rows]
-    if abs(weights.sum() - len(chances)) > 6 * np.sqrt(weights @ (weights - 1)) + 0.05 * len(
-        chances
-    ):
+    total, error, n_rows = weights.sum(), np.sqrt(weights @ (weights - 1)), len(chances)
+    if abs(total - n_rows) > 6 * error + 0.05 * n_rows:
         warn(
-            f"With these probabilities the measured rows stand for {weights.sum():,.0f} rows, but "
-            "the "
-            f"data has {len(chances):,}. Each should be the row's chance of being in the sample.",
+            f"With these probabilities the measured rows stand for {total:,.0f} rows, but the data "
+            f"has {n_rows:,}. Each should be the row's chance of being in the sample.",
             SpecificationWarning,
         )
     return chances[rows]
