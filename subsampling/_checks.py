@@ -12,6 +12,9 @@ from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any, TypeAlias, TypeGuard
 
+import numpy as np
+
+from subsampling._typing import Array
 from subsampling.exceptions import LimitError
 
 # A sentence for a fit's summary, and the class of the warning that also says it, if one does.
@@ -51,6 +54,13 @@ def number_in(argument: str, value: Any, low: float, high: float, *, closed: boo
         interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
         raise ValueError(f"{argument} must be a number in {interval}; got {value!r}.")
     return float(value)
+
+
+def read_only(values: Array) -> Array:
+    """A view to hand to the user, through which the array cannot be changed."""
+    view = np.asarray(values).view()
+    view.flags.writeable = False
+    return view
 
 
 def listed(names: Iterable[Any], most: int = 8) -> str:

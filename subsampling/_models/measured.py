@@ -21,6 +21,7 @@ from subsampling._run import Run, threads_for
 from subsampling._sampling.methods import resolve_method
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.targets import resolve_terms
+from subsampling._sampling.user_methods import given_scores
 from subsampling._typing import Progress, Seed, Terms
 from subsampling.exceptions import DataError
 
@@ -86,7 +87,7 @@ class MeasuringModel(LazyModel):
                 label, scores = "uniform", lambda block: np.ones(len(block))
             else:
                 design = resolve_method(method, design)[1]
-                label, scores = "given scores", checked_scores
+                label, scores = "given scores", given_scores
             sample = next_wave(design, scores, size, label, after, stream, run)._with_fingerprints(
                 run
             )
@@ -170,12 +171,3 @@ class MeasuringModel(LazyModel):
         rows = measured.sample.rows
         model._known_design = MeasuredDesign.of(design, costly.design, costly.names, rows)
         return model
-
-
-def checked_scores(block: Any) -> Any:
-    if not (is_valid := np.isfinite(block.scores) & (block.scores > 0)).all():
-        row = block.positions[~is_valid][0]
-        raise DataError(
-            f"The scores must be positive and finite, but that of row {row} (from 0) is not."
-        )
-    return block.scores

@@ -21,7 +21,6 @@ from subsampling._sampling.targets import target_matrix
 from subsampling._solvers.solver import Scores
 from subsampling._solvers.span import full_span, full_triangle
 from subsampling._typing import Array
-from subsampling.exceptions import DataError
 
 
 def length_metric(basis: Basis) -> Callable[[Block], Array]:
@@ -172,18 +171,7 @@ class GivenScores(Method):
         return self.label
 
     def _scorer(self, context: Context) -> Scorer:
-        def scores(block: Block) -> Scores:
-            valid = np.isfinite(block.scores) & (block.scores > 0)
-            if not valid.all():
-                first = np.argmin(valid)
-                raise DataError(
-                    "The scores given as method must be positive and finite in every usable row, "
-                    f"but row {block.positions[first]} (from 0) has {block.scores[first]:g}. A row "
-                    "that cannot be drawn biases the fit; leave it out with subset= instead."
-                )
-            return Scores(block.scores)
-
-        return scores
+        return lambda block: Scores(own.given_scores(block))
 
 
 METHODS: dict[str, type[Method]] = {

@@ -13,7 +13,7 @@ from subsampling import _storage
 from subsampling._blocks.basis import Basis
 from subsampling._blocks.design import Census, Design, check_column
 from subsampling._blocks.maker import BlockMaker
-from subsampling._checks import warn
+from subsampling._checks import read_only, warn
 from subsampling._formula.encoder import Encoder
 from subsampling._run import Run
 from subsampling._sampling.records import Records, fingerprints, without_blank_text
@@ -202,7 +202,7 @@ class Sample:
     def waves(self) -> Array:
         """Each row's wave, from 1."""
         waves = self._records.waves
-        return _read_only(np.ones(len(self), np.int64) if waves is None else waves)
+        return read_only(np.ones(len(self), np.int64) if waves is None else waves)
 
     def record(self, frame: pd.DataFrame, on: Any = None) -> "Sample":
         """A new sample that also holds the measured values in `frame`. This one is left as it is.
@@ -274,11 +274,11 @@ class Sample:
         return sample
 
     def _fill(self, *arrays: Array) -> None:
-        self.rows, self.probabilities, self.counts, self.weights = map(_read_only, arrays)
+        self.rows, self.probabilities, self.counts, self.weights = map(read_only, arrays)
 
     def _in_fit(self, design: Design, weights: Array) -> "Sample":
         sample = copy.copy(self)
-        sample.weights, sample._design = _read_only(weights), design
+        sample.weights, sample._design = read_only(weights), design
         return sample
 
     def _restricted(self, usable: Array) -> "Sample":
@@ -413,12 +413,6 @@ def _checked_chances(chances: Any, rows: Array) -> Array:
             SpecificationWarning,
         )
     return chances[rows]
-
-
-def _read_only(array: Array) -> Array:
-    view = np.asarray(array).view()
-    view.flags.writeable = False
-    return view
 
 
 def _plain_level(level: pd.Index) -> dict[str, Any]:

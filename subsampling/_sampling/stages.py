@@ -35,7 +35,8 @@ def select_rows(request: Request, stream: Stream, run: Run) -> Selection:
         if not (can_improve and _is_weak(request, pilot, selection, stage, run)):
             break
         if scheme.name != "poisson":
-            selection = _select(request, pilot, stream.child("again", stage), run, "poisson")
+            poisson = replace(request, scheme=SCHEMES["poisson"])
+            selection = _select(poisson, pilot, stream.child("again", stage), run)
         pilot = _enlarged(request, pilot, selection)
     return replace(selection, pilot_theta=pilot.theta, background=background)
 
@@ -65,7 +66,7 @@ def _pilot_size(request: Request) -> int:
     return max(min(wanted, 2_000 + 80 * width), 5 * width)
 
 
-def make_plan(request: Request, pilot: Pilot, stream: Stream, run: Run, scheme: str = "") -> Plan:
+def make_plan(request: Request, pilot: Pilot, stream: Stream, run: Run) -> Plan:
     context = Context(
         request.objective,
         request.size,
@@ -77,13 +78,11 @@ def make_plan(request: Request, pilot: Pilot, stream: Stream, run: Run, scheme: 
     )
     scorer = guarded(request.method._scorer(context), pilot)
     budget = request.size / 2 if request.method._is_tuned else np.inf
-    return Plan(scorer, SCHEMES.get(scheme, request.scheme), request.size, budget)
+    return Plan(scorer, request.scheme, request.size, budget)
 
 
-def _select(
-    request: Request, pilot: Pilot, stream: Stream, run: Run, scheme: str = ""
-) -> Selection:
-    plan = make_plan(request, pilot, stream, run, scheme)
+def _select(request: Request, pilot: Pilot, stream: Stream, run: Run) -> Selection:
+    plan = make_plan(request, pilot, stream, run)
     return select(request.design, plan, pilot, stream.child("draw"), run)
 
 

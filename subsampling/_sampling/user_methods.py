@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from subsampling._blocks.block import Block
+from subsampling._checks import read_only
 from subsampling._losses.base import Loss
 from subsampling._sampling.scoring import Context, Scorer
 from subsampling._sampling.scoring import Method as Builtin
@@ -41,17 +42,17 @@ class Rows:
     @functools.cached_property
     def exog(self) -> Array:
         x = self._block.x
-        return _read_only(getattr(x, "base", x).dense() + self._setting.shift)
+        return read_only(getattr(x, "base", x).dense() + self._setting.shift)
 
     @property
     def endog(self) -> Array:
         self._require_response("endog")
-        return _read_only(self._block.y)
+        return read_only(self._block.y)
 
     @functools.cached_property
     def fittedvalues(self) -> Array:
         theta = self._require_response("fittedvalues")
-        return _read_only(self._setting.loss.mean(self._block.linear_predictor(theta)).T)
+        return read_only(self._setting.loss.mean(self._block.linear_predictor(theta)).T)
 
     def _require_response(self, name: str) -> Array:
         if self._setting.theta is None:
@@ -60,12 +61,6 @@ class Rows:
                 "class, so that weightings which its scores would bias can be refused."
             )
         return self._setting.theta
-
-
-def _read_only(values: Array) -> Array:
-    view = values.view()
-    view.flags.writeable = False
-    return view
 
 
 class Method:
@@ -142,11 +137,21 @@ def _checked(score: Callable[[Rows], Any], rows: Rows, name: str) -> Array:
             f"{name}.score must return a number for each row, but gave the shape {scores.shape} "
             f"for {len(rows):,} rows."
         )
-    if not (valid := np.isfinite(scores) & (scores > 0)).all():
-        first = np.argmin(valid)
+    remedy = "add a small constant to the scores"
+    return _positive(scores, rows._block, f"{name}.score", remedy)
+
+
+def given_scores(block: Block) -> Array:
+    """The scores that were given as an array."""
+    remedy = "leave it out with subset= instead"
+    return _positive(block.scores, block, "The scores given as method", remedy)
+
+
+def _positive(scores: Array, block: Block, subject: str, remedy: str) -> Array:
+    if not (is_valid := np.isfinite(scores) & (scores > 0)).all():
+        first = np.argmin(is_valid)
         raise DataError(
-            f"{name}.score must be positive and finite, but row {rows._block.positions[first]} "
-            f"(from 0) got {scores[first]:g}. A row that cannot be drawn biases the fit: add a "
-            "small constant to the scores."
+            f"{subject} must be positive and finite, but row {block.positions[first]} (from 0) "
+            f"has {scores[first]:g}. A row that cannot be drawn biases the fit: {remedy}."
         )
     return scores
