@@ -26,7 +26,7 @@ from subsampling._sources import as_source, has_named_columns
 from subsampling._sources.align import Aligner
 from subsampling._sources.base import Source
 from subsampling._sources.columns import Labels
-from subsampling._sources.memory import FrameSource, MappingSource
+from subsampling._sources.memory import MappingSource
 from subsampling._sources.view import Key, View
 from subsampling.exceptions import DataError
 
@@ -106,7 +106,8 @@ def from_formula(
     predictors, portable = found.predictors, found.portable
     if drop_cols is not None:
         predictors, portable = predictors.without(drop_cols), portable.without(drop_cols)
-    predictors, view = fuse_columns(predictors, found.view.within(source._known_rows))
+    view = found.view if source._sampled is None else found.view.within(source._sampled.rows)
+    predictors, view = fuse_columns(predictors, view)
     design = _assemble(source, view, predictors, found.response, portable, needs, intercept, run)
     return Bound(design, expanded, {**used, **resolved.used}, names)
 
@@ -115,21 +116,13 @@ def _open(
     source: Source, names: list[Hashable], subset: Any, scope: Mapping[str, Any], run: Run
 ) -> tuple[View, Mapping[str, Any]]:
     """The subset's rows, and the caller's names that it uses."""
-    index = source._index()
-    if isinstance(subset, str) and not _is_label(subset, source):
-        condition = Condition.of(subset, source, scope)
+    if condition := Condition.of_subset(subset, source, scope):
         view = View(source._open(list(dict.fromkeys([*names, *condition.inputs])), run))
-        return view.keeping(condition.rows(view, index, run)), condition.variables
+        return view.keeping(condition.rows(view, source._index(), run)), condition.variables
     view = View(source._open(names, run))
-    if callable(subset) and isinstance(source, FrameSource):
-        subset = subset(source.frame)
+    if callable(subset) and (frame := source._given_frame()) is not None:
+        subset = subset(frame)
     return view if subset is None else Aligner(source, view, run).restrict(subset), {}
-
-
-def _is_label(text: str, source: Source) -> bool:
-    """Whether `frame.loc[text]` selects rows, as "2020" does in an index of dates."""
-    index = source._index()
-    return index is not None and text not in source._names and text in index
 
 
 def from_arrays(endog: Any, exog: Any, needs: Requirements, run: Run) -> Design:

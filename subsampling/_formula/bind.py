@@ -43,6 +43,7 @@ def bind(description: patsy.ModelDesc, resolved: Resolved, aligner: Aligner) -> 
     view, index, run = aligner.view, aligner.source._index(), aligner.run
     if not len(view.first_rows(1)):
         raise DataError(f"{NO_ROWS}: it is empty, or subset selects none.")
+    sampled = aligner.source._sampled
     subset_index = index if index is None or view.subset is None else index[view.subset]
     learnt, factors, values = {}, {}, {}
     for code, expression in resolved.expressions.items():
@@ -57,11 +58,10 @@ def bind(description: patsy.ModelDesc, resolved: Resolved, aligner: Aligner) -> 
             found = learn(
                 code, call.function, _scan(expression, call, view, whole, subset_index, run)
             )
-            if (teacher := aligner.source._teacher) is not None:
-                other = replace(view, table=teacher._open(expression.inputs, run))
-                scan = _scan(
-                    expression, call, other, whole and _whole(other, expression), subset_index, run
-                )
+            if sampled is not None:
+                other = replace(view, table=sampled.population._open(expression.inputs, run))
+                its_whole = whole and _whole(other, expression)
+                scan = _scan(expression, call, other, its_whole, subset_index, run)
                 found = _covering(learn(code, call.function, scan), found)
             expression = expression.learnt(call, found)
         learnt[code] = expression
@@ -94,11 +94,11 @@ def bind(description: patsy.ModelDesc, resolved: Resolved, aligner: Aligner) -> 
     )
 
 
-def _covering(taught: Any, own: Any) -> Any:
-    """A spline must reach the values that it will meet."""
-    if not isinstance(taught, Spline):
-        return taught
-    return replace(taught, lower=min(taught.lower, own.lower), upper=max(taught.upper, own.upper))
+def _covering(state: Any, own: Any) -> Any:
+    """A spline of the population must also reach the sample's `own` values."""
+    if not isinstance(state, Spline):
+        return state
+    return replace(state, lower=min(state.lower, own.lower), upper=max(state.upper, own.upper))
 
 
 def _whole(view: View, expression: Expression) -> Chunk:

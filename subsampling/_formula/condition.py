@@ -53,7 +53,10 @@ class Condition:
     dates_are_times: bool
 
     @classmethod
-    def of(cls, text: str, source: Source, scope: Mapping[str, Any]) -> "Condition":
+    def of_subset(cls, text: Any, source: Source, scope: Mapping[str, Any]) -> "Condition | None":
+        """`None` if the subset is a mask, a function or row labels."""
+        if not isinstance(text, str) or _is_label(text, source):
+            return None
         aliases: dict[Hashable | range, str] = {}
         variables = {}
 
@@ -213,6 +216,12 @@ class Condition:
                 f"subset={self.text!r} depends on other rows than its own, so it cannot be "
                 "evaluated on a partitioned source. Compute the value or the column beforehand."
             )
+
+
+def _is_label(text: str, source: Source) -> bool:
+    """Whether `frame.loc[text]` selects rows, as "2020" does in an index of dates."""
+    index = source._index()
+    return index is not None and text not in source._names and text in index
 
 
 def _key_of(name: str, source: Source) -> Hashable | range | None:

@@ -20,7 +20,7 @@ from subsampling._formula.parse import parse
 from subsampling._measured.features import Features, is_fractional, typical_value
 from subsampling._measured.substitution import Measurements, Proxy, Substitute, Substituted
 from subsampling._run import Run
-from subsampling._sources.base import Source
+from subsampling._sources.base import Sampled, Source
 from subsampling._sources.columns import Chunk
 from subsampling._sources.view import View
 from subsampling._typing import Array
@@ -252,12 +252,13 @@ class Costly:
     def with_measurements(self, found: Mapping[Hashable, Measurements], weights: Array) -> Source:
         """The source of the measured design."""
         n_rows, rows = self.design.n_rows, next(iter(found.values())).positions
-        taught: dict[Hashable, Substitute] = {
+        everywhere: dict[Hashable, Substitute] = {
             name: self.proxies.get(name) or each.in_proportion(weights, n_rows)
             for name, each in found.items()
         }
         hidden = [each.name for each in self.proxies.values()]
-        return Substituted(self.source, found, hidden, rows, Substituted(self.source, taught))
+        sampled = Sampled(list(found), rows, Substituted(self.source, everywhere))
+        return Substituted(self.source, found, hidden, sampled)
 
 
 def _of_proxy(factor: Any, name: Hashable, values: Any) -> Any:
@@ -284,9 +285,8 @@ def _refuse_other_uses(
     subset: Any,
 ) -> None:
     uses = list(needs.named_columns)
-    index = source._index()
-    if isinstance(subset, str) and not (index is not None and subset in index):
-        uses += [("subset", str(name)) for name in Condition.of(subset, source, scope).inputs]
+    if condition := Condition.of_subset(subset, source, scope):
+        uses += [("subset", str(name)) for name in condition.inputs]
     for argument, name in uses:
         if name in names:
             raise DataError(

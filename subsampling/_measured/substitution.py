@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from subsampling._run import Run
-from subsampling._sources.base import Pass, Source, Table
+from subsampling._sources.base import Pass, Sampled, Source, Table
 from subsampling._sources.columns import Chunk, Column, Labels, is_missing
 from subsampling._sources.memory import MemoryTable, Pieces
 from subsampling._sources.schema import ColumnType
@@ -102,18 +102,18 @@ class _OnDemand(Pieces):
 
 
 class Substituted(Source):
-    """`rows` are the only ones that count, and transforms learn from the `teacher`'s columns."""
+    """A dot in a formula leaves out the `hidden` columns. All else is as the `source` has it."""
 
     def __init__(
         self,
         source: Source,
         substitutes: Mapping[Hashable, Substitute],
         hidden: Sequence[Hashable] = (),
-        rows: Array | None = None,
-        teacher: Source | None = None,
+        sampled: Sampled | None = None,
     ) -> None:
         self._source, self._substitutes, self._hidden = source, substitutes, hidden
-        self._known_rows, self._teacher = rows, teacher
+        self._sampled = sampled
+        self._is_in_callers_order = source._is_in_callers_order
         self._gives_dates_as_times = source._gives_dates_as_times
 
     def _native(self, name: Hashable) -> Hashable:
@@ -121,7 +121,7 @@ class Substituted(Source):
 
     def _with_labels(self, names: Collection[Hashable]) -> Source:
         source = self._source._with_labels(_inputs(list(names), self._substitutes))
-        return Substituted(source, self._substitutes, self._hidden, self._known_rows, self._teacher)
+        return Substituted(source, self._substitutes, self._hidden, self._sampled)
 
     @property
     def _index_levels(self) -> Mapping[Hashable, Hashable | range]:
@@ -145,6 +145,9 @@ class Substituted(Source):
 
     def _index(self) -> Any:
         return self._source._index()
+
+    def _given_frame(self) -> pd.DataFrame | None:
+        return self._source._given_frame()
 
     def _stored_labels(self, run: Run) -> pd.Index | None:
         return self._source._stored_labels(run)

@@ -61,13 +61,14 @@ class Aligner:
 
     def _choices(self, length: int) -> Iterator[Array | None]:
         """The positions that so many values may be for, the likeliest first. `None` is all."""
-        subset, n_rows = self.view.subset, self.view.n_rows
+        view = self.view.as_given
+        subset, n_rows = view.subset, view.n_rows
         if subset is not None and length == len(subset):
             yield subset
         if length == n_rows:
             yield None
         elif self.usable is not None and (subset is None or length < len(subset)):
-            rows = self.view.in_subset_order(self.usable())
+            rows = view.in_subset_order(self.usable())
             if length == len(rows):
                 yield rows
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, 
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -124,15 +124,22 @@ def scattered_shares(starts: Sequence[int], count: int) -> list[tuple[int, int, 
     return [(int(firsts[k]), int(lengths[k]), round(part * lengths[k])) for k in chosen]
 
 
+class Sampled(NamedTuple):
+    """The columns `names` have real values only at the sorted positions `rows`."""
+
+    names: Collection[Hashable]
+    rows: Array
+    # The same data with values in these columns that stand for all rows, for stateful transforms.
+    population: "Source"
+
+
 class Source(ABC):
     """Data as the user gave it. It is not read until it is opened."""
 
     # Whether the rows are surely in the order in which the caller holds them, as for statsmodels.
     _is_in_callers_order = False
-    # The sorted positions of the only rows whose values are all real, if some are not.
-    _known_rows: Array | None = None
-    # Where stateful transforms then find columns that stand for all rows.
-    _teacher: "Source | None" = None
+    # Set if some of its columns are known for a sample only.
+    _sampled: Sampled | None = None
     # Whether its library gives dates to pandas as times, and not as `datetime.date` objects.
     _gives_dates_as_times = False
 
@@ -184,6 +191,10 @@ class Source(ABC):
 
     def _index(self) -> Any:
         """The rows' labels, or `None` if they have only positions."""
+        return None
+
+    def _given_frame(self) -> pd.DataFrame | None:
+        """The caller's own pandas frame, if the data is one."""
         return None
 
     def _rows_as_frame(self, rows: Array, run: Run) -> pd.DataFrame:

@@ -149,6 +149,9 @@ class FrameSource(Source):
     def _index(self) -> Any:
         return self.frame.index
 
+    def _given_frame(self) -> pd.DataFrame:
+        return self.frame
+
     def _rows_as_frame(self, rows: Array, run: Run) -> pd.DataFrame:
         return in_native_order(self.frame).take(rows)
 

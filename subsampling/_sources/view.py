@@ -37,6 +37,7 @@ class View:
     # Positions of the rows that `subset=` selects, in its own order.
     subset: Array | None = None
     watches: tuple[MemoryWatch, ...] = ()
+    _wider: "View | None" = None
 
     @property
     def n_rows(self) -> int:
@@ -53,12 +54,15 @@ class View:
             raise DataError("subset selects a row more than once. Use a boolean mask.")
         return replace(self, arrays={**self.arrays, _KEPT: kept}, subset=positions)
 
-    def within(self, positions: Array | None) -> "View":
-        if positions is None:
-            return self
-        return self.keeping(
-            positions if self.subset is None else np.intersect1d(self.subset, positions)
-        )
+    def within(self, positions: Array) -> "View":
+        """Passes read only these sorted positions, such as the rows that were measured."""
+        kept = positions if self.subset is None else np.intersect1d(self.subset, positions)
+        return replace(self.keeping(kept), _wider=self.as_given)
+
+    @property
+    def as_given(self) -> "View":
+        """The view before `within`, whose subset is the one that the caller's arrays follow."""
+        return self._wider or self
 
     def attach(self, key: Key, column: Column) -> "View":
         """Add a column with a value for each row as given."""
@@ -96,12 +100,9 @@ class View:
             return function(chunk) if len(chunk) else None
 
         names = [name for name in dict.fromkeys(work.names) if name not in arrays]
-        if (
-            work.rows is None
-            and self.subset is not None
-            and len(self.subset) < _SPARSE * self.n_rows
-        ):
-            work = replace(work, rows=np.sort(self.subset))
+        subset = self.subset
+        if work.rows is None and subset is not None and len(subset) < _SPARSE * self.n_rows:
+            work = replace(work, rows=np.sort(subset))
         return self.table.reduce(replace(work, names=names, function=on_chunk), run)
 
     def in_subset_order(self, positions: Array) -> Array:

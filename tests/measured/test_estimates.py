@@ -237,3 +237,27 @@ def test_effects_and_averages_stand_for_all_rows(case):
 def test_a_codes_few_mistakes_do_not_steer_the_next_wave():
     model, sample = measured(*CASES["boolean"], size=600)
     assert_array_equal(sample.rows, model.draw(600, rng=0).rows)
+
+
+BACKWARDS = FULL.index[FULL.x2 > 0][::-1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "groups"),
+    [
+        ({"subset": lambda frame: frame.x2 > 0}, "site"),
+        ({"subset": BACKWARDS, "weights": FULL.w[BACKWARDS].to_numpy()}, "site"),
+        ({"subset": FULL.index[::-1], "weights": FULL.w[::-1].to_numpy()}, "site"),
+        ({"weights": FULL.w.rename("row {}".format)}, "site"),
+        ({"subset": BACKWARDS}, FULL.site[BACKWARDS].to_numpy()),
+    ],
+)
+def test_arguments_find_their_rows_as_if_all_were_measured(arguments, groups):
+    sample = ss.draw("~ x1", FULL, 600, rng=0)
+    how = {"sample": sample, "cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    fit, expected = (
+        ss.wls("level ~ x1", data, **arguments).fit_subsample(**how)
+        for data in (FULL.assign(level=FULL.level[sample.rows]), FULL)
+    )
+    assert_allclose(fit.params, expected.params)
+    assert_allclose(fit.bse, expected.bse)
