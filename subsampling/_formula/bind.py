@@ -14,7 +14,7 @@ from subsampling._formula.expression import Expression, TransformCall, Value
 from subsampling._formula.factors import Factor
 from subsampling._formula.levels import LevelsSeen, may_be_categorical
 from subsampling._formula.parse import warn_of_habits
-from subsampling._formula.rowwise import require_rowwise
+from subsampling._formula.rowwise import require_measured_inputs, require_rowwise
 from subsampling._formula.transforms import Spline, learn
 from subsampling._run import Run
 from subsampling._sources.align import Aligner
@@ -71,6 +71,8 @@ def bind(description: patsy.ModelDesc, resolved: Resolved, aligner: Aligner) -> 
             factors[code] = Factor(code, expression)
         else:
             value = values[code] = expression.evaluate(whole, subset_index)
+            if sampled is not None:
+                require_measured_inputs(expression, whole, subset_index, sampled)
             known = [each for each in (index, subset_index) if each is not None]
             if value.labels is not None and known and not any(map(value.labels.equals, known)):
                 raise DataError(f"The index of {code!r} is not aligned with the data's.")

@@ -1,13 +1,16 @@
-"""Refuse code that looks across rows, where the rows are never all in one place."""
+"""Refuse code that looks across rows, where they are not all in one place or not all known."""
 
 import contextlib
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from subsampling._checks import listed
 from subsampling._formula.expression import Expression
 from subsampling._run import Run
-from subsampling._sources.base import Pass
+from subsampling._sources.base import Pass, Sampled
 from subsampling._sources.columns import Chunk, Column, Labels, in_any, is_missing
 from subsampling._sources.plain import to_column
 from subsampling._sources.view import View
@@ -37,6 +40,34 @@ def require_rowwise(expression: Expression, view: View, run: Run) -> None:
         expression, _compare_with_parts(expression, _as_chunk(frame[names]), rows[:0]), values
     )
     _compare_among_twins(expression, frame[names], values)
+
+
+def require_measured_inputs(
+    expression: Expression, whole: Chunk, index: pd.Index | None, sampled: Sampled
+) -> None:
+    """Check that a measured row's value does not change with what the others are filled with."""
+    names = [name for name in expression.inputs if name in sampled.names]
+    if not names:
+        return
+    is_measured = np.isin(whole.positions, sampled.rows)
+    measured, places = np.flatnonzero(is_measured), np.arange(len(whole))
+
+    def filled(pick: Callable[[Array], Any]) -> Array:
+        columns = dict(whole.columns)
+        for name in names:
+            values = _comparable(columns[name][measured]).reshape(len(measured), -1)[:, 0]
+            row = measured[pick(pd.factorize(values, sort=True)[0])]
+            columns[name] = columns[name][np.where(is_measured, places, row)]
+        return _comparable(expression.evaluate(Chunk(whole.rows, columns), index).column[measured])
+
+    with contextlib.suppress(DataError):
+        if _same(filled(np.argmin), filled(np.argmax)):
+            return
+    raise DataError(
+        f"{expression.code!r} depends on other rows than its own, but {listed(names)} is known "
+        "only where it was measured. Use center() or standardize(), or write a mean or a "
+        "threshold as a number."
+    )
 
 
 def looks_across_rows(expression: Expression, chunk: Chunk) -> bool:

@@ -261,3 +261,20 @@ def test_arguments_find_their_rows_as_if_all_were_measured(arguments, groups):
     )
     assert_allclose(fit.params, expected.params)
     assert_allclose(fit.bse, expected.bse)
+
+
+def test_code_may_not_look_at_the_rows_that_were_not_measured():
+    sample = ss.draw("~ 1", FULL, 600, np.exp(FULL.level.clip(-2, 2)), rng=0)
+    data = FULL.assign(level=FULL.level[sample.rows], three=FULL.three[sample.rows])
+    for code in ("I(level - level.mean())", "level.shift()", "pd.qcut(level, 3)"):
+        with pytest.raises(DataError, match="other rows than its own, but 'level'"):
+            ss.ols(f"x1 ~ {code}", data).fit_subsample(sample=sample)
+    for codes in (
+        ("I(level.clip(0) - x2.mean())", f"I(np.maximum(level, 0) - {FULL.x2.mean()})"),
+        ("pd.cut(level, [-99, 0, 99])", "I(level > 0)"),
+        ("three.str.endswith('p')", "I(three == 'top')"),
+    ):
+        fit, expected = (
+            ss.ols(f"x1 ~ {code}", data).fit_subsample(sample=sample) for code in codes
+        )
+        assert_allclose(fit.params, expected.params)
