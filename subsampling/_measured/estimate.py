@@ -16,7 +16,7 @@ from subsampling._losses.squared import SquaredLoss
 from subsampling._losses.weighted import Weighted, Weights
 from subsampling._measured.costly import Costly, MeasuredDesign
 from subsampling._measured.leakage import leakage_notes
-from subsampling._measured.measurements import Measured
+from subsampling._measured.measurements import Measured, measured_rows
 from subsampling._measured.proxies import Equation, ProxyModel
 from subsampling._measured.raking import rake
 from subsampling._objective import Objective
@@ -27,7 +27,6 @@ from subsampling._sampling.streams import Stream
 from subsampling._solvers.estimate import fit_rows
 from subsampling._solvers.problem import ROUGH
 from subsampling._typing import Array
-from subsampling.exceptions import DataError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,29 +77,13 @@ class MeasuredDraw(Draw):
         )
 
 
-def measured_rows(
-    costly: Costly, measured: Measured, design: Design, run: Run
-) -> tuple[Block, Block]:
-    """In the measured design, and in the proxies' with their true response."""
-    positions = measured.sample.rows
-    rows, cheap = design.take(positions, run), costly.design.take(positions, run)
-    if rows is None or len(rows) < len(positions):
-        first = positions[0] if rows is None else np.setdiff1d(positions, rows.positions)[0]
-        raise DataError(
-            f"Row {first} (from 0) was measured, but the formula gives a missing value there. "
-            "Every drawn row must be usable. Leave out rows with gaps in cheap columns by subset=."
-        )
-    assert cheap is not None
-    return rows, replace(cheap, y=rows.y)
-
-
 def measured_draw(
     costly: Costly, measured: Measured, objective: Objective, weighting: str | float, run: Run
 ) -> MeasuredDraw:
     sample, loss = measured.sample, objective.loss
     design = objective.design
     assert isinstance(design, MeasuredDesign)
-    rows, cheap = measured_rows(costly, measured, design, run)
+    rows, cheap = measured_rows(measured, design, run)
     objective = objective.with_penalty(objective.penalty.on(costly.design, run))
     weights, notes = sample.counts / sample._expected, list(_about_the_sample(measured))
     raked, equations = None, []

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._checks import listed
 from subsampling._measured.costly import Costly
@@ -29,6 +30,8 @@ class Measured(NamedTuple):
     """The usable rows of a sample that came back, as a sample of their own."""
 
     sample: Sample
+    # In the proxies' design.
+    rows: Block
     columns: Mapping[Hashable, Measurements]
     n_lost: int
 
@@ -46,11 +49,10 @@ def gather(costly: Costly, sample: Sample, is_random: bool, run: Run) -> Measure
     is_lost = in_any(gaps.values(), len(sample))
     if is_lost.any() and not is_random:
         names = [name for name, mask in gaps.items() if mask.any()]
-        is_response = costly.features is not None and not costly.has_predictors
+        what = "value" if costly.has_predictors else "response"
         raise DataError(
-            f"For {listed(names)}, the {'response' if is_response else 'value'} is missing in "
-            f"{is_lost.sum():,} "
-            f"of the {len(sample):,} drawn rows, first in row {sample.rows[is_lost][0]} (from 0). "
+            f"For {listed(names)}, the {what} is missing in {is_lost.sum():,} of the "
+            f"{len(sample):,} drawn rows, first in row {sample.rows[is_lost][0]} (from 0). "
             "Every drawn row must be measured, and the data must keep the order that it had at the "
             "draw. Add the values with Sample.record(), or pass nonresponse='random' if they are "
             "missing by chance alone."
@@ -65,7 +67,20 @@ def gather(costly: Costly, sample: Sample, is_random: bool, run: Run) -> Measure
         if getattr(own := columns[name], "dtype", None) == np.dtype(bool):
             columns[name] = np.asarray(own, float)
     found = {name: Measurements(sample.rows, column) for name, column in columns.items()}
-    return Measured(sample, found, int(is_lost.sum()))
+    return Measured(sample, rows.take(kept) if is_lost.any() else rows, found, int(is_lost.sum()))
+
+
+def measured_rows(measured: Measured, design: Design, run: Run) -> tuple[Block, Block]:
+    """The rows in the measured `design`, and in the proxies' design with their true response."""
+    positions = measured.sample.rows
+    rows = design.take(positions, run)
+    if rows is None or len(rows) < len(positions):
+        first = positions[0] if rows is None else np.setdiff1d(positions, rows.positions)[0]
+        raise DataError(
+            f"Row {first} (from 0) was measured, but the formula gives a missing value there. "
+            "Every drawn row must be usable. Leave out rows with gaps in cheap columns by subset=."
+        )
+    return rows, replace(measured.rows, y=rows.y)
 
 
 def require_every_wave(sample: Sample, measured: Sample) -> None:
@@ -78,6 +93,7 @@ def require_every_wave(sample: Sample, measured: Sample) -> None:
 
 
 def _compact(column: Column) -> Column:
+    """Without the levels, and the type, that only the rows with gaps gave it."""
     if not isinstance(column, Labels) or column.declared:
         return column
     return named_column("values", to_pandas(column.compacted()).infer_objects())
@@ -121,9 +137,9 @@ def _require_unchanged(costly: Costly, sample: Sample, run: Run) -> None:
     # Recorded values are tied to their rows by position alone.
     own = [name for name in costly.columns if records.values and name in records.fingerprints]
     names = [
-        n
-        for n in dict.fromkeys([*records.watched, *own])
-        if n in source._names and n not in costly.names
+        name
+        for name in dict.fromkeys([*records.watched, *own])
+        if name in source._names and name not in costly.names
     ]
     if not names:
         return

@@ -9,8 +9,7 @@ from subsampling._fitting.projection import project, projection_request
 from subsampling._losses.base import Loss
 from subsampling._losses.squared import SquaredLoss
 from subsampling._measured.costly import refuse_all_rows
-from subsampling._measured.estimate import measured_rows
-from subsampling._measured.measurements import gather
+from subsampling._measured.measurements import gather, measured_rows
 from subsampling._models.recipe import Recipe
 from subsampling._models.subsampled import SubsampledModel, refuse_beside_sample
 from subsampling._results.projection import ProjectionResults
@@ -137,5 +136,5 @@ class OLS(SubsampledModel, linear_model.OLS):
         measured = gather(costly, sample, False, run)
         assert measured is not None
         model = self._of_measured(costly, measured, run)
-        rows = measured_rows(costly, measured, model._design, run)[1]
+        rows = measured_rows(measured, model._design, run)[1]
         return model, Draw(replace(model._objective(), design=costly.design), measured.sample, rows)

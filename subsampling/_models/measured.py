@@ -12,8 +12,7 @@ from subsampling._checks import choose, is_number, listed, warn, whole_number
 from subsampling._formula.coding import resolve_factors
 from subsampling._formula.parse import parse
 from subsampling._measured.costly import Costly, MeasuredDesign
-from subsampling._measured.estimate import measured_rows
-from subsampling._measured.measurements import Measured, gather, known_only_in
+from subsampling._measured.measurements import Measured, gather, known_only_in, measured_rows
 from subsampling._measured.proxies import PerBlock, ProxyModel
 from subsampling._measured.waves import best_scores, next_wave, stream_for
 from subsampling._models.lazy import LazyModel
@@ -115,7 +114,7 @@ class MeasuringModel(LazyModel):
         equations = []
         if measured is not None and costly.features and len(measured.sample) > 2 * design.width:
             own = self._of_measured(costly, measured, run)._design
-            rows = measured_rows(costly, measured, own, run)[1]
+            rows = measured_rows(measured, own, run)[1]
             if model.is_known_from(rows):
                 equations = model.after_measuring(rows, 1 / measured.sample._expected)
         columns = resolve_terms(terms, design.names, design.spans)
