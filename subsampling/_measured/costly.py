@@ -12,16 +12,16 @@ from subsampling._blocks.build import Requirements, from_formula
 from subsampling._blocks.design import Census, Design, check_column
 from subsampling._blocks.maker import BlockMaker
 from subsampling._checks import listed
-from subsampling._formula.coding import resolve_factors
+from subsampling._formula.coding import Resolved, resolve_factors
 from subsampling._formula.condition import Condition
 from subsampling._formula.dot import expand_dot
 from subsampling._formula.encoder import Encoder
 from subsampling._formula.parse import parse
 from subsampling._measured.features import Features, is_fractional, typical_value
-from subsampling._measured.substitution import Measurements, Proxy, Substitute, Substituted
+from subsampling._measured.substitution import MeasuredColumn, Proxy, Substitute, Substituted
 from subsampling._run import Run
 from subsampling._sources.base import Sampled, Source
-from subsampling._sources.columns import Chunk
+from subsampling._sources.columns import Chunk, Column
 from subsampling._sources.view import View
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
@@ -30,7 +30,7 @@ _PROBE_ROWS = 4_000
 
 
 class CostlyError(DataError, AttributeError):
-    """The second kind lets the `hasattr` of a table package say no."""
+    """A call needs all rows. As an `AttributeError`, it makes `hasattr` say no."""
 
 
 def refuse_all_rows(call: str, names: Sequence[Hashable]) -> NoReturn:
@@ -74,12 +74,12 @@ class _ProxyMaker(BlockMaker):
         return found | {"proxies": self.features(chunk if kept is None else chunk.select(kept))}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _WeightedMaker(BlockMaker):
     """Each of the rows at `positions` counts as often as its `weights` say."""
 
-    positions: Any = None
-    weights: Any = None
+    positions: Array
+    weights: Array
 
     def __call__(self, chunk: Chunk, on_trust: bool = False) -> Block | None:
         if (block := super().__call__(chunk, on_trust)) is None:
@@ -134,10 +134,11 @@ class MeasuredDesign(Design):
 
 
 def _parts(value: Any, kind: Any) -> dict[str, Any]:
+    """The fields that `value` has as a `kind`, from which to build a subclass of that."""
     return {each.name: getattr(value, each.name) for each in fields(kind)}
 
 
-def without_response(design: Design, name: Any, features: Features) -> Design:
+def _without_response(design: Design, name: Any, features: Features) -> Design:
     """The design in which the predictors alone decide which rows count."""
     parts = _parts(replace(design.maker, response=Encoder((), (), (name,), {})), BlockMaker)
     return design.unstacked.changed(maker=_ProxyMaker(**parts, features=features))
@@ -156,15 +157,23 @@ class Costly:
     has_predictors: bool = False
     # The cheap columns that the formula reads, and the caller's names that it uses.
     columns: Sequence[Hashable] = ()
-    scope: Any = None
+    scope: Mapping[str, Any] = field(default_factory=dict)
     # A response that must be a number, in which True counts as 1.
     numeric: Sequence[Hashable] = ()
 
+    @property
+    def has_response(self) -> bool:
+        return self.features is not None
+
+    @property
+    def n_guesses(self) -> int:
+        """The columns of a costly response's proxy: none if it has no proxy, or is cheap."""
+        return 0 if self.features is None else self.features.n_guesses
+
     @classmethod
     def of_arrays(cls, design: Design) -> "Costly":
-        return cls(
-            ["endog"], {}, design.source, without_response(design, "y", Features()), Features()
-        )
+        cheap = _without_response(design, "y", Features())
+        return cls(["endog"], {}, design.source, cheap, Features())
 
     @classmethod
     def of_formula(
@@ -178,78 +187,49 @@ class Costly:
         subset: Any,
         run: Run,
     ) -> "Costly":
-        for proxy in proxies.values():
-            check_column("proxies", proxy, source)
-            if proxy in names:
-                raise DataError(
-                    f"The proxy {proxy!r} is itself costly. It must be known for all rows."
-                )
-        blank = Measurements(np.zeros(1, np.int64), np.zeros(1))
-        named = Substituted(source, dict.fromkeys(names, blank), list(proxies.values()))
-        _refuse_other_uses(names, named, scope, needs, subset)
-        description = parse(expand_dot(formula, named, scope, [n for _, n in needs.named_columns]))
-        resolved = resolve_factors(description, named, scope)
-        if unused := [name for name in names if name not in resolved.columns]:
-            raise DataError(
-                f"{listed(unused)} is named as costly, but the formula does not use it."
-            )
-        if not description.lhs_termlist:
-            raise DataError("The formula has no response: write it as 'y ~ x'.")
-
-        in_response = resolved.columns_of(description.lhs_termlist)
-        is_costly = any(name in names for name in in_response)
-        beside = [name for name in in_response if is_costly and name not in names]
+        description, resolved = _parsed(names, proxies, formula, source, scope, needs, subset)
+        lhs, rhs = description.lhs_termlist, description.rhs_termlist
+        in_response = resolved.columns_of(lhs)
+        has_response = any(name in names for name in in_response)
+        beside = [name for name in in_response if has_response and name not in names]
         probe = _probe(source, [*proxies.values(), *beside], run)
-        stand_ins = {k: Proxy(v, typical_value(v, probe.columns[v])) for k, v in proxies.items()}
-
-        def with_proxies(factor: Any) -> Any:
-            own = [name for name in resolved.expressions[factor.name()].inputs if name in names]
-            if not own:
-                return factor
-            return _of_proxy(factor, own[0], probe.columns[proxies[own[0]]])
-
-        terms = [
-            patsy.Term(list(map(with_proxies, term.factors)))
-            for term in description.rhs_termlist
-            if all(name in proxies or name not in names for name in resolved.columns_of([term]))
-        ]
-        response = resolved.expressions[description.lhs_termlist[0].factors[0].name()]
-        is_number = needs.response_columns == 1 and not needs.has_classes
-        lhs = [] if is_costly else description.lhs_termlist
-        features = Features()
-        if is_costly and (guesses := [proxies[name] for name in in_response if name in proxies]):
-            features = Features.of(probe, guesses, beside, needs.has_classes)
-        if is_costly:
-            needs = replace(needs, response_columns=0, has_classes=False)
-        bound = from_formula(
-            patsy.ModelDesc(lhs, terms or [patsy.INTERCEPT]),
-            Substituted(source, stand_ins),
-            scope,
-            replace(needs, also_read=tuple(features.inputs)),
-            run,
-            subset,
+        substitutes = {k: Proxy(v, typical_value(v, probe.columns[v])) for k, v in proxies.items()}
+        terms = _proxy_terms(
+            rhs, resolved, names, {k: probe.columns[v] for k, v in proxies.items()}
         )
+        response = resolved.expressions[lhs[0].factors[0].name()]
+        is_number = (
+            response.is_bare_column and needs.response_columns == 1 and not needs.has_classes
+        )
+
+        features = None
+        if has_response:
+            guesses = [proxies[name] for name in in_response if name in proxies]
+            features = (
+                Features.of(probe, guesses, beside, needs.has_classes) if guesses else Features()
+            )
+            needs = replace(
+                needs, response_columns=0, has_classes=False, also_read=tuple(features.inputs)
+            )
+        cheap = patsy.ModelDesc([] if has_response else lhs, terms or [patsy.INTERCEPT])
+        bound = from_formula(cheap, Substituted(source, substitutes), scope, needs, run, subset)
         design = bound.design
-        if is_costly:
-            design = without_response(design, description.lhs_termlist[0].name(), features)
-        cheap = [name for name in dict.fromkeys(resolved.columns) if name not in names]
+        if features is not None:
+            design = _without_response(design, lhs[0].name(), features)
+        columns = [name for name in dict.fromkeys(resolved.columns) if name not in names]
         return cls(
             names,
-            stand_ins,
+            substitutes,
             source,
             design,
-            features if is_costly else None,
-            any(name in names for name in resolved.columns_of(description.rhs_termlist)),
-            [*cheap, *proxies.values()],
-            {**bound.scope, **resolved.used},
-            [
-                name
-                for name in response.inputs
-                if name in names and is_number and response.is_bare_column
-            ],
+            features,
+            has_predictors=any(name in names for name in resolved.columns_of(rhs)),
+            columns=[*columns, *proxies.values()],
+            scope={**bound.scope, **resolved.used},
+            numeric=[name for name in response.inputs if is_number and name in names],
         )
 
-    def with_measurements(self, found: Mapping[Hashable, Measurements], weights: Array) -> Source:
+    def with_measurements(self, found: Mapping[Hashable, MeasuredColumn], weights: Array) -> Source:
         """The source of the measured design."""
         n_rows, rows = self.design.n_rows, next(iter(found.values())).positions
         everywhere: dict[Hashable, Substitute] = {
@@ -259,6 +239,59 @@ class Costly:
         hidden = [each.name for each in self.proxies.values()]
         sampled = Sampled(list(found), rows, Substituted(self.source, everywhere))
         return Substituted(self.source, found, hidden, sampled)
+
+
+def _parsed(
+    names: Sequence[Hashable],
+    proxies: Mapping[Any, str],
+    formula: Any,
+    source: Source,
+    scope: Mapping[str, Any],
+    needs: Requirements,
+    subset: Any,
+) -> tuple[patsy.ModelDesc, Resolved]:
+    """The formula, checked against the costly columns, which the data need not have."""
+    for proxy in proxies.values():
+        check_column("proxies", proxy, source)
+        if proxy in names:
+            raise DataError(f"The proxy {proxy!r} is itself costly. It must be known for all rows.")
+    blank = MeasuredColumn(np.zeros(1, np.int64), np.zeros(1))
+    source = Substituted(source, dict.fromkeys(names, blank), list(proxies.values()))
+    uses = list(needs.named_columns)
+    if condition := Condition.of_subset(subset, source, scope):
+        uses += [("subset", str(name)) for name in condition.inputs]
+    for argument, name in uses:
+        if name in names:
+            raise DataError(
+                f"{argument} uses the costly column {name!r}, but must be known for every row. "
+                "Only the formula can use such a column, for instance in an interaction."
+            )
+    description = parse(expand_dot(formula, source, scope, [n for _, n in needs.named_columns]))
+    resolved = resolve_factors(description, source, scope)
+    if unused := [name for name in names if name not in resolved.columns]:
+        raise DataError(f"{listed(unused)} is named as costly, but the formula does not use it.")
+    if not description.lhs_termlist:
+        raise DataError("The formula has no response: write it as 'y ~ x'.")
+    return description, resolved
+
+
+def _proxy_terms(
+    terms: Sequence[patsy.Term],
+    resolved: Resolved,
+    names: Sequence[Hashable],
+    proxies: Mapping[Hashable, Column],
+) -> list[patsy.Term]:
+    """The terms whose costly columns all have proxies, of which `proxies` holds some values."""
+
+    def with_proxy(factor: Any) -> Any:
+        own = [name for name in resolved.expressions[factor.name()].inputs if name in names]
+        return _of_proxy(factor, own[0], proxies[own[0]]) if own else factor
+
+    return [
+        patsy.Term(list(map(with_proxy, term.factors)))
+        for term in terms
+        if all(name in proxies or name not in names for name in resolved.columns_of([term]))
+    ]
 
 
 def _of_proxy(factor: Any, name: Hashable, values: Any) -> Any:
@@ -275,21 +308,3 @@ def _probe(source: Source, names: list[Hashable], run: Run) -> Chunk:
         return Chunk(range(0), {})
     table = source._open(names, run)
     return table.load(names, run, View(table).spaced_rows(_PROBE_ROWS))
-
-
-def _refuse_other_uses(
-    names: Sequence[Hashable],
-    source: Source,
-    scope: Mapping[str, Any],
-    needs: Requirements,
-    subset: Any,
-) -> None:
-    uses = list(needs.named_columns)
-    if condition := Condition.of_subset(subset, source, scope):
-        uses += [("subset", str(name)) for name in condition.inputs]
-    for argument, name in uses:
-        if name in names:
-            raise DataError(
-                f"{argument} uses the costly column {name!r}, but must be known for every row. "
-                "Only the formula can use such a column, for instance in an interaction."
-            )

@@ -16,7 +16,7 @@ from subsampling._losses.squared import SquaredLoss
 from subsampling._losses.weighted import Weighted, Weights
 from subsampling._measured.costly import Costly, MeasuredDesign
 from subsampling._measured.leakage import leakage_notes
-from subsampling._measured.measurements import Measured, measured_rows
+from subsampling._measured.measurements import MeasuredSample, measured_rows
 from subsampling._measured.proxies import Equation, ProxyModel
 from subsampling._measured.raking import rake
 from subsampling._objective import Objective
@@ -55,17 +55,18 @@ class MeasuredDraw(Draw):
     def known_everywhere(self, theta: Array, run: Run) -> Draw:
         """The same sample in the proxies' fit. Noise stands in for a response without a proxy."""
         costly, own, stream = self.costly, self.objective.loss, Stream((0,))
-        has_curvature = own.predictors == 1 and costly.design.names == self.design.names
-        shift = (
-            costly.design.basis.from_params @ self.design.basis.to_params if has_curvature else None
-        )
+        # Where the proxies' design has the same columns, the noise takes the fit's curvature.
+        curvature = None
+        if own.predictors == 1 and costly.design.names == self.design.names:
+            shift = costly.design.basis.from_params @ self.design.basis.to_params
+            curvature = curvature_at(own, shift @ theta)
         equation = self.equations[0] if self.equations else None
 
         def adjust(block: Block) -> Block:
             if equation is not None:
                 return replace(block, y=equation.response(block))
             block = replace(block, y=special.ndtri(stream.uniforms(block.positions)))
-            if shift is None or (curvature := curvature_at(own, shift @ theta)) is None:
+            if curvature is None:
                 return block
             return replace(block, weight=block.weight * curvature(block))
 
@@ -78,7 +79,7 @@ class MeasuredDraw(Draw):
 
 
 def measured_draw(
-    costly: Costly, measured: Measured, objective: Objective, weighting: str | float, run: Run
+    costly: Costly, measured: MeasuredSample, objective: Objective, weighting: str | float, run: Run
 ) -> MeasuredDraw:
     sample, loss = measured.sample, objective.loss
     design = objective.design
@@ -88,7 +89,7 @@ def measured_draw(
     weights, notes = sample.counts / sample._expected, list(_about_the_sample(measured))
     raked, equations = None, []
     # Without a proxy, a costly response leaves no score that is known for all rows.
-    if costly.features is None or costly.features.n_guesses:
+    if costly.n_guesses or not costly.has_response:
         model = ProxyModel.of(costly, None if isinstance(loss, MultinomialLoss) else loss, run)
         equations = model.after_measuring(cheap, weights)
         notes += leakage_notes(costly, measured, model.pilot.positions, run)
@@ -117,6 +118,7 @@ def measured_draw(
 def _standing_for_all(
     objective: Objective, design: Design, rows: Block, weights: Array
 ) -> Objective:
+    """The objective on the weighted `design`, with the classes' masses estimated for all rows."""
     objective, loss = replace(objective, design=design), objective.loss
     if not isinstance(loss, MultinomialLoss):
         return objective
@@ -172,7 +174,7 @@ def _variance_under(
     return variance
 
 
-def _about_the_sample(measured: Measured) -> Iterator[Note]:
+def _about_the_sample(measured: MeasuredSample) -> Iterator[Note]:
     if measured.sample._records.is_assumed_uniform:
         yield "The measured rows were assumed to be a simple random sample of all rows.", None
     if measured.n_lost:

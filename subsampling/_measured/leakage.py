@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from subsampling._checks import Note
 from subsampling._measured.costly import Costly
-from subsampling._measured.measurements import Measured
+from subsampling._measured.measurements import MeasuredSample
 from subsampling._run import Run
 from subsampling._sources.columns import to_pandas
 from subsampling._typing import Array
@@ -23,7 +23,9 @@ _RULE = (
 )
 
 
-def leakage_notes(costly: Costly, measured: Measured, pilot: Array, run: Run) -> Iterator[Note]:
+def leakage_notes(
+    costly: Costly, measured: MeasuredSample, pilot: Array, run: Run
+) -> Iterator[Note]:
     """Rows that were measured before the model was built may have trained its proxies."""
     sample = measured.sample
     if not (sample._records.was_found and costly.proxies):
@@ -44,6 +46,7 @@ def leakage_notes(costly: Costly, measured: Measured, pilot: Array, run: Run) ->
 def _sign(
     name: Hashable, truth: pd.Series, here: pd.Series, everywhere: pd.Series, weights: Array
 ) -> str | None:
+    """What gives a proxy away, from its values `here` in the measured rows and `everywhere`."""
     if len(truth) >= _FLAWLESS_ROWS and (truth.astype(object) == here.astype(object)).all():
         return f"equals {name!r} in every measured row"
     if here.dtype.kind not in "biuf":
@@ -51,20 +54,17 @@ def _sign(
     here, everywhere = (each.to_numpy(float) for each in (here, everywhere))
     # A model is bolder on its training rows. Ranks keep long tails out of the test.
     boldness = np.sort(np.abs(everywhere - everywhere.mean()))
-    found = [np.abs(here - everywhere.mean()), boldness]
-    tests = [
-        [
-            np.searchsorted(boldness, v, "left") + np.searchsorted(boldness, v, "right")
-            for v in found
-        ]
-    ]
+
+    def rank(values: Array) -> Array:
+        return np.searchsorted(boldness, values) + np.searchsorted(boldness, values, "right")
+
+    tests = [(rank(np.abs(here - everywhere.mean())), rank(boldness))]
     if 0 <= everywhere.min() <= everywhere.max() <= 1:
-        tests.append([v * (1 - v) for v in (here, everywhere)])
+        tests.append((here * (1 - here), everywhere * (1 - everywhere)))
     for own, all_rows in tests:
         share, gap = weights / weights.sum(), own - all_rows.mean()
-        variance = max(share**2 @ gap**2, all_rows.var() * (share @ share)) + all_rows.var() / len(
-            all_rows
-        )
+        spread = all_rows.var()
+        variance = max(share**2 @ gap**2, spread * (share @ share)) + spread / len(all_rows)
         if abs(share @ gap) > _SURPRISE * np.sqrt(variance) > 0:
             return (
                 "is distributed differently in the measured rows than in the others, so it has "

@@ -11,7 +11,7 @@ from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
 from subsampling._checks import listed
 from subsampling._measured.costly import Costly
-from subsampling._measured.substitution import Measurements
+from subsampling._measured.substitution import MeasuredColumn
 from subsampling._run import Run
 from subsampling._sampling.draw import check_against, usable_rows
 from subsampling._sampling.records import as_typed, fingerprints, without_blank_text
@@ -26,17 +26,17 @@ _NEARLY_ALL = 0.9
 _TOO_LUCKY = 7
 
 
-class Measured(NamedTuple):
+class MeasuredSample(NamedTuple):
     """The usable rows of a sample that came back, as a sample of their own."""
 
     sample: Sample
     # In the proxies' design.
     rows: Block
-    columns: Mapping[Hashable, Measurements]
+    columns: Mapping[Hashable, MeasuredColumn]
     n_lost: int
 
 
-def gather(costly: Costly, sample: Sample, is_random: bool, run: Run) -> Measured | None:
+def gather(costly: Costly, sample: Sample, is_random: bool, run: Run) -> MeasuredSample | None:
     """`None` if no row has been measured. Unless `is_random`, all must have been."""
     design = costly.design
     check_against(sample, design, run)
@@ -66,11 +66,13 @@ def gather(costly: Costly, sample: Sample, is_random: bool, run: Run) -> Measure
     for name in costly.numeric:
         if getattr(own := columns[name], "dtype", None) == np.dtype(bool):
             columns[name] = np.asarray(own, float)
-    found = {name: Measurements(sample.rows, column) for name, column in columns.items()}
-    return Measured(sample, rows.take(kept) if is_lost.any() else rows, found, int(is_lost.sum()))
+    found = {name: MeasuredColumn(sample.rows, column) for name, column in columns.items()}
+    return MeasuredSample(
+        sample, rows.take(kept) if is_lost.any() else rows, found, int(is_lost.sum())
+    )
 
 
-def measured_rows(measured: Measured, design: Design, run: Run) -> tuple[Block, Block]:
+def measured_rows(measured: MeasuredSample, design: Design, run: Run) -> tuple[Block, Block]:
     """The rows in the measured `design`, and in the proxies' design with their true response."""
     positions = measured.sample.rows
     rows = design.take(positions, run)

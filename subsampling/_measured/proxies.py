@@ -51,7 +51,7 @@ class Equation:
     chance: PerBlock | None = None
 
     def scores(self, block: Block) -> tuple[Array, Array]:
-        """u and h."""
+        """Each row's score u and curvature h, with 0 where they are not finite."""
         with np.errstate(all="ignore"):
             u, h = self.loss.score(self.response(block), block.linear_predictor(self.theta))
         return _finite(u), block.full(_finite(h))
@@ -59,7 +59,7 @@ class Equation:
     def curvature(self, block: Block) -> PerRow:
         return self.scores(block)[1] if self.loss.has_varying_curvature else 1.0
 
-    def doubt(self, block: Block) -> Array:
+    def score_variance(self, block: Block) -> Array:
         """The variance of u, given the proxy, up to a factor."""
         if self.chance is None:
             return self.curvature(block)
@@ -107,11 +107,11 @@ class ProxyModel:
         return Equation(loss, np.nan_to_num(found.theta), response)
 
     def before_measuring(self) -> list[Equation]:
-        if (features := self.costly.features) is None:
+        if not self.costly.has_response:
             return [self._fitted(self.loss or _LOGIT, each) for each in self._parts(self.pilot.y)]
-        if not features.n_guesses:
+        if not self.costly.n_guesses:
             return [Equation(SquaredLoss(), np.zeros(self._design.width), lambda b: b.full(0.0))]
-        return [self._of_guess(column) for column in range(features.n_guesses)]
+        return [self._of_guess(column) for column in range(self.costly.n_guesses)]
 
     def _parts(self, y: Array) -> list[PerBlock]:
         """The response, or an indicator for each class but the first."""
@@ -144,21 +144,20 @@ class ProxyModel:
 
         A 0/1 proxy's few mistakes would raise their own probabilities, which biases the fit.
         """
-        if self.costly.features is None or self.costly.features.n_guesses != 1:
+        if self.costly.n_guesses != 1:
             return True
         guess = rows.proxies[:, 0]
         if not (_is_binary(guess) and _is_binary(rows.y)):
             return True
-        return bool(
-            np.bincount((2 * guess + rows.y).astype(int), minlength=4).min() >= _ENOUGH_IN_A_CELL
-        )
+        cells = np.bincount((2 * guess + rows.y).astype(int), minlength=4)
+        return bool(cells.min() >= _ENOUGH_IN_A_CELL)
 
     def after_measuring(self, rows: Block, weights: Array) -> list[Equation]:
         """`rows` are the measured ones in the proxies' design, with their true response."""
         first = self.before_measuring()
-        if self.costly.features is None:
+        if not self.costly.has_response:
             return first
-        if self.costly.features.n_guesses:
+        if self.costly.n_guesses:
             thetas = np.column_stack([each.theta for each in first])
         else:
             own = [self._fitted(self.loss or _LOGIT, f, rows, weights) for f in self._parts(rows.y)]

@@ -57,7 +57,7 @@ class Proxy:
 
 
 @dataclass(frozen=True, eq=False)
-class Measurements:
+class MeasuredColumn:
     """The values at some sorted positions. Any other row has a neighbour's, and is never used."""
 
     positions: Array
@@ -83,16 +83,16 @@ class Measurements:
             return self(Chunk(range(table.n_rows), {}))
         return _OnDemand(self, self.values.dtype, table.n_rows)
 
-    def in_proportion(self, weights: Array, n_rows: int) -> "Measurements":
+    def in_proportion(self, weights: Array, n_rows: int) -> "MeasuredColumn":
         """Each value in as many rows as it stands for."""
         ends = np.rint(np.cumsum(weights) * (n_rows / weights.sum())).astype(np.int64)
-        return Measurements(ends - 1, self.values)
+        return MeasuredColumn(ends - 1, self.values)
 
 
 class _OnDemand(Pieces):
     """A column of numbers of which only the rows that are read are written out."""
 
-    def __init__(self, measurements: Measurements, dtype: Any, n_rows: int) -> None:
+    def __init__(self, measurements: MeasuredColumn, dtype: Any, n_rows: int) -> None:
         self._measurements, self.dtype, self._starts = measurements, dtype, np.array([0, n_rows])
 
     def __getitem__(self, index: slice | Array) -> Any:

@@ -20,8 +20,8 @@ from subsampling.exceptions import DataError
 
 # It bounds the weights. Half as much will do once measurements have shown what the proxy is worth.
 _UNIFORM_SHARE = 0.2
-# How much of a row's score is taken to be in doubt where predictors are costly.
-_PREDICTORS_DOUBT = 0.3
+# Where predictors are costly, the share of a row's squared score that their proxies miss.
+_UNKNOWN_SHARE = 0.3
 # A row that the proxies happen to fit may have a large score all the same.
 _SMOOTHING = 0.3
 
@@ -31,11 +31,7 @@ def best_scores(
 ) -> PerBlock:
     """√(N·d), where N is a row's leverage and d the variance of its score given the proxies."""
     costly, pilot, equations = model.costly, model.pilot, learnt or model.before_measuring()
-    design, is_costly, has_predictors = (
-        costly.design,
-        costly.features is not None,
-        costly.has_predictors,
-    )
+    design, has_response, has_predictors = costly.design, costly.has_response, costly.has_predictors
 
     def information(block: Block) -> tuple[Any, ...]:
         return tuple(block.x.gram(block.mass * each.curvature(block)) for each in equations)
@@ -45,18 +41,18 @@ def best_scores(
     metrics = [
         Metric(target_matrix("loss", terms, each, design, lambda: np.zeros(0))) for each in roots
     ]
+    # Each equation's dispersion φ.
     spreads = [(u**2).sum() / (h.sum() or 1) for u, h in (each.scores(pilot) for each in equations)]
 
     def raw(block: Block) -> Array:
         total: Any = 0.0
         for each, metric, spread in zip(equations, metrics, spreads, strict=True):
-            doubt = each.doubt(block) if is_costly else 0.0
-            if has_predictors and (spread or not is_costly):
+            variance = each.score_variance(block) if has_response else 0.0
+            if has_predictors and (spread or not has_response):
                 u, h = each.scores(block)
-                doubt = doubt * (1 if each.chance else spread) + _PREDICTORS_DOUBT * (
-                    u**2 + _SMOOTHING * spread * h
-                )
-            total = total + metric(block.x) * doubt
+                of_predictors = _UNKNOWN_SHARE * (u**2 + _SMOOTHING * spread * h)
+                variance = variance * (1 if each.chance else spread) + of_predictors
+            total = total + metric(block.x) * variance
         return block.mass * np.sqrt(np.maximum(total, 0))
 
     mean = raw(pilot).mean() or 1.0

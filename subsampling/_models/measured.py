@@ -12,7 +12,7 @@ from subsampling._checks import choose, is_number, listed, warn, whole_number
 from subsampling._formula.coding import resolve_factors
 from subsampling._formula.parse import parse
 from subsampling._measured.costly import Costly, MeasuredDesign
-from subsampling._measured.measurements import Measured, gather, known_only_in, measured_rows
+from subsampling._measured.measurements import MeasuredSample, gather, known_only_in, measured_rows
 from subsampling._measured.proxies import PerBlock, ProxyModel
 from subsampling._measured.waves import best_scores, next_wave, stream_for
 from subsampling._models.lazy import LazyModel
@@ -77,26 +77,16 @@ class MeasuringModel(LazyModel):
             raise ValueError("terms steers the default method only.")
         with threads_for(design.width):
             if method is None:
-                label, scores = (
-                    "leverage and doubt",
-                    self._scores(costly, measured, terms, options, run),
-                )
+                label = "leverage and doubt"
+                scores = self._scores(costly, measured, terms, options, run)
             elif isinstance(method, str) or not np.ndim(method):
                 choose("method", method, [None, "uniform"])
                 label, scores = "uniform", lambda block: np.ones(len(block))
             else:
                 design = resolve_method(method, design)[1]
                 label, scores = "given scores", given_scores
-            sample = next_wave(design, scores, size, label, after, stream, run)._with_fingerprints(
-                run
-            )
-        watched = dict.fromkeys([*sample._records.watched, *costly.columns])
-        sample._records = replace(
-            sample._records,
-            watched=[name for name in watched if name in sample._records.fingerprints],
-            costly=list(costly.names),
-        )
-        return sample
+            sample = next_wave(design, scores, size, label, after, stream, run)
+        return sample._awaiting(costly.names, costly.columns, run)
 
     def _check_options(self, call: Any, options: dict[str, Any]) -> None:
         raise NotImplementedError
@@ -104,7 +94,7 @@ class MeasuringModel(LazyModel):
     def _scores(
         self,
         costly: Costly,
-        measured: Measured | None,
+        measured: MeasuredSample | None,
         terms: Terms,
         options: Mapping[str, Any],
         run: Run,
@@ -112,7 +102,7 @@ class MeasuringModel(LazyModel):
         loss = None if self._requirements().has_classes else self._loss(**options)
         model, design = ProxyModel.of(costly, loss, run), costly.design
         equations = []
-        if measured is not None and costly.features and len(measured.sample) > 2 * design.width:
+        if measured is not None and costly.has_response and len(measured.sample) > 2 * design.width:
             own = self._of_measured(costly, measured, run)._design
             rows = measured_rows(measured, own, run)[1]
             if model.is_known_from(rows):
@@ -157,7 +147,7 @@ class MeasuringModel(LazyModel):
             )
         return self._with_costly(names, run) if names else None
 
-    def _of_measured(self, costly: Costly, measured: Measured, run: Run) -> Any:
+    def _of_measured(self, costly: Costly, measured: MeasuredSample, run: Run) -> Any:
         """This model, with the design of the measured rows."""
         recipe, design, model = self._recipe, self._design, copy.copy(self)
         assert recipe is not None

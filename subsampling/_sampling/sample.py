@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+from collections.abc import Hashable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -237,6 +238,14 @@ class Sample:
             frame = self._design.source._rows_as_frame(self.rows, run)
             found = {k: fingerprints(v) for k, v in frame.items() if _storage.is_plain(k)}
             sample._records = replace(self._records, fingerprints=found)
+        return sample
+
+    def _awaiting(self, costly: Sequence[Hashable], read: Sequence[Hashable], run: Run) -> "Sample":
+        """The `costly` columns are to be recorded, and those that were `read` must not change."""
+        sample = self._with_fingerprints(run)
+        records = sample._records
+        watched = [k for k in dict.fromkeys([*records.watched, *read]) if k in records.fingerprints]
+        sample._records = replace(records, watched=watched, costly=list(costly))
         return sample
 
     def _identifiers(self) -> pd.Index:
