@@ -22,7 +22,7 @@ from subsampling._sources.view import Key, View
 from subsampling._typing import Array
 from subsampling.exceptions import AliasedWarning, DataError, LimitError
 
-_INTERCEPT = Encoder((), (Subterm((), (), 1),), ("Intercept",), {})
+_INTERCEPT = Encoder((), (Subterm((), (), 1),), ("Intercept",))
 
 
 def as_one_column(response: Encoder, view: View) -> tuple[Encoder, View]:
@@ -37,7 +37,7 @@ def as_one_column(response: Encoder, view: View) -> tuple[Encoder, View]:
     if factor.levels is None and factor.width > 1:
         raise DataError(f"The response {name!r} must be one column, which holds each row's class.")
     codes = None if factor.levels is None else np.arange(len(factor.levels), dtype=float)[:, None]
-    return Encoder((factor,), (Subterm((0,), (codes,), 1),), (name,), {}), view
+    return Encoder((factor,), (Subterm((0,), (codes,), 1),), (name,)), view
 
 
 def _of_array(factor: Factor, view: View) -> tuple[Factor, View]:

@@ -69,15 +69,14 @@ class BlockMaker:
     @functools.cached_property
     def _encodings(self) -> tuple[Encoding, Encoding]:
         """Of the predictors, and of the response."""
-        response = self.response or Encoder((), (), (), {})
-        return Encoding(self.predictors, self.shift), Encoding(response)
+        return Encoding(self.predictors, self.shift), Encoding(self.response or Encoder())
 
     @property
     def terms(self) -> int:
         return self._encodings[0].terms
 
     def apply(self, function: Callable[[Block], T], chunk: Chunk, hopeful: bool) -> T | None:
-        """The function's value on the chunk's block. If `hopeful`, first try it as a clean one."""
+        """The function's value on the chunk's block. If `hopeful`, first try it unchecked."""
         if hopeful and self.predictors.shows_every_factor:
             with contextlib.suppress(NotFiniteError, RowError):
                 block = self(chunk, on_trust=True)
@@ -89,13 +88,14 @@ class BlockMaker:
         return None if block is None else function(block)
 
     def __call__(self, chunk: Chunk, on_trust: bool = False) -> Block | None:
+        """`on_trust` leaves a NaN among the predictors for the block's first product to find."""
         per_row: dict[str, PerRow] = {}
         if self.absorbed is not None:
             chunk, per_row["slots"] = self.absorbed.in_fit(chunk, self.drop_missing)
             if not len(chunk):
                 return None
         extras = [each for role, each in self.extras.items() if role != "scores"]
-        sides = {"x": self.predictors, "extras": Encoder(tuple(extras), (), (), {})}
+        sides = {"x": self.predictors, "extras": Encoder(tuple(extras))}
         if self.response:
             sides["y"] = self.response
         values = {name: side.values(chunk) for name, side in sides.items()}
@@ -115,7 +115,8 @@ class BlockMaker:
             if masks
             for fault in sides[name].non_finite(values[name], positions)
         ]
-        _raise_first(faults)
+        if faults:
+            raise min(faults, key=lambda fault: fault.row)
 
         columns = {f.name: v[:, 0] for f, v in zip(extras, values["extras"], strict=True)}
         per_row |= self._extras(columns, positions)
@@ -156,7 +157,7 @@ class BlockMaker:
         return per_row
 
     def _late_extras(
-        self, chunk: Chunk, kept: Array | None, positions: Array, slots: Any
+        self, chunk: Chunk, kept: Array | None, positions: Array, slots: PerRow
     ) -> dict[str, Array]:
         """Columns given to a fit. They cannot change which rows are usable."""
         index = slice(None) if kept is None else kept
@@ -169,14 +170,16 @@ class BlockMaker:
             ids = per_row["groups"] = ways[0] if len(ways) == 1 else np.stack(ways).T
             if ids.min() == _NO_GROUP:
                 place, way = np.argwhere(ids.reshape(len(ids), -1) == _NO_GROUP)[0]
-                row, is_time = int(positions[place]), self.groups[way].name == "time"
-                name = "time" if is_time else "cluster group"
-                raise RowError(f"The {name} is missing in row {row} (from 0).", row)
+                row, factor = int(positions[place]), self.groups[way]
+                # An absorbed factor has no gaps left.
+                assert isinstance(factor, Factor)
+                raise RowError(f"A value of {factor.name} is missing in row {row} (from 0).", row)
         if "scores" in self.extras:
             per_row["scores"] = self.extras["scores"].values(chunk)[index, 0].astype(float)
         return per_row
 
-    def _response(self, values: list[Array], positions: Array) -> tuple[Any, Any]:
+    def _response(self, values: list[Array], positions: Array) -> tuple[PerRow, PerRow]:
+        """y and the trials. Of successes and failures, y is the successes' share."""
         assert self.response is not None
         names = [repr(name) for name in self.response.names]
         y = self._encodings[1].matrix(values, len(positions)).dense()
@@ -195,11 +198,6 @@ class BlockMaker:
 def _require(name: str, requirement: str, values: Array, valid: Array, positions: Array) -> None:
     if not valid.all():
         raise row_error(name, requirement, values, ~valid, positions)
-
-
-def _raise_first(faults: list[RowError]) -> None:
-    if faults:
-        raise min(faults, key=lambda fault: fault.row)
 
 
 def group_ids(column: Column) -> Array:

@@ -215,7 +215,7 @@ def by_columns(names: Sequence[Any]) -> Encoder:
         raise DataError("The model's columns must have distinct names to serve as variables.")
     factors = tuple(Factor(str(name), stored=name) for name in names)
     subterms = tuple(Subterm((k,), (None,), 1) for k in range(len(names)))
-    return Encoder(factors, subterms, tuple(names), {})
+    return Encoder(factors, subterms, tuple(names))
 
 
 class KeepingUnobserved(BlockMaker):

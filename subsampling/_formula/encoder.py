@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -74,10 +74,10 @@ class Subterm:
 class Encoder:
     """One side of a formula. `terms` maps each term's name to its columns."""
 
-    factors: tuple[Factor, ...]
-    subterms: tuple[Subterm, ...]
-    names: tuple[Any, ...]
-    terms: Mapping[str, tuple[int, ...]]
+    factors: tuple[Factor, ...] = ()
+    subterms: tuple[Subterm, ...] = ()
+    names: tuple[Any, ...] = ()
+    terms: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
     @classmethod
     def of_matrix(cls, key: Hashable, names: Sequence[Any]) -> "Encoder":

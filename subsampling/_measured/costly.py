@@ -140,7 +140,7 @@ def _parts(value: Any, kind: Any) -> dict[str, Any]:
 
 def _without_response(design: Design, name: Any, features: Features) -> Design:
     """The design in which the predictors alone decide which rows count."""
-    parts = _parts(replace(design.maker, response=Encoder((), (), (name,), {})), BlockMaker)
+    parts = _parts(replace(design.maker, response=Encoder(names=(name,))), BlockMaker)
     return design.unstacked.changed(maker=_ProxyMaker(**parts, features=features))
 
 

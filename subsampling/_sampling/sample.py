@@ -191,7 +191,7 @@ class Sample:
             chances = np.array(as_numbers("probability", given), dtype=float).reshape(n_rows)
             own = _checked_chances(chances, rows)
         label = "assumed uniform" if probability is None else "given probabilities"
-        design = Design(source, view, BlockMaker(Encoder((), (), (), {})), Basis(np.zeros(0)), None)
+        design = Design(source, view, BlockMaker(Encoder()), Basis(np.zeros(0)), None)
         # A design without columns can use every row.
         design.known.census = Census(n_rows, n_rows, n_rows * (n_rows - 1) // 2)
         origin = Origin.of(design, label, "poisson", len(rows), run)
