@@ -18,10 +18,10 @@ from subsampling._sources.memory import FrameSource, MappingSource
 _LIBRARY_SOURCES = {
     ("pyarrow", "Table"): ("arrow_tables", "ArrowSource"),
     ("pyarrow", "RecordBatch"): ("arrow_tables", "ArrowSource"),
-    ("pyarrow", "Dataset"): ("streams", "DatasetSource"),
+    ("pyarrow", "Dataset"): ("queries", "DatasetSource"),
     ("polars", "DataFrame"): ("arrow_tables", "PolarsSource"),
-    ("polars", "LazyFrame"): ("streams", "LazyFrameSource"),
-    ("duckdb", "DuckDBPyRelation"): ("streams", "DuckDbSource"),
+    ("polars", "LazyFrame"): ("queries", "LazyFrameSource"),
+    ("duckdb", "DuckDBPyRelation"): ("queries", "DuckDbSource"),
     ("dask", "DataFrame"): ("dask", "DaskSource"),
 }
 _FILE_SOURCES: dict[Kind | None, tuple[str, str]] = {
@@ -65,7 +65,7 @@ def _library_source(data: Any) -> tuple[str, str] | None:
     for kind in map(_library_and_name, type(data).__mro__):
         if kind in _LIBRARY_SOURCES:
             return _LIBRARY_SOURCES[kind]
-    return ("streams", "StreamSource") if hasattr(data, "__arrow_c_stream__") else None
+    return ("queries", "StreamSource") if hasattr(data, "__arrow_c_stream__") else None
 
 
 def _library_and_name(kind: type) -> tuple[str, str]:

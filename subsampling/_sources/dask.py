@@ -24,8 +24,7 @@ from subsampling._sources.base import (
 )
 from subsampling._sources.columns import Chunk, is_numeric_level
 from subsampling._sources.files import Listing
-from subsampling._sources.memory import native_values
-from subsampling._sources.native import Native, name_of
+from subsampling._sources.native import Native, name_of, native_values
 from subsampling._sources.plain import named_column, nearest_number
 from subsampling._sources.schema import NOTHING, TEXT, ColumnType, Schema
 from subsampling._sources.view import Key

@@ -12,7 +12,7 @@ from subsampling._run import Run
 from subsampling._sources.arrow import index_columns
 from subsampling._sources.base import FileSource, Table, reading, require_column
 from subsampling._sources.native import Native, name_of
-from subsampling._sources.streams import SpooledTable
+from subsampling._sources.queries import SpooledTable
 
 
 class FeatherSource(FileSource):

@@ -11,8 +11,8 @@ import pandas as pd
 from subsampling._run import Run
 from subsampling._sources.base import Pass, Source, Table
 from subsampling._sources.columns import Chunk
-from subsampling._sources.native import Native, as_series, for_export, name_of
-from subsampling._sources.plain import from_list, is_plain, named_column
+from subsampling._sources.native import Native, as_series, for_export, name_of, native_values
+from subsampling._sources.plain import is_plain, named_column
 from subsampling._sources.schema import ColumnType
 from subsampling._sources.watch import MemoryWatch
 from subsampling._typing import Array
@@ -153,30 +153,10 @@ class FrameSource(Source):
         return self.frame
 
     def _rows_as_frame(self, rows: Array, run: Run) -> pd.DataFrame:
-        return in_native_order(self.frame).take(rows)
+        return _in_machine_byte_order(self.frame).take(rows)
 
 
-def native_values(name: Hashable, values: Any) -> Any:
-    """What a frame made of these values would hold."""
-    if isinstance(values, list | tuple):
-        values = from_list(values)
-    elif type(values).__module__.startswith(("pyarrow", "polars")) and not hasattr(
-        values, "schema"
-    ):
-        from subsampling._sources.arrow_tables import native_series
-
-        return native_series(values)
-    if isinstance(values, pd.Series | pd.Index):
-        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
-    if type(values) is np.ndarray and values.ndim == 1:
-        if values.dtype.names:
-            return np.fromiter(values.tolist(), object)
-        return values.astype(values.dtype.newbyteorder("="), copy=False)
-    is_extension = isinstance(values, pd.api.extensions.ExtensionArray)
-    return values if is_extension else named_column(name, values)
-
-
-def in_native_order(frame: pd.DataFrame) -> pd.DataFrame:
+def _in_machine_byte_order(frame: pd.DataFrame) -> pd.DataFrame:
     """pandas holds arrays of the other byte order, but cannot take their rows."""
     swapped = {k: v for k, v in frame.dtypes.items() if isinstance(v, np.dtype) and not v.isnative}
     return frame.astype({k: v.newbyteorder("=") for k, v in swapped.items()}) if swapped else frame
@@ -226,7 +206,7 @@ class MappingSource(Source):
         for name in self._names:
             values = self._mapping[name]
             if isinstance(values, pd.DataFrame):
-                part = in_native_order(values).take(rows)
+                part = _in_machine_byte_order(values).take(rows)
             elif isinstance(values, np.ndarray) and values.ndim > 1:
                 part = pd.DataFrame(values[rows].reshape(len(rows), -1))
             elif not _has_rows(values, rows):

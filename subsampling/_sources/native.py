@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from subsampling._sources.columns import Labels, concatenate, is_long_integer, to_pandas
-from subsampling._sources.plain import to_column
+from subsampling._sources.plain import from_list, named_column, to_column
 from subsampling._typing import Array
 
 
@@ -37,6 +37,25 @@ class ForeignColumn(ABC):
 
     @abstractmethod
     def to_pandas(self) -> pd.Series: ...
+
+
+def native_values(name: Hashable, values: Any) -> Any:
+    """What a frame made of these values would hold."""
+    is_foreign = type(values).__module__.startswith(("pyarrow", "polars"))
+    if isinstance(values, list | tuple):
+        values = from_list(values)
+    elif is_foreign and not hasattr(values, "schema"):
+        from subsampling._sources.arrow_tables import native_series
+
+        return native_series(values)
+    if isinstance(values, pd.Series | pd.Index):
+        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    if type(values) is np.ndarray and values.ndim == 1:
+        if values.dtype.names:
+            return np.fromiter(values.tolist(), object)
+        return values.astype(values.dtype.newbyteorder("="), copy=False)
+    is_extension = isinstance(values, pd.api.extensions.ExtensionArray)
+    return values if is_extension else named_column(name, values)
 
 
 def as_series(column: Any) -> pd.Series:

@@ -1,19 +1,24 @@
-"""Parquet files and folders, read one row group at a time."""
+"""Parquet files and folders, read one row group at a time. A folder `state=06` is a column."""
 
 import base64
+import contextlib
 import functools
+import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from subsampling._run import Run
 from subsampling._sources.arrow import (
+    LONG_INTEGERS,
+    from_arrow,
     index_columns,
     index_range,
     is_text,
@@ -31,9 +36,8 @@ from subsampling._sources.base import (
     reading,
     require_column,
 )
-from subsampling._sources.columns import Column, Labels, factorize
+from subsampling._sources.columns import Column, Labels, factorize, in_sorted_order
 from subsampling._sources.files import Listing
-from subsampling._sources.folder_keys import partition_keys
 from subsampling._sources.native import Native, name_of
 from subsampling._sources.schema import NOTHING, ColumnType, SchemaSettler
 from subsampling._sources.short_partitions import table_of
@@ -42,9 +46,18 @@ from subsampling.exceptions import SourceError
 
 # A small buffer and no read-ahead keep memory flat however large a row group is.
 _BUFFER_BYTES = 2**16
+_NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
+_LEADING_ZERO = re.compile(r"[-+]?0[0-9xX]")
+_NOTED_TYPES = {
+    "unicode": pa.string(),
+    "bytes": pa.string(),
+    "date": pa.date32(),
+    "decimal": pa.float64(),
+    "bool": pa.bool_(),
+}
 
 
-def _reading(file: Path) -> AbstractContextManager[None]:
+def _reading(file: Path) -> contextlib.AbstractContextManager[None]:
     return reading(file, "Parquet", pa.ArrowException)
 
 
@@ -80,7 +93,7 @@ class ParquetSource(FileSource):
 
     @functools.cached_property
     def _keys(self) -> dict[str, Column]:
-        return partition_keys(self._files, self._schemas[0]) if self._reads_keys else {}
+        return _partition_keys(self._files, self._schemas[0]) if self._reads_keys else {}
 
     @functools.cached_property
     def _names(self) -> Sequence[Hashable]:
@@ -278,3 +291,68 @@ class _File:
                 yield batch
         if expected:
             raise SourceError(f"{self.path} holds fewer rows than its footer says.")
+
+
+def _partition_keys(files: Sequence[Path], first: pa.Schema) -> dict[str, Column]:
+    """For each `key=value` folder that every file lies in, its value for each file."""
+    found = [dict(p.split("=", 1) for p in file.parent.parts if "=" in p) for file in files]
+    notes = (_shared_notes(files[0]) | _notes(first)) if found[0] else {}
+    keys = {}
+    for key in found[0]:
+        if all(key in each for each in found):
+            text = [None if each[key] == _NULL_KEY else unquote(each[key]) for each in found]
+            keys[unquote(key)] = _typed(pa.array(text, pa.string()), notes.get(unquote(key), {}))
+    return keys
+
+
+def _notes(stored: pa.Schema) -> dict[str, Any]:
+    return {note["name"]: note for note in (stored.pandas_metadata or {}).get("columns", [])}
+
+
+def _shared_notes(file: Path) -> dict[str, Any]:
+    """Dask notes the keys' types only in a file of metadata above their folders."""
+    top = next(folder for folder in file.parents if "=" not in folder.name)
+    with contextlib.suppress(pa.ArrowException, OSError):
+        return _notes(pq.read_schema(top / "_common_metadata"))
+    return {}
+
+
+def _typed(text: pa.Array, note: Mapping[str, Any]) -> Column:
+    """The type that pandas has noted if the values fit it, and otherwise the one that they show."""
+    if note.get("pandas_type") != "unicode":
+        # DuckDB has written a missing key so.
+        text = pc.if_else(pc.equal(text, "NULL"), None, text)
+    with contextlib.suppress(pa.ArrowException, ValueError):
+        return from_arrow(_as_noted(text, note))
+    column = from_arrow(_as_spelt(text))
+    if note.get("pandas_type") != "categorical":
+        return column
+    labels = in_sorted_order(column if isinstance(column, Labels) else factorize(column))
+    return replace(labels, declared=True)
+
+
+def _as_noted(text: pa.Array, note: Mapping[str, Any]) -> pa.Array:
+    noted, stored = note.get("pandas_type", ""), note.get("numpy_type", "")
+    if stored.startswith(("str", "large_string")):
+        return text
+    if noted.startswith("datetime"):
+        unit = re.search(r"\[(s|ms|us|ns)", stored)
+        zone = (note.get("metadata") or {}).get("timezone")
+        times = text.cast(pa.timestamp("ns", zone))
+        return times.cast(pa.timestamp(unit[1] if unit else "ns", zone))
+    return text.cast(_NOTED_TYPES.get(noted) or pa.type_for_alias(noted))
+
+
+def _as_spelt(text: pa.Array) -> pa.Array:
+    distinct = text.unique()
+    # Codes such as "06" are labels, which a slope would misread.
+    if any(_LEADING_ZERO.match(value or "") for value in distinct.to_pylist()):
+        return text
+    is_whole = pc.all(pc.match_substring_regex(distinct, r"^[-+]?\d+$")).as_py()
+    for kind in (pa.int64(), LONG_INTEGERS) if is_whole else (pa.float64(), pa.bool_()):
+        with contextlib.suppress(pa.ArrowException):
+            typed = text.cast(kind)
+            # "1.0" and "1" are different keys.
+            if len(typed.unique()) == len(distinct):
+                return typed
+    return text
