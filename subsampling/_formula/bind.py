@@ -13,7 +13,7 @@ from subsampling._formula.encoder import Encoder
 from subsampling._formula.expression import Expression, TransformCall, Value
 from subsampling._formula.factors import Factor
 from subsampling._formula.levels import LevelsSeen, may_be_categorical
-from subsampling._formula.parse import warn_of_habits
+from subsampling._formula.parse import warn_of_r_syntax
 from subsampling._formula.rowwise import require_measured_inputs, require_rowwise
 from subsampling._formula.transforms import Spline, learn
 from subsampling._run import Run
@@ -51,7 +51,7 @@ def bind(description: patsy.ModelDesc, resolved: Resolved, aligner: Aligner) -> 
         at_once = not expression.rowwise and (view.in_memory or not expression.columns)
         whole = _whole(view, expression) if at_once else None
         if not expression.is_bare_column:
-            warn_of_habits(expression, view.table.type_of)
+            warn_of_r_syntax(expression, view.table.type_of)
             units = {name: view.table.type_of(name).time_unit for name in expression.inputs}
             expression = replace(expression, time_units={k: v for k, v in units.items() if v})
         for call in expression.transforms:

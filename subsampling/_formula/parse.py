@@ -113,9 +113,10 @@ def _too_many_terms() -> LimitError:
     return LimitError(f"The formula expands past the limit of {MAX_COLUMNS:,} columns.")
 
 
-def warn_of_habits(expression: Expression, type_of: Callable[[Hashable], ColumnType]) -> None:
+def warn_of_r_syntax(expression: Expression, type_of: Callable[[Hashable], ColumnType]) -> None:
+    """Python reads the | and ^ of R's formulas as bitwise operators."""
     code = expression.code
-    if expression.is_bare_column or not ("|" in code or "^" in code):
+    if not ("|" in code or "^" in code):
         return
     tree = ast.parse(code.strip(), mode="eval").body
     booleans = {name for name in expression.inputs if type_of(name).kind == BOOLEANS}

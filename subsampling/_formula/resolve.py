@@ -19,7 +19,7 @@ from subsampling._formula.expression import GATHER, Expression, TransformCall
 from subsampling.exceptions import DataError
 
 _BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-_HABITS_FROM_R = {
+_R_SYNTAX = {
     **{name: f"For the function, write np.{name}." for name in ("log", "log10", "exp", "sqrt")},
     "factor": "For a categorical term, write C(...).",
     "offset": "A GLM takes its offset as the argument offset=.",
@@ -141,7 +141,7 @@ class _Resolver(ast.NodeTransformer):
 
     def _from_scope(self, name: Any) -> Any:
         if name not in self._scope:
-            advice = _HABITS_FROM_R.get(name) or suggestion(str(name), self._available)
+            advice = _R_SYNTAX.get(name) or suggestion(str(name), self._available)
             error = MissingNameError(
                 f"The formula uses {name!r}, which is neither a column of the data nor a name "
                 f"in scope. {advice}"

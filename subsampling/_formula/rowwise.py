@@ -39,7 +39,7 @@ def require_rowwise(expression: Expression, view: View, run: Run) -> None:
     _require_same(
         expression, _compare_with_parts(expression, _as_chunk(frame[names]), rows[:0]), values
     )
-    _compare_among_twins(expression, frame[names], values)
+    _compare_among_copies(expression, frame[names], values)
 
 
 def require_measured_inputs(
@@ -91,15 +91,15 @@ def _as_chunk(frame: pd.DataFrame) -> Chunk:
     return Chunk(range(len(frame)), {name: to_column(frame[name]) for name in frame})
 
 
-def _compare_among_twins(expression: Expression, frame: pd.DataFrame, values: Array) -> None:
+def _compare_among_copies(expression: Expression, frame: pd.DataFrame, values: Array) -> None:
     """Rows that share a key may all lie in different partitions, so such rows are made up."""
     count = len(frame)
     for changed in [None, *frame]:
-        twins = frame.copy()
+        copies = frame.copy()
         if changed is not None:
-            twins[changed] = frame[changed].array[np.roll(np.arange(count), 1)]
+            copies[changed] = frame[changed].array[np.roll(np.arange(count), 1)]
         try:
-            found = expression.evaluate(_as_chunk(pd.concat([twins, frame, twins]))).column
+            found = expression.evaluate(_as_chunk(pd.concat([copies, frame, copies]))).column
         except DataError:
             # The code need not accept a combination of values that the data does not have.
             continue

@@ -278,19 +278,14 @@ def exact_quantiles(scan: Scan, levels: Array, low: float, high: float) -> Array
     bins = np.searchsorted(np.cumsum(counts), ranks, side="right")
     wanted = np.isin(np.arange(len(counts)), bins)
     values, repeats = scan(
-        lambda x: np.unique(x[wanted[bin_of(x)]], return_counts=True), add_by_key
+        lambda x: np.unique(x[wanted[bin_of(x)]], return_counts=True), _add_counts
     )
     skipped = np.cumsum(np.where(wanted, 0, counts))[bins]
     below, above = values[np.searchsorted(np.cumsum(repeats), ranks - skipped, side="right")]
     return below + (place - ranks[0]) * (above - below)
 
 
-def sum_by_key(keys: Array, values: Array) -> tuple[Array, Array]:
-    """The distinct keys in order, and the sum of the values (or rows) of each."""
-    order = np.argsort(keys, kind="stable")
-    distinct, starts = np.unique(keys[order], return_index=True)
-    return distinct, np.add.reduceat(values[order], starts) if len(keys) else values
-
-
-def add_by_key(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-    return sum_by_key(np.concatenate([left[0], right[0]]), np.concatenate([left[1], right[1]]))
+def _add_counts(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Each side is some sorted values, and how often each occurs."""
+    values, places = np.unique(np.concatenate([left[0], right[0]]), return_inverse=True)
+    return values, np.bincount(places, np.concatenate([left[1], right[1]]), len(values))

@@ -10,7 +10,7 @@ import pandas as pd
 from subsampling._run import Run
 from subsampling._sources.base import Pass, Sampled, Source, Table
 from subsampling._sources.columns import Chunk, Column, Labels, is_missing
-from subsampling._sources.memory import MemoryTable, Pieces
+from subsampling._sources.memory import LazyArray, MemoryTable
 from subsampling._sources.schema import ColumnType
 from subsampling._typing import Array
 
@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 
 class Substitute(Protocol):
+    """What stands in a costly column's place: in a chunk, or in a whole table `in_memory`."""
+
     @property
     def inputs(self) -> list[Hashable]: ...
 
@@ -89,16 +91,17 @@ class MeasuredColumn:
         return MeasuredColumn(ends - 1, self.values)
 
 
-class _OnDemand(Pieces):
-    """A column of numbers of which only the rows that are read are written out."""
+class _OnDemand(LazyArray):
+    def __init__(self, column: MeasuredColumn, dtype: np.dtype[Any], n_rows: int) -> None:
+        self._column, self.dtype, self._n_rows = column, dtype, n_rows
 
-    def __init__(self, measurements: MeasuredColumn, dtype: Any, n_rows: int) -> None:
-        self._measurements, self.dtype, self._starts = measurements, dtype, np.array([0, n_rows])
+    def __len__(self) -> int:
+        return self._n_rows
 
     def __getitem__(self, index: slice | Array) -> Any:
         rows = range(len(self))[index] if isinstance(index, slice) else index
         is_strided = isinstance(rows, range) and rows.step != 1
-        return self._measurements(Chunk(np.array(rows) if is_strided else rows, {}))
+        return self._column(Chunk(np.array(rows) if is_strided else rows, {}))
 
 
 class Substituted(Source):

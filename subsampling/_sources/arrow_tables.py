@@ -19,7 +19,7 @@ from subsampling._sources.arrow import (
 )
 from subsampling._sources.base import Source, Table
 from subsampling._sources.columns import Column, Labels
-from subsampling._sources.memory import MemoryTable, Pieces
+from subsampling._sources.memory import MemoryTable, SplitArray
 from subsampling._sources.native import ForeignColumn, Native
 from subsampling._sources.schema import NUMBERS
 from subsampling.exceptions import DataError
@@ -63,7 +63,7 @@ class ArrowSource(Source):
             raise DataError(f"The data has more than one column named {name!r}. Rename them.")
         return self._data.select([name])
 
-    def _column(self, name: str, _: Any) -> Column | Pieces:
+    def _column(self, name: str, _: Any) -> Column | SplitArray:
         table = self._select(name)
         array = table.column(0)
         kind = type_of(table.schema.field(0), array.null_count > 0)
@@ -72,7 +72,7 @@ class ArrowSource(Source):
         if is_long and kind.kind == NUMBERS and not kind.declared:
             parts: list[Any] = [kind.conform(name, from_arrow(chunk)) for chunk in chunks]
             if all(isinstance(part, np.ndarray) and part.dtype == kind.dtype for part in parts):
-                return Pieces(parts)
+                return SplitArray(parts)
         column = kind.conform(name, named_from_arrow(name, array))
         is_packed = pa.types.is_dictionary(array.type) and not kind.declared
         return column.compacted() if is_packed and isinstance(column, Labels) else column

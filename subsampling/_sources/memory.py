@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence, Set
 from typing import Any, TypeVar
 
@@ -23,10 +24,21 @@ T = TypeVar("T")
 _ROWS_WORTH_THREADS = 100_000
 
 
-class Pieces:
-    """Numbers that lie in several arrays. Only a block that spans two of them is copied."""
+class LazyArray(ABC):
+    """A column of numbers that cannot change, of which only the rows that are read are written."""
 
     ndim = 1
+    dtype: np.dtype[Any]
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def __getitem__(self, index: slice | Array) -> Array: ...
+
+
+class SplitArray(LazyArray):
+    """Numbers that lie in several of Arrow's arrays. Only a block that spans two is copied."""
 
     def __init__(self, parts: Sequence[Array]) -> None:
         self._parts, self.dtype = parts, parts[0].dtype
@@ -58,9 +70,8 @@ class MemoryTable(Table):
     def __init__(self, columns: Mapping[Hashable, Any], n_rows: int) -> None:
         self.columns = columns
         self.n_rows = n_rows
-        # Only Arrow's arrays come in pieces, and they cannot be changed.
         plain = {k: v for k, v in columns.items() if not isinstance(k, Native)}
-        self.watch = MemoryWatch({k: v for k, v in plain.items() if not isinstance(v, Pieces)})
+        self.watch = MemoryWatch({k: v for k, v in plain.items() if not isinstance(v, LazyArray)})
 
     @classmethod
     def convert(
@@ -88,7 +99,7 @@ class MemoryTable(Table):
     def whole(self, names: Sequence[Hashable]) -> Chunk:
         self.watch.check()
         columns = {name: self.columns[name] for name in names}
-        joined = {k: v[:] if isinstance(v, Pieces) else v for k, v in columns.items()}
+        joined = {k: v[:] if isinstance(v, LazyArray) else v for k, v in columns.items()}
         return Chunk(range(self.n_rows), joined)
 
     def load(self, names: Sequence[Hashable], run: Run, rows: Array | None = None) -> Chunk:

@@ -33,46 +33,46 @@ def table_of(partitions: Sequence[Partition], watch: FileWatch, schema: Schema) 
 
 class _JoinedTable(PartitionedTable):
     def __init__(self, partitions: Sequence[Partition], watch: FileWatch, schema: Schema) -> None:
-        reader = _RunReader(schema)
-        super().__init__([reader.partition(run) for run in _runs(partitions)], watch, schema)
+        reader = _GroupReader(schema)
+        super().__init__([reader.partition(group) for group in _groups(partitions)], watch, schema)
         self._separate = PartitionedTable(partitions)
 
     def scattered_rows(self, count: int) -> Array:
         return self._separate.scattered_rows(count)
 
 
-def _runs(partitions: Sequence[Partition]) -> Iterator[list[Partition]]:
+def _groups(partitions: Sequence[Partition]) -> Iterator[list[Partition]]:
     """Consecutive short partitions that together fill a block, and each long one alone."""
-    run: list[Partition] = []
+    group: list[Partition] = []
     n_rows = 0
     for each in partitions:
         is_long = each.n_rows >= _SHORT_ROWS
-        if run and (is_long or n_rows + each.n_rows > BLOCK_ROWS):
-            yield run
-            run, n_rows = [], 0
-        run.append(each)
+        if group and (is_long or n_rows + each.n_rows > BLOCK_ROWS):
+            yield group
+            group, n_rows = [], 0
+        group.append(each)
         n_rows += BLOCK_ROWS if is_long else each.n_rows
-    if run:
-        yield run
+    if group:
+        yield group
 
 
-class _RunReader:
-    """Reads a run as one batch. Its columns go to a temporary file, while there is room."""
+class _GroupReader:
+    """Reads a group as one batch. Its columns go to a temporary file, while there is room."""
 
     def __init__(self, schema: Schema) -> None:
         self._schema, self._room = schema, 0
         with contextlib.suppress(SourceError):
             self._spool, self._room = Spool(), _KEPT_BYTES
 
-    def partition(self, run: list[Partition]) -> Partition:
-        n_rows = sum(each.n_rows for each in run)
-        if run[0].n_rows >= _SHORT_ROWS or not n_rows:
-            return run[0]
-        return Partition(n_rows, functools.partial(self._read, run, n_rows, {}))
+    def partition(self, group: list[Partition]) -> Partition:
+        n_rows = sum(each.n_rows for each in group)
+        if group[0].n_rows >= _SHORT_ROWS or not n_rows:
+            return group[0]
+        return Partition(n_rows, functools.partial(self._read, group, n_rows, {}))
 
     def _read(
         self,
-        run: list[Partition],
+        group: list[Partition],
         n_rows: int,
         kept: dict[Hashable, Extent],
         names: Sequence[Hashable],
@@ -82,7 +82,7 @@ class _RunReader:
         unread = [name for name in names if name not in columns]
         batches = [
             conformed(batch, self._schema)
-            for each in (run if unread else [])
+            for each in (group if unread else [])
             if each.n_rows
             for _, batch in each.read(unread, each.n_rows)
         ]

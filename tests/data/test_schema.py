@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import subsampling as ss
 from subsampling._sources.arrow import from_arrow
-from subsampling._sources.memory import Pieces
+from subsampling._sources.memory import SplitArray
 from subsampling.exceptions import DataError, SourceError
 from tests.support import POISSON, assert_same_params, fit_all, full_params
 
@@ -74,7 +74,7 @@ def test_numbers_are_not_copied(container):
 @given(st.lists(st.integers(0, 5), min_size=2, max_size=5), st.data())
 def test_pieces_index_as_their_concatenation(lengths, data):
     whole = np.arange(sum(lengths) + 1.0)
-    pieces = Pieces(np.split(whole, np.cumsum(lengths)))
+    pieces = SplitArray(np.split(whole, np.cumsum(lengths)))
     start, stop = (data.draw(st.integers(0, len(whole) + 2)) for _ in range(2))
     rows = np.array(data.draw(st.lists(st.integers(0, len(whole) - 1))), dtype=int)
     for index in (slice(start, start + stop), slice(start, None, 2), rows):

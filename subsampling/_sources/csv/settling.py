@@ -148,16 +148,16 @@ def _mixed_signs(name: Hashable, files: Sequence[ParsedFile], total: Tally) -> S
     )
 
 
-def warn_of_twins(name: Hashable, files: Sequence[ParsedFile]) -> None:
+def warn_of_similar_labels(name: Hashable, files: Sequence[ParsedFile]) -> None:
     """Labels that a reader would take for one still make two levels."""
     first_spellings: dict[str, str] = {}
     for label in sorted(set().union(*(each.tallies[name].labels for each in files))):
-        twin = first_spellings.setdefault(unicodedata.normalize("NFKC", label).casefold(), label)
-        if twin != label:
-            look_alike = len({unicodedata.normalize("NFKC", each) for each in (twin, label)}) == 1
-            form = f"Unicode form ({twin!a} and {label!a})" if look_alike else "letter case"
+        first = first_spellings.setdefault(unicodedata.normalize("NFKC", label).casefold(), label)
+        if first != label:
+            look_alike = len({unicodedata.normalize("NFKC", each) for each in (first, label)}) == 1
+            form = f"Unicode form ({first!a} and {label!a})" if look_alike else "letter case"
             warn(
-                f"Column {name!r} holds the labels {twin!r} and {label!r}, which differ only in "
+                f"Column {name!r} holds the labels {first!r} and {label!r}, which differ only in "
                 f"{form}. They count as two levels; if they are one, correct the file.",
                 ValueWarning,
             )

@@ -26,7 +26,7 @@ from subsampling._sources.csv.settling import (
     has_leading_zeros,
     settle,
     warn_of_merged_codes,
-    warn_of_twins,
+    warn_of_similar_labels,
 )
 from subsampling._sources.files import Listing
 from subsampling._sources.schema import BOOLEANS, NUMBERS, TEXT, ColumnType
@@ -174,7 +174,7 @@ def _load(
             break
         spool.close()
     for name in names if strict else []:
-        warn_of_twins(name, files)
+        warn_of_similar_labels(name, files)
         if name in codes and types[name] != "text":
             warn_of_merged_codes(name, files, spool)
     return spool, [piece for file in files for piece in file.pieces], types
