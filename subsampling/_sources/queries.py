@@ -250,27 +250,22 @@ class SpooledTable(PartitionedTable):
         # Why a column has no plain form, which matters only once a model asks for that.
         self._faults: dict[Hashable, DataError] = {}
         tables = ((k, table) for k, each in places for table in _even_tables(each, size))
-        try:
-            with run.next_pass("reading the data", None) as advance:
-                for place, table in tables:
-                    stored, noted = {}, noted_dtypes(table.schema)
-                    for name, field, array in zip(names, table.schema, table.columns, strict=True):
-                        field = field.with_name(name)
-                        try:
-                            settler.add(name, type_of(field, array.null_count > 0), place)
-                        except DataError as error:
-                            if name in used:
-                                raise
-                            self._faults[name] = error
-                        array = encoded(array) if is_text(field.type) and name in used else array
-                        stored[name] = spool.write(_packed(array)), field, noted.get(name)
-                    read = functools.partial(_read, spool, len(table), stored, wrap)
-                    partitions.append(Partition(len(table), read))
-                    advance(len(table))
-        except BaseException:
-            # A notebook keeps the last traceback, and the spool's disk space with it.
-            spool.close()
-            raise
+        with spool.closed_on_error(), run.next_pass("reading the data", None) as advance:
+            for place, table in tables:
+                stored, noted = {}, noted_dtypes(table.schema)
+                for name, field, array in zip(names, table.schema, table.columns, strict=True):
+                    field = field.with_name(name)
+                    try:
+                        settler.add(name, type_of(field, array.null_count > 0), place)
+                    except DataError as error:
+                        if name in used:
+                            raise
+                        self._faults[name] = error
+                    array = encoded(array) if is_text(field.type) and name in used else array
+                    stored[name] = spool.write(_packed(array)), field, noted.get(name)
+                read = functools.partial(_read, spool, len(table), stored, wrap)
+                partitions.append(Partition(len(table), read))
+                advance(len(table))
         schema = {k: kind for k, kind in settler.schema.items() if k not in self._faults}
         super().__init__(partitions, watch, schema)
 

@@ -50,6 +50,15 @@ class Spool:
         self.close = weakref.finalize(self, _discard, self._file)
         self._lock = threading.Lock()
 
+    @contextmanager
+    def closed_on_error(self) -> Iterator[None]:
+        """A notebook keeps the last traceback, and would keep the file's disk space with it."""
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
+
     def write(self, array: Array) -> Extent:
         with self._lock, _writing():
             start = self._file.tell()

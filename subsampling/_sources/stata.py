@@ -46,13 +46,13 @@ class StataSource(FileSource):
     def _open(self, names: Sequence[Hashable], run: Run) -> Table:
         watch, spool, settler, partitions = self._watch(), Spool(), SchemaSettler(), []
         read = list(names or self._names[:1])
-        try:
-            with watch.guard(run), run.next_pass("reading the data", None) as advance:
-                for file in self._files:
-                    partitions += _spooled(file, read, spool, settler, advance)
-        except BaseException:
-            spool.close()
-            raise
+        with (
+            spool.closed_on_error(),
+            watch.guard(run),
+            run.next_pass("reading the data", None) as advance,
+        ):
+            for file in self._files:
+                partitions += _spooled(file, read, spool, settler, advance)
         return PartitionedTable(partitions, watch, settler.schema)
 
 

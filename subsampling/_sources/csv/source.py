@@ -149,7 +149,7 @@ def _load(
         ]
         spool = Spool()
         types = {}
-        try:
+        with spool.closed_on_error():
             _parse(files, spool, run, codes if strict else ())
             if strict:
                 _check_encodings(files, names, options)
@@ -166,10 +166,6 @@ def _load(
                         raise
                     options = replace(options, dtype={**options.dtype, name: str})
                     findings.as_text.add(name)
-        except BaseException:
-            # A notebook keeps the last traceback, and the spool's disk space with it.
-            spool.close()
-            raise
         if len(types) == len(names):
             break
         spool.close()
