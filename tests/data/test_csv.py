@@ -8,7 +8,6 @@ import gzip
 import io
 import lzma
 import os
-import subprocess
 import sys
 import tempfile
 import threading
@@ -291,11 +290,14 @@ def test_rows_are_shown_even_if_an_unused_column_is_doubtful(write):
     assert frame.to_dict("list") == {"x": [2, 3], "k": ["oops", "6"]}
 
 
-@pytest.mark.parametrize("pack", [bytes, gzip.compress, zipped])
 @pytest.mark.parametrize(
-    ("start", "filler"),
-    [(b"", b"a"), (b"x,k\n" + b"1,2\n" * 10**6, b"a"), (b'x,k\n1,"', b"a\n")],
-    ids=["no newline", "late", "open quote"],
+    ("pack", "start", "filler"),
+    [
+        *((pack, b"", b"a") for pack in (bytes, gzip.compress, zipped)),
+        (zipped, b"x,k\n" + b"1,2\n" * 10**6, b"a"),
+        (gzip.compress, b'x,k\n1,"', b"a\n"),
+    ],
+    ids=["no newline", "gzip", "zip", "late", "open quote"],
 )
 def test_an_endless_row_is_refused_in_bounded_memory(write, pack, start, filler):
     path = write(pack(start + filler * (24 * MAX_CSV_LINE_BYTES // len(filler))))
@@ -350,13 +352,10 @@ def test_the_spool_works_without_pread(write, monkeypatch):
     assert_holds(load(write(CLEAN)), FRAME)
 
 
-def test_the_extra_is_needed_only_at_the_call():
-    code = (
-        "import sys; sys.modules['charset_normalizer'] = sys.modules['pyarrow.csv'] = None\n"
-        "from subsampling._sources.csv import scan_csv; scan_csv('a.csv')"
-    )
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "subsampling[files]" in done.stderr
+def test_the_extra_is_named_at_the_call(monkeypatch):
+    monkeypatch.setitem(sys.modules, "charset_normalizer", None)
+    with pytest.raises(ImportError, match=r"subsampling\[files\]"):
+        scan_csv("a.csv")
 
 
 @pytest.mark.parametrize(

@@ -292,6 +292,7 @@ def test_a_draw_warns_of_an_identifier_before_the_work(frame):
 
 
 def test_frames_need_no_pyarrow():
-    code = "import sys; sys.modules['pyarrow'] = None; import subsampling as ss; "
+    code = "import sys; sys.modules['pyarrow'] = sys.modules['charset_normalizer'] = None; "
+    code += "import subsampling as ss; "
     code += "print(ss.ols('y ~ x', {'y': [1, 2, 4], 'x': [0, 1, 3]}, subset='x < 2').nobs)"
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"2.0"

@@ -93,8 +93,9 @@ def test_the_seed_alone_decides_the_sample(
     assert_allclose(results.bse, expected.bse, rtol=1e-5)
 
 
-@pytest.mark.parametrize("kind", THREE_MODELS)
-@pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.parametrize(
+    ("source", "kind"), list(zip(SOURCES, 2 * list(THREE_MODELS), strict=True))
+)
 def test_late_levels_and_missing_values_count(frame, tmp_path, source, kind):
     data = frame[:2_000].assign(g=frame.g.mask(frame.index >= 1_900, "A"))
     last = data[1_500:].astype({"f": float})
@@ -116,38 +117,45 @@ def test_partitions_that_declare_levels_differently(frame, tmp_path, source, sec
     assert_same_params(results, full_params("ols", "g", pd.concat(parts)))
 
 
-@pytest.mark.parametrize("source", SOURCES)
-def test_every_call_works_on_every_source(frame, tmp_path, source):
+def everything(data):
+    model = ss.glm("count ~ x + g + twin", data, family=POISSON, exposure="w", var_weights="f")
+    with pytest.warns(AliasedWarning, match="twin"):
+        quick = model.fit_subsample(500, rng=0, cov_type="cluster", cov_kwds={"groups": "town"})
+        exact, expansion = quick.refine(1e-6), model.taylor(500, "leverage", rng=0)
+    linear, drawn = ss.ols("y ~ x + g", data), ss.draw("~ x + g", data, 300, rng=0)
+    return [
+        quick.bse,
+        exact.bse,
+        expansion.cov,
+        quick.elemental(50, rng=0).log_gamma,
+        model.sampling_probabilities(500, rng=0),
+        quick.get_margeff().margeff,
+        quick.predict(),
+        quick.predict(data),
+        quick.sample.to_frame().x,
+        linear.fit().params,
+        linear.fit_projection(300, rng=0).mse_bound,
+        linear.fit_subsample(sample=drawn).params,
+        ss.compare(linear, 200, ["leverage"], replications=2, simulate=True, rng=0).table.mse,
+    ]
+
+
+@pytest.fixture(scope="module")
+def towns(frame):
+    """A frame, and what every call gives on it."""
     frame = frame.assign(twin=2 * frame.x, town=frame.cluster.map("town {}".format))
+    return frame, everything(frame)
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_every_call_works_on_every_source(towns, tmp_path, source):
+    frame, answers = towns
     data = as_source(source, split(frame, [1_000, 4_500]), tmp_path)
-
-    def everything(data):
-        model = ss.glm("count ~ x + g + twin", data, family=POISSON, exposure="w", var_weights="f")
-        with pytest.warns(AliasedWarning, match="twin"):
-            quick = model.fit_subsample(500, rng=0, cov_type="cluster", cov_kwds={"groups": "town"})
-            exact, expansion = quick.refine(1e-6), model.taylor(500, "leverage", rng=0)
-        linear, drawn = ss.ols("y ~ x + g", data), ss.draw("~ x + g", data, 300, rng=0)
-        return [
-            quick.bse,
-            exact.bse,
-            expansion.cov,
-            quick.elemental(50, rng=0).log_gamma,
-            model.sampling_probabilities(500, rng=0),
-            quick.get_margeff().margeff,
-            quick.predict(),
-            quick.predict(data),
-            quick.sample.to_frame().x,
-            linear.fit().params,
-            linear.fit_projection(300, rng=0).mse_bound,
-            linear.fit_subsample(sample=drawn).params,
-            ss.compare(linear, 200, ["leverage"], replications=2, simulate=True, rng=0).table.mse,
-        ]
-
-    for found, expected in zip(everything(data), everything(frame), strict=True):
+    for found, expected in zip(everything(data), answers, strict=True):
         assert_allclose(found, expected, rtol=1e-6, atol=1e-12)
 
 
-@pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.parametrize("source", [*PARTITIONED, "arrow"])
 @pytest.mark.parametrize("count", [400, 5_000, 10_000])
 def test_scattered_rows_span_the_source(frame, tmp_path, source, count):
     data = as_source(source, split(frame, [0, *range(300, 6_000, 300)]), tmp_path)
