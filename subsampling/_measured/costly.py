@@ -266,6 +266,14 @@ def _parsed(
                 f"{argument} uses the costly column {name!r}, but must be known for every row. "
                 "Only the formula can use such a column, for instance in an interaction."
             )
+    if callable(subset) and (frame := source._given_frame()) is not None:
+        try:
+            subset(frame.drop(columns=list(names), errors="ignore"))
+        except (LookupError, AttributeError) as error:
+            raise DataError(
+                f"subset must be known for every row, but fails without the costly {listed(names)} "
+                f"({type(error).__name__}: {error}). Select the rows by cheap columns."
+            ) from error
     description = parse(expand_dot(formula, source, scope, [n for _, n in needs.named_columns]))
     resolved = resolve_factors(description, source, scope)
     if unused := [name for name in names if name not in resolved.columns]:

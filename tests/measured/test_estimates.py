@@ -163,6 +163,8 @@ def test_what_needs_all_rows_is_refused_by_name():
     for argument in ({"absorb": "site"}, {"subset": "ill > 0"}, {"offset": "ill"}):
         with pytest.raises(ValueError, match="'ill'"):
             ss.logit("ill ~ x1", FULL, measured="ill", **argument)
+    with pytest.raises(DataError, match="without the costly 'ill'"):
+        ss.logit("ill ~ x1", FULL, measured="ill", subset=lambda frame: frame.ill)
     with pytest.raises(DataError, match="does not use"):
         ss.logit("ill ~ x1", FULL, measured="il")
     with pytest.raises(DataError, match="'cod'"):
