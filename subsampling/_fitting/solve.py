@@ -25,6 +25,8 @@ from subsampling._solvers.problem import FINE, Anchor, StepLength
 
 # Where the loop has failed, so many values (400 MB) are still solved in memory.
 _VALUES_AS_LAST_RESORT = 50_000_000
+# A Hessian saves `refine` a step, but with thousands of levels every p × p matrix counts.
+_WIDEST_KEPT_HESSIAN = 2_000
 
 
 def solve(objective: Objective, stop: Stop, run: Run) -> Solution:
@@ -95,13 +97,12 @@ def _of_draw(draw: Draw, run: Run) -> Solution:
     estimate, found = identify(objective.design, objective.solver, sample, draw.pilot_theta, run)
     rows = Weighted.at(objective.loss, draw.rows, estimate.theta, weights)
     plain = Solution(objective, estimate, found, rows, estimate.finite.axes, inverse)
-    if draw.weighting.is_inverse:
-        return _without_hessians(_assisted(plain, draw.anchor))
-    return _reweighted(_without_hessians(plain), draw)
+    if len(estimate.theta) > _WIDEST_KEPT_HESSIAN:
+        plain = _without_hessians(plain)
+    return _assisted(plain, draw.anchor) if draw.weighting.is_inverse else _reweighted(plain, draw)
 
 
 def _without_hessians(solution: Solution) -> Solution:
-    """With thousands of levels, every p × p matrix counts."""
     found = solution.identification
     found = replace(found, estimate=replace(found.estimate, hessian=None))
     return replace(

@@ -338,8 +338,9 @@ class AllRows:
         def serve(asked: dict[int, Callable[[Weighted], tuple[Any, ...]]]) -> dict[int, Any]:
             def sums(block: Block) -> dict[int, Any]:
                 rows = at(block)
-                # The calculations may each want the leverages.
-                rows.block.x.memo = rows.block.x.memo or Memo()
+                if isinstance(x := rows.block.x, BlockMatrix):
+                    # The calculations may each want the leverages.
+                    x.memo = x.memo or Memo()
                 return {number: summand(rows) for number, summand in asked.items()}
 
             def merge(left: dict[int, Any], right: dict[int, Any]) -> dict[int, Any]:

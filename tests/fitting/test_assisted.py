@@ -135,5 +135,5 @@ def test_the_kernels_screen_loses_no_row_of_a_round(kind, terms, monkeypatch):
 
     monkeypatch.setattr(rounds, "select_about", both_ways)
     weights = {"survey_weights": "f"} | ({"var_weights": "w"} if kind == "gamma" else {})
-    SCREENED[kind](terms, frame, **weights).fit_subsample(300, "uniform", rng=0).refine(passes=3)
+    SCREENED[kind](terms, frame, **weights).fit_fast(rng=0)
     assert checked
