@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from tests import synthetic
 
 SIZE = 20_000
 FAST, EXACT, SUBSAMPLE = "fit_fast", "fit_exact", "fit_subsample"
+READ = "a bare read"
 
 
 def ours(job):
@@ -25,6 +27,18 @@ def ours(job):
         EXACT: lambda _: job.fit(EXACT, progress=False),
         SUBSAMPLE: lambda seed: job.subsample(size, seed),
     }
+
+
+def bare_read(job):
+    """One read of the predictors as they are stored, on every core. Text has no such time."""
+    columns = [job.frame[name] for name in job.names]
+    arrays = [(c.cat.codes if c.dtype == "category" else c).to_numpy() for c in columns]
+
+    def read(_):
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            return list(pool.map(np.max, arrays))
+
+    return {READ: read} if all(each.dtype != object for each in arrays) else {}
 
 
 def compare(title, job, with_statsmodels=False, without=(), rounds=7):
@@ -38,13 +52,13 @@ def compare(title, job, with_statsmodels=False, without=(), rounds=7):
             warm[name](0)
         if with_statsmodels:
             peers["statsmodels"] = job.statsmodels
-        times, results = race({**own, **peers}, rounds, patience=6.0)
+        times, results = race({**own, **peers, **bare_read(job)}, rounds, patience=6.0)
         optimum = job.fit(EXACT, tol=1e-6, progress=False)
     matrix_bytes = 8 * len(job.frame) * len(optimum.params)
-    rows = []
+    rows, read = [], times.pop(READ, np.nan)
     for name, seconds in times.items():
         params = getattr(results[name], "params", results[name])
-        row = {"work": name, "seconds": seconds}
+        row = {"work": name, "seconds": seconds, "bare reads": seconds / read}
         row["distance, SE"] = np.max(np.abs(params - optimum.params) / optimum.bse)
         if name in own:
             row["memory / matrix"] = extra_memory(lambda name=name: own[name](0)) / matrix_bytes

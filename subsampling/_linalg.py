@@ -33,7 +33,7 @@ def times_transpose(root: Array) -> Array:
     """root·rootᵀ, which for a large triangle takes a third of the products."""
     if len(root) < _BAND or len(root) != root.shape[1] or linalg.bandwidth(root)[0]:
         return root @ root.T
-    return mirrored(lapack.dlauum(root)[0].T)
+    return _mirrored(lapack.dlauum(root)[0].T)
 
 
 @single_threaded_blas()
@@ -73,7 +73,7 @@ def inverse_of(matrix: Array) -> tuple[Array, float]:
         return np.full(matrix.shape, np.nan), condition
     if condition < np.inf:
         inverse = lapack.dpotri(triangle, overwrite_c=True)[0]
-        return mirrored(inverse.T), condition
+        return _mirrored(inverse.T), condition
     scale = np.sqrt(np.abs(matrix.diagonal()))
     scale = np.where(scale > 1e-150, scale, 1e-150)
     values, vectors = linalg.eigh(matrix / scale / scale[:, None])
@@ -84,13 +84,22 @@ def inverse_of(matrix: Array) -> tuple[Array, float]:
         return (vectors / np.where(np.abs(values) < least, least, values)) @ vectors.T, condition
 
 
-def mirrored(matrix: Array) -> Array:
+def _mirrored(matrix: Array) -> Array:
     """Fill the upper triangle from the lower, a band at a time so that no copy is made."""
     for start in range(0, len(matrix), _BAND):
         band, later = slice(start, start + _BAND), slice(start + _BAND, None)
         matrix[band, band] = np.tril(matrix[band, band]) + np.tril(matrix[band, band], -1).T
         matrix[band, later] = matrix[later, band].T
     return matrix
+
+
+def between(bread: Array, meat: Array) -> Array:
+    """bread·meat·bread for symmetric matrices, a band at a time so that little is held."""
+    product = np.empty(bread.shape)
+    for start in range(0, len(bread), _BAND):
+        band, earlier = slice(start, start + _BAND), slice(start + _BAND)
+        product[band, earlier] = bread[band] @ meat @ bread[:, earlier]
+    return _mirrored(product)
 
 
 def qr_triangle(matrix: Array) -> Array:

@@ -18,7 +18,7 @@ from subsampling._formula.rowwise import require_measured_inputs, require_rowwis
 from subsampling._formula.transforms import Spline, learn
 from subsampling._run import Run
 from subsampling._sources.align import Aligner
-from subsampling._sources.base import Pass
+from subsampling._sources.base import BLOCK_ROWS, Pass
 from subsampling._sources.columns import Chunk, Labels
 from subsampling._sources.memory import MemoryTable
 from subsampling._sources.schema import NUMBERS
@@ -122,7 +122,9 @@ def _scan(
         def on_chunk(chunk: Chunk) -> Any:
             return function(expression.run(call.arguments, chunk))
 
-        return view.reduce(Pass(f"learning {call.name}", expression.inputs, on_chunk, merge), run)
+        # A few columns of a block cost less to scan than to make into Series.
+        label, rows = f"learning {call.name}", 4 * BLOCK_ROWS
+        return view.reduce(Pass(label, expression.inputs, on_chunk, merge, block_rows=rows), run)
 
     return scan
 

@@ -128,7 +128,7 @@ def _cubic_basis(splines: CubicSplines, x: Any, *args: Any, **kwargs: Any) -> An
 
 
 def _tensor_basis(combinations: Array | None, *args: Any, **kwargs: Any) -> Array:
-    bases = [np.asarray(each, dtype=float) for each in args]
+    bases = [np.asarray(getattr(each, "values", each), dtype=float) for each in args]
     if not bases or any(each.ndim not in (1, 2) for each in bases):
         raise ValueError("each argument of te must be a column or a matrix")
     product = tensor_product([each if each.ndim == 2 else each[:, None] for each in bases])
@@ -179,10 +179,15 @@ def _learn_spline(scan: Scan) -> Spline:
     def scan_values(function: Any, merge: Any) -> Any:
         return scan(lambda call: function(finite_values(call)), merge)
 
-    options = scan(lambda call: _spline_options(*call[0], **call[1]), lambda first, _: first)
+    def options_and_range(call: Any) -> tuple[Any, float, float]:
+        options, x = _spline_options(*call[0], **call[1]), finite_values(call)
+        check_column_count(options[0] or 0)
+        return options, float(x.min(initial=np.inf)), float(x.max(initial=-np.inf))
+
+    options, low, high = scan(
+        options_and_range, lambda a, b: (a[0], min(a[1], b[1]), max(a[2], b[2]))
+    )
     df, knots, degree, include_intercept, lower, upper = options
-    check_column_count(df or 0)
-    low, high = value_range(scan_values)
     if low > high:
         raise ValueError("it has no finite values")
     lower, upper = low if lower is None else lower, high if upper is None else upper
@@ -255,13 +260,6 @@ def _memorise(function: Any, calls: list[Any]) -> Memorised:
         learner.memorize_chunk(*args, **kwargs)
     learner.memorize_finish()
     return Memorised(learner)
-
-
-def value_range(scan: Scan) -> tuple[float, float]:
-    return scan(
-        lambda x: (float(x.min(initial=np.inf)), float(x.max(initial=-np.inf))),
-        lambda a, b: (min(a[0], b[0]), max(a[1], b[1])),
-    )
 
 
 def exact_quantiles(scan: Scan, levels: Array, low: float, high: float) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from subsampling._blocks.matrix import Form, Gram
 from subsampling._blocks.memo import once
-from subsampling._linalg import SAFE_CONDITION, inverse_of, mirrored
+from subsampling._linalg import SAFE_CONDITION, between, inverse_of
 from subsampling._losses.base import Loss, inner
 from subsampling._losses.weighted import LossSums, Weighted
 from subsampling._solvers.penalty import NO_PENALTY, Penalty
@@ -44,7 +44,7 @@ class Information:
         return cls(loss, axes, inverse, inverse, is_accurate, sums, penalty.shrinkage(inverse))
 
     def wrap(self, meat: Array) -> Array:
-        return mirrored(self.bread @ meat @ self.bread)
+        return between(self.bread, meat)
 
     @functools.cached_property
     def leverages(self) -> "Leverages":

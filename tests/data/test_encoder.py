@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import subsampling as ss
 from subsampling._blocks import design as design_module
 from subsampling._formula.parse import parse
-from subsampling._formula.transforms import exact_quantiles, value_range
+from subsampling._formula.transforms import exact_quantiles
 from subsampling._run import Run, merge_all
 
 FACTORS = [
@@ -124,7 +124,7 @@ def test_quantiles_by_blocks_are_exact(values, blocks):
     def scan(function, merge):
         return merge_all(map(function, np.array_split(values, blocks)), merge)
 
-    found = exact_quantiles(scan, levels, *value_range(scan))
+    found = exact_quantiles(scan, levels, values.min(), values.max())
     assert_allclose(found, np.quantile(values, levels), rtol=1e-12, atol=1e-6)
 
 
