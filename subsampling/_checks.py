@@ -35,7 +35,7 @@ def choose(argument: str, value: Any, options: Iterable[Any]) -> None:
     options = list(options)
     if not (isinstance(value, str | bool | None) and value in options):
         valid = ", ".join(map(repr, options))
-        raise ValueError(f"{argument} must be one of {valid}; got {value!r}.")
+        raise ValueError(f"{argument} must be one of {valid}; got {quoted(value)}.")
 
 
 def is_number(value: object) -> TypeGuard[float]:
@@ -44,7 +44,9 @@ def is_number(value: object) -> TypeGuard[float]:
 
 def whole_number(argument: str, value: Any, minimum: int = 1) -> int:
     if not (is_number(value) and math.isfinite(value) and value == int(value) >= minimum):
-        raise ValueError(f"{argument} must be a whole number of at least {minimum}; got {value!r}.")
+        raise ValueError(
+            f"{argument} must be a whole number of at least {minimum}; got {quoted(value)}."
+        )
     return int(value)
 
 
@@ -52,7 +54,7 @@ def number_in(argument: str, value: Any, low: float, high: float, *, closed: boo
     inside = is_number(value) and (low <= value <= high if closed else low < value < high)
     if not inside:
         interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
-        raise ValueError(f"{argument} must be a number in {interval}; got {value!r}.")
+        raise ValueError(f"{argument} must be a number in {interval}; got {quoted(value)}.")
     return float(value)
 
 
@@ -63,11 +65,20 @@ def read_only(values: Array) -> Array:
     return view
 
 
+def quoted(value: Any) -> str:
+    """A value for a message, as the user would write it: 40, and not np.int64(40)."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(quoted, value))}{',' * (len(value) == 1)})"
+    if isinstance(value, np.number | np.bool_):
+        return str(value)
+    return repr(str(value) if isinstance(value, np.str_) else value)
+
+
 def listed(names: Iterable[Any], most: int = 8) -> str:
     """Names for a message: quoted, and cut short when there are many."""
-    quoted = [repr(name) for name in names]
-    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + rest
+    shown = [quoted(name) for name in names]
+    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
 
 
 def suggestion(name: str, known: Iterable[Any]) -> str:

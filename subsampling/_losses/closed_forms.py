@@ -12,7 +12,7 @@ from scipy import special, stats
 from statsmodels.genmod import families
 
 from subsampling._blocks.matrix import native
-from subsampling._checks import is_number, number_in
+from subsampling._checks import is_number, number_in, quoted
 from subsampling._kernel import kernel, twin
 from subsampling._kernel.columns import (
     CLOGLOG,
@@ -195,7 +195,7 @@ class _NegativeBinomial(_LogLink):
         super().__init__(family, scale)
         if not family.alpha > 0:
             raise ValueError(
-                f"The NegativeBinomial family's alpha must be positive; got {family.alpha!r}. "
+                f"The NegativeBinomial family's alpha must be positive; got {family.alpha}. "
                 "For 0, use the Poisson family."
             )
         self.kernel_link = Link(NEGATIVE_BINOMIAL, alpha=family.alpha)
@@ -233,7 +233,7 @@ def glm_loss(family: families.Family, scale: Any = None) -> GlmLoss:
     elif is_number(scale):
         scale = number_in("scale", scale, 0, np.inf)
     elif scale is not None:
-        raise ValueError(f"scale must be None, 'X2', 'dev' or a number; got {scale!r}.")
+        raise ValueError(f"scale must be None, 'X2', 'dev' or a number; got {quoted(scale)}.")
     # By name, as older statsmodels has lower-case twins, and most links subclass Logit.
     link = type(family.link)
     is_stock = link.__module__ == families.links.__name__ and not has_own_variance(family)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
-from subsampling._checks import listed
+from subsampling._checks import listed, quoted
 from subsampling._measured.costly import Costly
 from subsampling._measured.substitution import MeasuredColumn
 from subsampling._run import Run
@@ -128,8 +128,8 @@ def _values(name: Hashable, costly: Costly, sample: Sample, run: Run) -> Column:
     if (is_foreign := values.notna() & (codes < 0)).any():
         first = int(np.argmax(is_foreign))
         raise DataError(
-            f"{name!r} has {values[first]!r} for {labels[first]!r}, which is not one of the data's "
-            f"categories: {listed(levels)}."
+            f"{name!r} has {quoted(values[first])} for {quoted(labels[first])}, which is not one "
+            f"of the data's categories: {listed(levels)}."
         )
     return replace(stored, codes=codes)  # type: ignore[type-var]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsampling._checks import held_warnings, is_number, listed, warn
+from subsampling._checks import held_warnings, is_number, listed, quoted, warn
 from subsampling._results import plots
 from subsampling._results.labels import chosen
 from subsampling._results.results import SubsampleResults
@@ -40,7 +40,7 @@ class QuantileFits(Mapping[float, SubsampleResults]):
         for level, fit in self._fits.items():
             if is_number(q) and round(level - float(q), Q_DECIMALS) == 0:
                 return fit
-        raise KeyError(f"q={q!r} was not fitted. There are {_shown(self)}.")
+        raise KeyError(f"q={quoted(q)} was not fitted. There are {_shown(self)}.")
 
     def __iter__(self) -> Iterator[float]:
         return iter(self._fits)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
-from subsampling._checks import Note
+from subsampling._checks import Note, quoted
 from subsampling._losses.weighted import FULL_DATA, Weighted, Weights
 from subsampling._objective import Objective
 from subsampling._reports.base import Report
@@ -107,7 +107,7 @@ class Draw:
     def weighted(self, kind: str | float) -> "Draw":
         if kind != "inverse":
             self.objective.penalty.refuse(
-                f"weighting={kind!r}",
+                f"weighting={quoted(kind)}",
                 "only inverse weights keep the balance between the full data's loss and its "
                 "penalty. Use weighting='inverse'.",
             )

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from subsampling._blocks.groups import paired
-from subsampling._checks import listed, suggestion
+from subsampling._checks import listed, quoted, suggestion
 from subsampling._sources.columns import Column, Labels
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
@@ -201,15 +201,16 @@ def as_typed(name: Hashable, values: pd.Series, identifiers: Any) -> pd.Series:
     if as_numbers.notna().mean() > 0.5 or set(as_numbers.dropna()) == {0, 1}:
         first = as_numbers.index[as_numbers.isna()][0]
         raise DataError(
-            f"{name!r} holds numbers, but has {known[first]!r} for {identifiers[first]!r}. Code "
-            "the column in one way, and leave a cell blank if it is not known."
+            f"{name!r} holds numbers, but has {quoted(known[first])} for "
+            f"{quoted(identifiers[first])}. Code the column in one way, and leave a cell blank if "
+            "it is not known."
         )
     labels = known.astype(str)
     for _, spellings in labels.groupby(labels.str.casefold()):
         if len(counts := spellings.value_counts()) > 1:
             first = spellings.index[spellings == counts.index[-1]][0]
             raise DataError(
-                f"{name!r} has {counts.index[-1]!r} for {identifiers[first]!r}, and "
+                f"{name!r} has {counts.index[-1]!r} for {quoted(identifiers[first])}, and "
                 f"{counts.index[0]!r} elsewhere. Spell each label in one way."
             )
     return labels.astype(object).reindex(values.index)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from subsampling._blocks.design import Design
-from subsampling._checks import choose, is_number, listed, whole_number
+from subsampling._checks import choose, is_number, listed, quoted, whole_number
 from subsampling._losses.base import Loss
 from subsampling._objective import Objective
 from subsampling._run import Run
@@ -109,11 +109,12 @@ def _resolve_size(argument: str, size: float | None, design: Design, run: Run) -
         rows = whole_number(argument, size)
     else:
         raise ValueError(
-            f"{argument} must be a positive number of rows or a fraction in (0, 1); got {size!r}."
+            f"{argument} must be a positive number of rows or a fraction in (0, 1); got "
+            f"{quoted(size)}."
         )
     if rows < design.width:
         raise ValueError(
-            f"{argument}={size!r} gives {rows} rows, fewer than the model's {design.width} "
+            f"{argument}={size} gives {rows} rows, fewer than the model's {design.width} "
             f"coefficients. A fraction must be below 1. The default size for this model is "
             f"{default_size(design.width):,}."
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from subsampling._checks import is_number
+from subsampling._checks import is_number, quoted
 from subsampling._losses.weighted import Weights
 from subsampling._reports.base import Report
 from subsampling._sampling.streams import Stream
@@ -186,12 +186,12 @@ def check_weighting(
     if not (is_named or (is_number(weighting) and 0 <= weighting <= 1)):
         raise ValueError(
             f"weighting must be one of {', '.join(map(repr, _NAMES))}, or a number from 0 (count) "
-            f"to 1 (inverse); got {weighting!r}."
+            f"to 1 (inverse); got {quoted(weighting)}."
         )
     if method == "assisted" and weighting not in ("inverse", 1):
         raise ValueError(
-            f"weighting={weighting!r} cannot go with 'assisted', which estimates a sum over all "
-            "rows and so needs 'inverse' weights."
+            f"weighting={quoted(weighting)} cannot go with 'assisted', which estimates a sum "
+            "over all rows and so needs 'inverse' weights."
         )
     if weighting == "conditional":
         if not report.is_log_odds:
@@ -200,6 +200,6 @@ def check_weighting(
             )
     elif uses_response and weighting not in ("inverse", 1):
         raise ValueError(
-            f"weighting={weighting!r} would bias the fit, because the scores of {method!r} depend "
-            "on the response. Use 'inverse' weights, or a method such as 'leverage'."
+            f"weighting={quoted(weighting)} would bias the fit, because the scores of {method!r} "
+            "depend on the response. Use 'inverse' weights, or a method such as 'leverage'."
         )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from subsampling._checks import quoted
 from subsampling._typing import Array, Seed
 
 
@@ -17,7 +18,7 @@ class Stream:
             generator = np.random.default_rng(rng)
         except (TypeError, ValueError) as error:
             raise type(error)(
-                f"rng must be a non-negative integer or a NumPy generator; got {rng!r}."
+                f"rng must be a non-negative integer or a NumPy generator; got {quoted(rng)}."
             ) from error
         return cls(tuple(generator.integers(2**32, size=4).tolist()))
 

@@ -21,7 +21,7 @@ import pandas as pd
 
 from subsampling._blocks.basis import Basis
 from subsampling._blocks.design import Design
-from subsampling._checks import is_number, listed, suggestion
+from subsampling._checks import is_number, listed, quoted, suggestion
 from subsampling._formula.encoder import Encoder, Subterm
 from subsampling._linalg import inverse_of
 from subsampling._run import Run
@@ -86,7 +86,7 @@ class Ridge:
             if not (0 <= each < 1e100 if is_number(each) else str(each) == "auto"):
                 raise ValueError(
                     "alpha must be a finite number of at least 0, 'auto', or a mapping from terms "
-                    f"to those; got {each!r}."
+                    f"to those; got {quoted(each)}."
                 )
         # The caller's later changes to a list or a mapping must not reach a model.
         object.__setattr__(self, "alpha", alpha)
