@@ -82,7 +82,7 @@ class StatsmodelsInterface(LikelihoodModelResults, table_packages.Tabled):
         is_rough = name in _DIFFERENCED and not self._state.is_exact
         # Table packages only print what they read.
         if is_rough and not table_packages.reader():
-            warn(too_rough(name), InvalidTestWarning)
+            warn(too_rough(name, can_refine=not self._state.measurement), InvalidTestWarning)
         return self._state.statistics[name]
 
     def _attached(self, call: str, error: type[Exception] = DataUnavailableError) -> Fit:

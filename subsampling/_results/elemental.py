@@ -233,7 +233,7 @@ def _affordable(draws: int, rank: int) -> int:
     if draws * each > _SECONDS_WORTH_A_WARNING:
         warn(
             f"elemental() will take roughly {draws * each / 60:,.0f} min for {draws:,} draws of "
-            f"{rank:,} columns. Fewer draws= are quicker but noisier; refine() needs no check.",
+            f"{rank:,} columns. Fewer draws= are quicker but noisier.",
             UserWarning,
         )
     return draws

@@ -20,10 +20,10 @@ class _RoughError(ValueError, AttributeError):
     """Release 0.1.0 raised the second kind, as it had no nested tests."""
 
 
-def too_rough(name: str) -> str:
+def too_rough(name: str, *, can_refine: bool) -> str:
     return (
         f"A subsample's {name} is too rough an estimate to compare models by. Test the larger "
-        "model with f_test or wald_test_terms, or refine() each fit first."
+        f"model with f_test or wald_test_terms{', or refine() each fit first' * can_refine}."
     )
 
 
@@ -74,7 +74,8 @@ def _checked_df(full: Any, restricted: Any, call: str) -> float:
     if any(each._state.penalty for each in ours):
         raise ValueError(f"{call} is not valid under a penalty. Compare the fits on held-out rows.")
     if not all(each._state.is_full_fit for each in ours):
-        raise _RoughError(too_rough("likelihood"))
+        can_refine = not any(each._state.measurement for each in ours)
+        raise _RoughError(too_rough("likelihood", can_refine=can_refine))
     kinds = {type(each._report) for each in ours}
     if len(kinds) > 1 or len({_family(each) for each in (full, restricted)}) > 1:
         raise ValueError(f"{call} needs two fits of the same kind of model, family and link.")

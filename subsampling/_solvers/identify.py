@@ -162,18 +162,23 @@ def unidentified(
 ) -> tuple[Array, list[Note]]:
     """Which coefficients must be NaN, and one note for each cause."""
     aliased, separated, unseen, diverging = _causes(design, own, identification)
+    data, is_separated, wave = "the full data", "The full data is separated", ""
     remedy = "Use refine(), a larger size, or the default method."
+    if design.stands_for is not None:
+        data, is_separated = "the measured rows", "The measured rows are separated"
+        remedy = "Draw a further wave."
+        wave = " A further wave may identify them."
     causes: list[tuple[Array, str, type[Warning]]] = [
         (
             aliased,
-            "Aliased in the full data, and so NaN: {}. The other coefficients are those of the "
-            "model without these columns.",
+            f"Aliased in {data}, and so NaN: {{}}. The other coefficients are those of the "
+            f"model without these columns.{wave}",
             AliasedWarning,
         ),
         (
             separated,
-            "The full data is separated: no finite estimate exists for {}, which are NaN. "
-            "Merge or drop the levels or terms concerned.",
+            f"{is_separated}: no finite estimate exists for {{}}, which are NaN.{wave} "
+            f"{'If not, merge' if wave else 'Merge'} or drop the levels or terms concerned.",
             SeparationWarning,
         ),
         (
