@@ -55,10 +55,17 @@ def test_a_papers_script_draws_its_figure(name, request, tmp_path, monkeypatch):
         )
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--figure"])
+    titles, save = [], plt.Figure.savefig
+
+    def spy(figure, *arguments, **options):
+        titles.extend(each.get_text() for each in figure.texts)
+        save(figure, *arguments, **options)
+
+    monkeypatch.setattr(plt.Figure, "savefig", spy)
     with pytest.raises(SystemExit):
         runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"), run_name="__main__")
     plt.close("all")
-    assert plt.imread(f"{name}.png").std() > 0
+    assert plt.imread(f"{name}.png").std() > 0 and "quick run" in titles[0]
 
 
 def test_the_flights_script_agrees_with_statsmodels(capsys):

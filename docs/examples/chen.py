@@ -48,6 +48,8 @@ def scores(found, matrix, truth, optimal):
 
 if "--figure" in sys.argv:
     figure = study(tasks["full"], 25, [50, 100, 200, 400]).plot()
+    if QUICK:
+        figure.suptitle("A quick run: too noisy to show the paper's result")
     figure.savefig("chen.png", dpi=110)
     sys.exit()
 

@@ -32,6 +32,8 @@ if "--figure" in sys.argv:
     axes.boxplot([errors["unweighted", size] / errors["weighted", size] for size in SIZES])
     axes.axhline(1, color="0.5", linestyle=":")
     axes.set(xticklabels=SIZES, xlabel="Draws", ylabel="Squared error, unweighted over weighted")
+    if QUICK:
+        figure.suptitle("A quick run: too noisy to show the paper's result")
     figure.savefig("knight.png", dpi=110)
     sys.exit()
 

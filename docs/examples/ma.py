@@ -40,6 +40,8 @@ if "--figure" in sys.argv:
     data = ss.datasets.ma("T1", p=50, rng=0)
     model, truth = ss.OLS(data.endog, data.exog), {"simulate": data.params, "sigma": data.sigma}
     figure = ss.compare(model, [100, 200, 500, 1_000], methods, **truth, **OPTIONS).plot()
+    if QUICK:
+        figure.suptitle("A quick run: too noisy to show the paper's result")
     figure.savefig("ma.png", dpi=110)
     sys.exit()
 

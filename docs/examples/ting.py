@@ -52,6 +52,8 @@ if "--figure" in sys.argv:
     model, repeats = ss.ols(formula, casp), REPEATS // 4 + 2
     study = ss.compare(model, [500, 1_000, 2_000, 4_000], shown, replications=repeats, rng=1)
     figure = study.plot("excess_loss")
+    if QUICK:
+        figure.suptitle("A quick run: too noisy to show the paper's result")
     figure.savefig("ting.png", dpi=110)
     sys.exit()
 

@@ -33,6 +33,8 @@ if "--figure" in sys.argv:
     data = ss.datasets.zhu("MG2", N, min(P, 20), rng=0)
     model, sizes = ss.OLS(data.endog, data.exog), [N // 100, N // 50, N // 20]
     figure = ss.compare(model, sizes, methods(sizes[1]), replications=REPEATS, rng=1).plot()
+    if QUICK:
+        figure.suptitle("A quick run: too noisy to show the paper's result")
     figure.savefig("zhu.png", dpi=110)
     sys.exit()
 

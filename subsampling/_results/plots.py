@@ -419,7 +419,9 @@ def plot_study(table: pd.DataFrame, column: str, ax: Any) -> Any:
         ax.plot(failed["size"], failed[column], label="failed repeats left out", **ring)
     labels = {"mse": "Mean squared error", "time": "Time (seconds)"}
     ax.set(xscale="log", xlabel="Subsample size (rows)")
-    ax.set_ylabel(labels.get(column, column.replace("_", " ").capitalize()))
+    measure = column.removesuffix("_se")
+    label = labels.get(measure, measure.replace("_", " ").capitalize())
+    ax.set_ylabel(label if measure == column else f"Monte Carlo error of the {label.lower()}")
     if column not in ("coverage", "failures") and (table[column] > 0).any():
         ax.set_yscale("log")
     sizes = np.unique(table["size"])

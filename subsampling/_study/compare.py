@@ -29,6 +29,7 @@ from subsampling.exceptions import (
 )
 
 _MEASURES = ("squared_bias", "variance", "mse", "excess_loss", "coverage", "failures", "time")
+_ERRORS = ("mse_se", "excess_loss_se", "coverage_se")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -82,7 +83,7 @@ class Study:
 
     def plot(self, measure: str = "mse", *, ax: PlotAxes | None = None) -> Any:
         """Plot a column of the table against the size, with bars of two Monte Carlo errors."""
-        choose("measure", measure, _MEASURES)
+        choose("measure", measure, [*_MEASURES, *_ERRORS])
         return plot_study(self.table, measure, ax)
 
     def __repr__(self) -> str:
@@ -231,7 +232,7 @@ def _score(
     fitted = np.isfinite(errors).all(axis=1)
     row: dict[str, Any] = dict.fromkeys(_MEASURES, np.nan)
     row |= {"failures": int((~fitted).sum()), "time": seconds.mean()}
-    row |= dict.fromkeys(["mse_se", "excess_loss_se", "coverage_se"], np.nan)
+    row |= dict.fromkeys(_ERRORS, np.nan)
     if fitted.any():
         good, bounds = errors[fitted], intervals[fitted][:, known]
         # An interval of no width, as when every row is drawn, covers up to rounding.

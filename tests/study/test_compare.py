@@ -35,6 +35,9 @@ def test_the_table_follows_from_the_errors(frame, kind):
         )
     assert "influence" in str(study.summary()) and "12 repeats" in repr(study)
     assert study.plot().axes[0].get_ylabel() == "Mean squared error"
+    axes = study.plot("mse_se").axes[0]
+    assert axes.get_ylabel() == "Monte Carlo error of the mean squared error"
+    assert set(axes.lines[0].get_ydata()) <= set(study.table.mse_se)
     plt.close("all")
 
 
