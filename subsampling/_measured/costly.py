@@ -20,8 +20,9 @@ from subsampling._formula.parse import parse
 from subsampling._measured.features import Features, is_fractional, typical_value
 from subsampling._measured.substitution import MeasuredColumn, Proxy, Substitute, Substituted
 from subsampling._run import Run
-from subsampling._sources.base import Sampled, Source
-from subsampling._sources.columns import Chunk, Column
+from subsampling._sources.base import Pass, Sampled, Source
+from subsampling._sources.columns import Chunk, Column, is_missing
+from subsampling._sources.native import name_of
 from subsampling._sources.view import View
 from subsampling._typing import Array
 from subsampling.exceptions import DataError
@@ -49,6 +50,13 @@ def costly_names(measured: Any, proxies: Any) -> list[Hashable]:
         )
     names = [measured] if isinstance(measured, str) else [] if measured is None else measured
     given = [*names, *(proxies or {})] if np.iterable(names) else [names]
+    for name, proxy in (proxies or {}).items():
+        if isinstance(proxy, list | tuple) and all(isinstance(each, str) for each in proxy):
+            raise TypeError(
+                f"proxies takes the name of one column for {name!r}; got a list of "
+                f"{listed(proxy, 3)}. Combine several proxies into one column, by a fixed rule or "
+                f"as the cross-fitted prediction of a model of {name!r} on them."
+            )
     if not all(isinstance(name, str) for name in [*given, *(proxies or {}).values()]):
         raise TypeError("measured and proxies take the names of columns, not their values.")
     return list(dict.fromkeys(given))
@@ -228,6 +236,27 @@ class Costly:
             scope={**bound.scope, **resolved.used},
             numeric=[name for name in response.inputs if is_number and name in names],
         )
+
+    def incomplete_columns(self, run: Run) -> list[Hashable]:
+        """The cheap columns whose gaps make rows unusable. A proxy's gaps are filled."""
+        design, maker = self.design, self.design.maker
+        if design.census(run).n_usable == design.n_selected:
+            return []
+        filled = {each.name for each in self.proxies.values()} - set(
+            map(name_of, maker.predictors.inputs)
+        )
+        names = [
+            key
+            for key in dict.fromkeys(maker.inputs)
+            if isinstance(name_of(key), str) and name_of(key) not in (*self.names, *filled)
+        ]
+
+        def with_gaps(chunk: Chunk) -> set[Hashable]:
+            return {name for name in names if is_missing(chunk.columns[name]).any()}
+
+        work: Pass[set[Hashable]] = Pass("finding gaps", names, with_gaps, set.union)
+        found = design.view.reduce(work, run)
+        return list(dict.fromkeys(name_of(key) for key in names if key in (found or ())))
 
     def with_measurements(self, found: Mapping[Hashable, MeasuredColumn], weights: Array) -> Source:
         """The source of the measured design."""

@@ -33,6 +33,8 @@ from subsampling._typing import Array
 class MeasuredDraw(Draw):
     costly: Costly
     raked: Weights | None
+    # Whether the weights are raked to the proxies' scores, and not to the count of rows alone.
+    uses_scores: bool
     equations: Sequence[Equation]
     remarks: tuple[Note, ...]
 
@@ -50,6 +52,7 @@ class MeasuredDraw(Draw):
             "costly": [str(name) for name in self.costly.names],
             "proxies": [str(each.name) for each in self.costly.proxies.values()],
             "waves": np.bincount(self.sample.waves)[1:].tolist(),
+            "raked_to": None if self.raked is None else "scores" if self.uses_scores else "count",
         }
 
     def known_everywhere(self, theta: Array, run: Run) -> Draw:
@@ -87,14 +90,16 @@ def measured_draw(
     rows, cheap = measured_rows(measured, design, run)
     objective = objective.with_penalty(objective.penalty.on(costly.design, run))
     weights, notes = sample.counts / sample._expected, list(_about_the_sample(measured))
-    raked, equations = None, []
+    raked, equations, uses_scores = None, [], False
     # Without a proxy, a costly response leaves no score that is known for all rows.
     if costly.n_guesses or not costly.has_response:
         model = ProxyModel.of(costly, None if isinstance(loss, MultinomialLoss) else loss, run)
         equations = model.after_measuring(cheap, weights)
         notes += leakage_notes(costly, measured, model.pilot.positions, run)
     if equations and weighting in ("inverse", 1) and sample._origin.scheme != "replacement":
-        raked, remarks = _raked(costly.design, equations, cheap, objective, rows, weights, run)
+        raked, uses_scores, remarks = _raked(
+            costly.design, equations, cheap, objective, rows, weights, run
+        )
         weights, notes = raked.value, notes + remarks
     elif equations and costly.proxies:
         text = "The proxies went unused, as they need inverse weights and no replacement."
@@ -110,6 +115,7 @@ def measured_draw(
         weighting_kind=weighting,
         costly=costly,
         raked=raked,
+        uses_scores=uses_scores,
         equations=equations,
         remarks=tuple(notes),
     )
@@ -134,7 +140,7 @@ def _raked(
     rows: Block,
     weights: Array,
     run: Run,
-) -> tuple[Weights, list[Note]]:
+) -> tuple[Weights, bool, list[Note]]:
     def totals_of(block: Block) -> tuple[Array, ...]:
         return tuple(
             block.x.transpose_dot(block.mass * each.scores(block)[0]) for each in equations
@@ -147,13 +153,14 @@ def _raked(
     full = rake(weights, values, totals, n_rows)
     # Many totals for few rows add more noise than a weak proxy takes away.
     if variance(plain.weights) < variance(full.weights):
-        return plain.weights, [("The proxies' fit gains nothing here, so it was not used.", None)]
+        note = "The proxies' fit gains nothing here, so it was not used."
+        return plain.weights, False, [(note, None)]
     wanted = int(np.count_nonzero(totals))
     note = (
         f"The weights meet {full.n_met} of the {wanted} totals of the proxies' fit. The others are "
         "redundant, or rest on too few measured rows."
     )
-    return full.weights, [(note, None)] * (full.n_met < wanted)
+    return full.weights, full.n_met > 0, [(note, None)] * (full.n_met < wanted)
 
 
 def _variance_under(

@@ -14,7 +14,12 @@ from subsampling._measured.costly import Costly
 from subsampling._measured.substitution import MeasuredColumn
 from subsampling._run import Run
 from subsampling._sampling.draw import check_against, usable_rows
-from subsampling._sampling.records import as_typed, fingerprints, without_blank_text
+from subsampling._sampling.records import (
+    as_typed,
+    fingerprints,
+    without_blank_text,
+    without_outer_spaces,
+)
 from subsampling._sampling.sample import Sample
 from subsampling._sources.columns import Column, Labels, in_any, is_missing, to_pandas
 from subsampling._sources.plain import named_column
@@ -115,6 +120,8 @@ def _values(name: Hashable, costly: Costly, sample: Sample, run: Run) -> Column:
             others = np.setdiff1d(costly.design.view.spaced_rows(_PROBE_ROWS), sample.rows)
             probe = without_blank_text(table.load([name], run, others).columns[name])
             is_cheap = bool(len(others)) and is_missing(probe).mean() < 0.5
+    if isinstance(stored, Labels) and (records.costly or recorded is not None):
+        stored = without_outer_spaces(stored)
     is_declared = isinstance(stored, Labels) and stored.declared
     if recorded is None:
         if isinstance(stored, Labels) and records.costly and not is_declared:

@@ -13,10 +13,10 @@ from subsampling._models.recipe import caller_scope
 from subsampling._objective import Objective
 from subsampling._run import Run, threads_for
 from subsampling._sampling.draw import Draw
-from subsampling._sampling.request import make_request
+from subsampling._sampling.request import Request, make_request
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.selection import EmptySampleError
-from subsampling._sampling.streams import Stream
+from subsampling._sampling.streams import Stream, repeatable, seed_of
 from subsampling._typing import Progress, Seed, Terms
 
 # A sample of this size is empty once in 10¹¹ draws.
@@ -81,17 +81,21 @@ def draw(
             f"method={request.method._name!r} needs a response, and draw() has none. Use "
             "'root_leverage', 'leverage', 'shrinkage', 'uniform' or NoiseOptimal(nsr=...)."
         )
-    stream = Stream.from_seed(rng)
+    rng = repeatable(rng)
     with threads_for(design.width):
-        with contextlib.suppress(EmptySampleError):
-            sample = Draw.anew(request, stream, run).sample
-            wanted = min(request.size, design.census(run).n_usable)
-            if sample.counts.sum() >= wanted - 5 * wanted**0.5:
-                return sample
-        if request.size < _NEVER_EMPTY:
-            return Draw.anew(request, stream, run).sample
-        warn(_SAME_SEED, SpecificationWarning)
-        return Draw.anew(request, stream.child("again"), run).sample
+        return _full_sample(request, Stream.from_seed(rng), run)._noting(seed=seed_of(rng))
+
+
+def _full_sample(request: Request, stream: Stream, run: Run) -> Sample:
+    with contextlib.suppress(EmptySampleError):
+        sample = Draw.anew(request, stream, run).sample
+        wanted = min(request.size, request.design.census(run).n_usable)
+        if sample.counts.sum() >= wanted - 5 * wanted**0.5:
+            return sample
+    if request.size < _NEVER_EMPTY:
+        return Draw.anew(request, stream, run).sample
+    warn(_SAME_SEED, SpecificationWarning)
+    return Draw.anew(request, stream.child("again"), run).sample
 
 
 def _warn_of_identifiers(design: Design) -> None:

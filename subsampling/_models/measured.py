@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from subsampling._checks import choose, is_number, listed, warn, whole_number
 from subsampling._formula.coding import resolve_factors
+from subsampling._formula.condition import Condition
 from subsampling._formula.parse import parse
 from subsampling._measured.costly import Costly, MeasuredDesign
 from subsampling._measured.measurements import MeasuredSample, gather, known_only_in, measured_rows
@@ -19,8 +20,10 @@ from subsampling._models.lazy import LazyModel
 from subsampling._run import Run, threads_for
 from subsampling._sampling.methods import resolve_method
 from subsampling._sampling.sample import Sample
+from subsampling._sampling.streams import repeatable, seed_of
 from subsampling._sampling.targets import resolve_terms
 from subsampling._sampling.user_methods import given_scores
+from subsampling._sources.native import name_of
 from subsampling._typing import Progress, Seed, Terms
 from subsampling.exceptions import DataError
 
@@ -46,7 +49,7 @@ class MeasuringModel(LazyModel):
             Rows, or a fraction in (0, 1) of the usable rows.
         method : "uniform" or array, optional
             Or your own positive scores, one for each row as given. By default, rows are favoured
-            whose leverage is high and whose proxy leaves the most doubt.
+            whose leverage is high and whose proxy is most uncertain.
         after : Sample, optional
             The earlier waves. The new sample includes them, and what they have recorded guides it.
         terms : str or list, optional
@@ -69,15 +72,20 @@ class MeasuringModel(LazyModel):
             raise TypeError(f"after must be a Sample; got {type(after).__name__}.")
         run = Run(n_jobs, progress)
         costly = self._costly_beside(None, run) or self._with_costly(self._columns()[1], run)
+        seed = None if after is None else after._records.seed
+        if after is None or after._records.entropy is None:
+            seed = seed_of(rng := repeatable(rng))
         design, stream = costly.design, stream_for(after, rng)
         is_share = is_number(size) and 0 < size < 1
         size = whole_number("size", round(size * design.census(run).n_usable) if is_share else size)
-        measured = None if after is None else gather(costly, after, True, run)
+        measured = None
+        if after is not None:
+            measured = gather(costly, self._without_unused_records(after, costly), True, run)
         if method is not None and terms is not None:
             raise ValueError("terms steers the default method only.")
         with threads_for(design.width):
             if method is None:
-                label = "leverage and doubt"
+                label = "leverage and uncertainty"
                 scores = self._scores(costly, measured, terms, options, run)
             elif isinstance(method, str) or not np.ndim(method):
                 choose("method", method, [None, "uniform"])
@@ -86,6 +94,16 @@ class MeasuringModel(LazyModel):
                 design = resolve_method(method, design)[1]
                 label, scores = "given scores", given_scores
             sample = next_wave(design, scores, size, label, after, stream, run)
+        incomplete = costly.incomplete_columns(run)
+        if incomplete and (after is None or after._origin.n_usable != sample._origin.n_usable):
+            warn(
+                f"{design.n_selected - sample._origin.n_usable:,} rows have gaps in "
+                f"{listed(incomplete)} and cannot be drawn, so no fit of this sample can stand for "
+                "them, not even a prevalence. Fill the gaps before you measure, or leave those "
+                "rows out of every model with subset=.",
+                SpecificationWarning,
+            )
+        sample = sample._noting(seed=seed, incomplete=incomplete)
         return sample._awaiting(costly.names, costly.columns, run)
 
     def _check_options(self, call: Any, options: dict[str, Any]) -> None:
@@ -139,13 +157,27 @@ class MeasuringModel(LazyModel):
             return self._costly
         columns, responses = self._columns()
         names = known_only_in(sample, design, columns, responses, run)
-        if unused := [n for n in columns if n in sample._records.values and n not in names]:
+        return self._with_costly(names, run) if names else None
+
+    def _without_unused_records(self, sample: Sample, costly: Costly | None) -> Sample:
+        """A cheap column is read from the data, so a fit's sample must show the data's values."""
+        records, recipe = sample._records, self._recipe
+        changed = [name for name in records.values if costly is None or name not in costly.names]
+        if not (changed := list(filter(records.changes, changed))):
+            return sample
+        assert recipe is not None
+        design = self._design if costly is None else costly.design
+        read = [*design.maker.inputs, *(() if costly is None else costly.columns)]
+        if condition := Condition.of_subset(recipe.subset, design.source, recipe.scope):
+            read += condition.inputs
+        if unused := [name for name in changed if name in map(name_of, read)]:
             warn(
                 f"The sample has recorded other values of {listed(unused)} than the data's, and "
-                "the fit uses the data's. To use the records, name the column in measured=.",
+                "the model uses the data's. To use the records, name the column in measured=. "
+                "Otherwise leave it out of what you record.",
                 SpecificationWarning,
             )
-        return self._with_costly(names, run) if names else None
+        return sample._noting(values={k: v for k, v in records.values.items() if k not in unused})
 
     def _of_measured(self, costly: Costly, measured: MeasuredSample, run: Run) -> Any:
         """This model, with the design of the measured rows."""

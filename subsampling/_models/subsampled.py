@@ -1,6 +1,5 @@
 """The calls that every model shares."""
 
-import secrets
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, TypeAlias
 
@@ -27,7 +26,7 @@ from subsampling._sampling.draw import Draw, check_weighting_of
 from subsampling._sampling.request import make_request
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.stages import all_probabilities
-from subsampling._sampling.streams import Stream
+from subsampling._sampling.streams import Stream, repeatable, seed_of
 from subsampling._typing import Array, Progress, Seed, Terms
 from subsampling.exceptions import DataError
 
@@ -36,8 +35,6 @@ _ELSEWHERE = {"random_state": "rng", "seed": "rng", "tau": "q", "quantile": "q"}
 _SOLVER_OPTIONS = {"method", "maxiter", "max_iter", "start_params", "max_start_irls", "p_tol"}
 # Smaller fractions are common as sizes, and rare as quantiles.
 _LEAST_LIKELY_QUANTILE = 0.05
-# Short enough to type, and too long to come up twice in a simulation.
-_SEED_BITS = 48
 
 # Gives a call's stopping rule, which for a subsample means drawing it.
 StopFor: TypeAlias = Callable[[Objective, Covariance, Run], Stop]
@@ -51,11 +48,6 @@ def _warn_if_meant_as_quantile(size: float | None) -> None:
             f"rows. For that quantile, write q={size:g}. If you meant the median, add q=0.5.",
             SpecificationWarning,
         )
-
-
-def _repeatable(rng: Seed) -> Seed:
-    """Without a seed, make one up, so that the summary can say how to repeat the fit."""
-    return secrets.randbits(_SEED_BITS) if rng is None else rng
 
 
 def refuse_beside_sample(sample: Any, defaults: Mapping[str, str], **given: Any) -> None:
@@ -113,8 +105,7 @@ class SubsampledModel(MeasuringModel):
 
     def _call(self, name: str, use_t: bool | None, rng: Seed = None) -> Call:
         choose("use_t", use_t, [None, True, False])
-        seed = int(rng) if isinstance(rng, int | np.integer) else None
-        return Call(name, self._description, use_t, seed)
+        return Call(name, self._description, use_t, seed_of(rng))
 
     def _covariance(
         self,
@@ -179,7 +170,7 @@ class SubsampledModel(MeasuringModel):
         True
         """
         run = self._run_for(SubsampledModel.fit_fast, options, n_jobs, progress)
-        tol, rng = number_in("tol", tol, 0, np.inf), _repeatable(rng)
+        tol, rng = number_in("tol", tol, 0, np.inf), repeatable(rng)
         stream, call = Stream.from_seed(rng), self._call("fit_fast", use_t, rng)
 
         def stop(objective: Objective, covariance: Covariance, run: Run) -> Stop:
@@ -307,7 +298,7 @@ class SubsampledModel(MeasuringModel):
             _warn_if_meant_as_quantile(size)
         how = {"target": target, "terms": terms, "scheme": scheme, "pilot": pilot}
         if sample is None:
-            rng = _repeatable(rng)
+            rng = repeatable(rng)
             stream = Stream.from_seed(rng)
         else:
             defaults = {"method": "influence", "scheme": "poisson"}
@@ -324,7 +315,9 @@ class SubsampledModel(MeasuringModel):
 
         run = Run(n_jobs, progress)
         choose("nonresponse", nonresponse, [None, "random"])
-        if (costly := self._costly_beside(sample, run)) is None:
+        costly = self._costly_beside(sample, run)
+        sample = None if sample is None else self._without_unused_records(sample, costly)
+        if costly is None:
             call = self._call("fit_subsample", use_t, rng)
             return self._fit(call, stop, cov_type, cov_kwds, options, run)
         if sample is None:
@@ -340,9 +333,8 @@ class SubsampledModel(MeasuringModel):
             with threads_for(objective.design.width):
                 return OneDraw(measured_draw(costly, measured, objective, weighting, run))
 
-        found = model._fit(
-            model._call("fit_subsample", use_t), measured_stop, cov_type, cov_kwds, options, run
-        )
+        call = model._call("fit_subsample", use_t, sample._records.seed)
+        found = model._fit(call, measured_stop, cov_type, cov_kwds, options, run)
         # The results' model keeps its names, and refuses what needs all rows.
         model._recipe, model._costly = self._recipe, costly
         return found

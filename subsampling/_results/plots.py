@@ -67,11 +67,15 @@ def plot_sample(diagnostics: Diagnostics, ax: Any, run: Run) -> Any:
         residuals = solution.objective.report.plotted_residuals(rows.y, rows.eta)
         ax.scatter(found.leverages(rows), residuals, linewidths=0.6, **style)
 
-    if (background := diagnostics.background(_MOST_POINTS, run)) is not None:
+    # Rows that were not measured have no residual to show.
+    is_measured = diagnostics.design.stands_for is not None
+    if not is_measured and (background := diagnostics.background(_MOST_POINTS, run)) is not None:
         scatter(background, s=45, color="0.8", label="all rows, thinned")
     scatter(solution.rows.block, s=10, marker="+", color=_COLOURS[0], alpha=0.55, label="drawn")
-    ax.set(xscale="log", xlabel="Leverage", ylabel="Residual", title="Which rows were drawn")
-    ax.legend()
+    title = "The measured rows" if is_measured else "Which rows were drawn"
+    ax.set(xscale="log", xlabel="Leverage", ylabel="Residual", title=title)
+    if not is_measured:
+        ax.legend()
     return ax.figure
 
 

@@ -319,7 +319,10 @@ class SubsampleResults(Reporting, GoodnessOfFit, ByVariable):
         )
 
     def plot_sample(self, ax: PlotAxes | None = None) -> Any:
-        """The drawn rows by leverage and residual, against a thinned background of all rows."""
+        """The drawn rows by leverage and residual, against a thinned background of all rows.
+
+        A measured sample has no background, as the other rows' residuals are not known.
+        """
         return plots.plot_sample(self._diagnostics("plot_sample()"), ax, Run())
 
     def plot_precision(self, ax: PlotAxes | None = None, *, terms: Terms = None) -> Any:

@@ -43,6 +43,7 @@ _EXTRAS = {
     "var_weights": "Variance Weights:",
     "freq_weights": "Frequency Weights:",
 }
+_RAKED = {"scores": "generalised raking", "count": "raked to the row count"}
 # Beyond this many subsampling standard errors, the bias moves an interval visibly.
 _LARGE_BIAS = 0.5
 # Where less of the variance than this is due to subsampling, its bias cannot matter.
@@ -141,12 +142,14 @@ def _route(state: FitState) -> Lines:
 
 
 def _sampling(state: FitState, origin: Origin, n_drawn: int) -> Lines:
+    measured = state.measurement or {}
+    is_priority = measured and origin.scheme == "fixed"
     return [
         ("Subsample:", f"{n_drawn:,} of {origin.n_usable:,} rows"),
         ("Sampling Method:", origin.method),
-        ("Rows Drawn:", SCHEMES[origin.scheme].label),
-        ("Sampling Weights:", state.weighting),
-        *_measurement(state.measurement or {}),
+        ("Rows Drawn:", "by priority sampling" if is_priority else SCHEMES[origin.scheme].label),
+        ("Sampling Weights:", _RAKED.get(measured.get("raked_to", ""), state.weighting)),
+        *_measurement(measured),
         *([] if state.seed is None else [("Seed (rng):", str(state.seed))]),
     ]
 

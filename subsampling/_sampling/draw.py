@@ -9,7 +9,7 @@ import pandas as pd
 
 from subsampling._blocks.block import Block
 from subsampling._blocks.design import Design
-from subsampling._checks import Note, quoted
+from subsampling._checks import Note, listed, quoted
 from subsampling._losses.weighted import FULL_DATA, Weighted, Weights
 from subsampling._objective import Objective
 from subsampling._reports.base import Report
@@ -170,11 +170,19 @@ def _require_coverage(sample: Sample, design: Design, run: Run) -> None:
     drawable = sample._drawable(run)
     if drawable is not None and drawable[design.usable_positions(run)].all():
         return
+    remedy = "Keep the data's order, leave out the same rows with subset=, or draw a new sample."
+    if names := sample._records.incomplete:
+        known = " and ".join(
+            f"{name}.notna()" if str(name).isidentifier() else f"`{name}`.notna()" for name in names
+        )
+        remedy = (
+            f"The draw left out the rows with gaps in {listed(names)}. Leave them out here too, "
+            f"with subset={known!r} and any subset of the draw's, or draw a new sample."
+        )
     raise DataError(
         f"This model can use rows that had no chance of being drawn, so its fit would be biased: "
         f"the sample came from {origin.n_usable:,} usable rows, which do not cover the "
-        f"{census.n_usable:,} usable here. Keep the data's order, leave out the same rows with "
-        "subset=, or draw a new sample."
+        f"{census.n_usable:,} usable here. {remedy}"
     )
 
 

@@ -37,8 +37,12 @@ class Records:
     costly: Sequence[Hashable] = ()
     # The seed of the rows' uniform numbers.
     entropy: Sequence[int] | None = None
+    # The whole number that `entropy` came from, if it came from one.
+    seed: int | None = None
     # Which rows could be drawn, as packed bits, unless all could.
     drawable: bytes | None = None
+    # The columns whose gaps kept rows from being drawn.
+    incomplete: Sequence[Hashable] = ()
     # For rows that were found measured: every row's probability, or the one that was assumed.
     chances: Any = None
 
@@ -46,6 +50,10 @@ class Records:
     def was_found(self) -> bool:
         """Whether the first wave was measured before the sample was made, by `Sample.from_data`."""
         return self.chances is not None
+
+    @property
+    def has_waves(self) -> bool:
+        return self.waves is not None or self.was_found
 
     @property
     def is_assumed_uniform(self) -> bool:
@@ -82,7 +90,7 @@ class Records:
         for name in names:
             column = cells[name].dropna()
             marks, at = fingerprints(column), rows[column.index]
-            is_copy = name in self.fingerprints and (self.fingerprints[name][at] == marks).all()
+            is_copy = self._is_copy(name, column, at)
             if not len(column) or (is_copy and name not in (*self.costly, *values)):
                 continue
             if (clashes := pd.Series(marks).groupby(at).transform("nunique") > 1).any():
@@ -102,6 +110,19 @@ class Records:
         watched = dict.fromkeys([*self.watched, *(key for key in keys if key in self.fingerprints)])
         return replace(self, values=values, watched=list(watched))
 
+    def changes(self, name: Hashable) -> bool:
+        """Whether any value was recorded in this column that the data did not have."""
+        column = pd.Series(self.values.get(name, []), dtype=object).dropna()
+        return bool(len(column)) and not self._is_copy(name, column, column.index.to_numpy())
+
+    def _is_copy(self, name: Hashable, column: pd.Series, at: Array) -> bool:
+        if name not in self.fingerprints:
+            return False
+        known = self.fingerprints[name][at]
+        differs = known != fingerprints(column)
+        # Text such as "428.1" or "True" comes back from a file as a number or a boolean.
+        return bool((known[differs] == fingerprints(column[differs].astype(str))).all())
+
     def _columns_to_keep(self, names: list[Hashable]) -> list[Hashable]:
         """All but what an export of the sample has added."""
         for name in names:
@@ -111,11 +132,15 @@ class Records:
         is_export = any(
             str(name).endswith("probability") and _OURS.fullmatch(str(name)) for name in names
         )
-        return [
-            name
-            for name in names
-            if name in self.costly or not (is_export and _OURS.fullmatch(str(name)))
-        ]
+
+        def is_ours(name: Hashable) -> bool:
+            if name in self.costly or (name in self.fingerprints and f"sample_{name}" in names):
+                return False
+            if name == "wave" and self.has_waves and name not in self.fingerprints:
+                return True
+            return is_export and bool(_OURS.fullmatch(str(name)))
+
+        return [name for name in names if not is_ours(name)]
 
     def _identifiers(
         self, frame: pd.DataFrame, keys: list[Any], index: pd.Index
@@ -257,3 +282,10 @@ def without_blank_text(column: Column) -> Column:
     is_kept = np.array([bool(str(level).strip()) for level in column.levels], dtype=bool)
     codes = np.where(is_kept, np.cumsum(is_kept) - 1, -1)
     return column.recoded(codes, itertools.compress(column.levels, is_kept))
+
+
+def without_outer_spaces(column: Labels) -> Labels:
+    """Labels as a sheet's are read: "yes " is "yes"."""
+    labels = [each.strip() if isinstance(each, str) else each for each in column.levels]
+    places = {each: code for code, each in enumerate(dict.fromkeys(labels))}
+    return column.recoded(np.array([places[each] for each in labels], int), places)

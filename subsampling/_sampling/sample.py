@@ -248,6 +248,12 @@ class Sample:
         sample._records = replace(records, watched=watched, costly=list(costly))
         return sample
 
+    def _noting(self, **fields: Any) -> "Sample":
+        """With these fields of its records replaced."""
+        sample = copy.copy(self)
+        sample._records = replace(self._records, **fields)
+        return sample
+
     def _identifiers(self) -> pd.Index:
         index = self._index()
         return pd.Index(self.rows) if index is None else index
@@ -319,9 +325,9 @@ class Sample:
     def to_frame(self, *, n_jobs: int | None = None, progress: Progress = "auto") -> pd.DataFrame:
         """The drawn rows under their own labels, with `weight`, `probability` and `count` added.
 
-        If the data has a column of one of these names, ours gets the prefix ``sample_``. A loaded
-        sample has only the labels, those columns and what was recorded. With several waves there
-        is also `wave`.
+        A sample from a model's `draw` or from `from_data` also has `wave`. If the data has a column
+        of one of these names, ours gets the prefix ``sample_``. A loaded sample has only the
+        labels, those columns and what was recorded: ``data.iloc[sample.rows]`` has the others.
         """
         if self._design is not None:
             frame = self._design.source._rows_as_frame(self.rows, Run(n_jobs, progress)).copy()
@@ -333,7 +339,7 @@ class Sample:
                 was if new is None else new for was, new in zip(old, values, strict=True)
             ]
         added = {"weight": self.weights, "probability": self.probabilities, "count": self.counts}
-        if self.waves.max(initial=0) > 1:
+        if self._records.has_waves:
             added["wave"] = self.waves
         for own, numbers in added.items():
             while own in frame.columns or own in self._records.costly:

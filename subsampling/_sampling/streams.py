@@ -1,11 +1,25 @@
 """Random numbers tied to rows' positions, so that blocks and threads cannot change a sample."""
 
+import secrets
 from dataclasses import dataclass
 
 import numpy as np
 
 from subsampling._checks import quoted
 from subsampling._typing import Array, Seed
+
+# Short enough to type, and too long to come up twice in a simulation.
+_SEED_BITS = 48
+
+
+def repeatable(rng: Seed) -> Seed:
+    """Without a seed, make one up, so that the summary can say how to repeat the draw."""
+    return secrets.randbits(_SEED_BITS) if rng is None else rng
+
+
+def seed_of(rng: Seed) -> int | None:
+    """The seed for a summary to show. A generator has none."""
+    return int(rng) if isinstance(rng, int | np.integer) else None
 
 
 @dataclass(frozen=True)

@@ -2,18 +2,20 @@
 
 import io
 import pickle
+import re
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from statsmodels.tools.sm_exceptions import InvalidTestWarning, SpecificationWarning
 
 import subsampling as ss
 from subsampling._sampling.records import fingerprints
-from subsampling.exceptions import DataError
+from subsampling.exceptions import AliasedWarning, DataError, SeparationWarning
 from tests.labelling import simulated
 
 FULL = simulated(n=6_000)[["y", "chance", "x1", "x2", "three"]].assign(
@@ -264,3 +266,101 @@ def test_arrays_refuse_a_costly_predictor():
     x = np.c_[np.ones(6_000), FULL.x1.where(FULL.index.isin(sample.rows))]
     with pytest.raises(DataError, match="formula"):
         ss.OLS(FULL.x2.to_numpy(), x, missing="drop").fit_subsample(sample=sample)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("column", ["x1", "chance", "weight", "x2", "code"])
+def test_a_changed_cheap_column_is_named_and_never_exported(column):
+    data = CHEAP.assign(weight=FULL.x2**2, code=np.where(FULL.index % 2, "428.1", "250.5"))
+    own = ss.logit("y ~ x1 + weight + code", data, proxies={"y": "chance"}, subset="x2 < 2")
+    sample = own.draw(400, rng=0)
+    sheet = pd.read_csv(io.StringIO(sample.to_frame().assign(y=FULL.y).to_csv()))
+    plain = own.fit_subsample(sample=sample.record(sheet, "patient"))
+    sheet.loc[3, column] += 1
+    with pytest.warns(SpecificationWarning, match=f"'{column}'.*measured="):
+        fit = own.fit_subsample(sample=reloaded(sample).record(sheet, "patient"))
+    pd.testing.assert_frame_equal(fit.sample.to_frame(), plain.sample.to_frame())
+
+
+def test_spaces_around_labels_in_the_data_make_no_classes():
+    clean = FULL.three.where(FULL.index < 400)
+    typed = clean.where(FULL.index % 7 > 0, clean + " ")
+    fits = []
+    for column in (clean, typed, typed.astype("category")):
+        data = CHEAP.assign(three=column)
+        found = ss.Sample.from_data(data, "three")
+        fits.append(ss.ols("x1 ~ three", data, measured="three").fit_subsample(sample=found).params)
+    for each in fits[1:]:
+        pd.testing.assert_series_equal(each, fits[0])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["x2", "body mass"])
+def test_rows_that_cannot_be_drawn_are_named_before_any_is_measured(name):
+    gaps = {name: FULL.x2.where(FULL.index % 25 > 0), "chance": FULL.chance.where(FULL.index > 9)}
+    data, proxies = CHEAP.assign(**gaps), {"y": "chance"}
+    own = ss.logit(f"y ~ x1 + Q('{name}')", data, proxies=proxies)
+    with pytest.warns(SpecificationWarning, match=f"240 rows have gaps in '{name}' and"):
+        sample = own.draw(100, rng=0)
+    sample = own.draw(100, after=sample)
+    sample = reloaded(sample.record(labels(sample), "patient"))
+    with pytest.raises(DataError, match=f"gaps in '{name}'") as error:
+        ss.ols("y ~ 1", data, proxies=proxies).fit_subsample(sample=sample)
+    subset = re.search("subset='(.*?)'", str(error.value))[1]
+    mean = ss.ols("y ~ 1", data, proxies=proxies, subset=subset)
+    assert mean.fit_subsample(sample=sample).nobs == 5_760
+    assert len(mean.draw(10, rng=0)) == 10
+
+
+def test_every_wave_is_numbered_and_a_sheet_may_keep_the_number(sample):
+    sheet = sample.to_frame().query("wave == 1")[["patient", "wave"]].assign(y=FULL.y)
+    both = model().draw(50, after=sample.record(sheet, "patient"))
+    listed = both.to_frame().query("wave == 2").patient
+    loaded = reloaded(both)
+    assert len(sheet) == 300 and len(listed) == 50
+    assert CHEAP.iloc[loaded.rows[loaded.waves == 2]].patient.equals(listed)
+    assert "wave" not in ss.draw("~ x1", CHEAP, 50, rng=0).to_frame()
+
+
+def test_the_summary_gives_the_method_and_a_seed_that_repeats_the_draw():
+    sample = model().draw(200, after=reloaded(model().draw(300)))
+    sample = sample.record(labels(sample), "patient")
+    text = str(model().fit_subsample(sample=sample).summary())
+    seed = int(re.search(r"Seed \(rng\): +(\d+)", text)[1])
+    assert_array_equal(model().draw(200, after=model().draw(300, rng=seed)).rows, sample.rows)
+    assert "by priority sampling" in text
+
+
+def test_the_summary_says_whether_the_weights_were_raked(sample):
+    sample = sample.record(labels(sample), "patient")
+    plain = ss.logit("y ~ x1 + x2", CHEAP, measured="y")
+    for own, words in [(model(), "generalised raking"), (plain, "inverse")]:
+        assert re.search(f"Weights: +{words}", str(own.fit_subsample(sample=sample).summary()))
+
+
+def test_a_measured_fit_never_speaks_for_rows_that_it_has_not_seen(sample):
+    sample = sample.record(labels(sample), "patient")
+    is_drawn = FULL.index.isin(sample.rows)
+    data = CHEAP.assign(unseen=1.0 * ~is_drawn, rare=(FULL.y == 0) & (FULL.index % 9 == 0))
+    for term, kind in [("unseen", AliasedWarning), ("rare", SeparationWarning)]:
+        with pytest.warns(kind, match="he measured rows.*further wave"):
+            ss.logit(f"y ~ x1 + {term}", data, measured="y").fit_subsample(sample=sample)
+    fit = model().fit_subsample(sample=sample)
+    with pytest.raises(ValueError, match=r"wald_test_terms\.$"):
+        fit.compare_lr_test(fit)
+    with pytest.warns(InvalidTestWarning, match=r"wald_test_terms\.$"):
+        assert fit.llf < 0
+    (points,) = fit.plot_sample().axes[0].collections
+    plt.close("all")
+    assert len(points.get_offsets()) == 300
+
+
+def test_errors_show_values_as_they_were_written(sample):
+    with pytest.raises(TypeError, match=r"one column for 'y'.*Combine"):
+        ss.logit("y ~ x1", CHEAP, proxies={"y": ["chance", "x2"]})
+    data = CHEAP.assign(y=["Yes", *["yes", "no"] * 20, *[None] * 5_959])
+    for own, shown in [(data[::-1], "0"), (data.set_index([data.index, data.index]), r"\(0, 0\)")]:
+        with pytest.raises(DataError, match=f"'Yes' for {shown},"):
+            model(own).fit_subsample(sample=ss.Sample.from_data(own, "y"))
+    with pytest.raises(ValueError, match=r"got -3\.$"):
+        model().draw(np.int64(-3))
