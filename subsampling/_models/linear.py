@@ -6,6 +6,7 @@ from typing import Any
 from statsmodels.regression import linear_model
 
 from subsampling._fitting.projection import project, projection_request
+from subsampling._formula.terms import chosen_columns
 from subsampling._losses.base import Loss
 from subsampling._losses.squared import SquaredLoss
 from subsampling._measured.costly import refuse_all_rows
@@ -17,7 +18,6 @@ from subsampling._run import Run, threads_for
 from subsampling._sampling.draw import Draw
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.streams import Stream
-from subsampling._sampling.targets import chosen_columns
 from subsampling._typing import Progress, Seed, Terms
 
 

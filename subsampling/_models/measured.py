@@ -12,6 +12,7 @@ from subsampling._checks import choose, is_number, listed, warn, whole_number
 from subsampling._formula.coding import resolve_factors
 from subsampling._formula.condition import Condition
 from subsampling._formula.parse import parse
+from subsampling._formula.terms import resolve_terms
 from subsampling._measured.costly import Costly, MeasuredDesign
 from subsampling._measured.measurements import MeasuredSample, gather, known_only_in, measured_rows
 from subsampling._measured.proxies import PerBlock, ProxyModel
@@ -21,7 +22,6 @@ from subsampling._run import Run, threads_for
 from subsampling._sampling.methods import resolve_method
 from subsampling._sampling.sample import Sample
 from subsampling._sampling.streams import repeatable, seed_of
-from subsampling._sampling.targets import resolve_terms
 from subsampling._sampling.user_methods import given_scores
 from subsampling._sources.native import name_of
 from subsampling._typing import Progress, Seed, Terms

@@ -8,8 +8,8 @@ import pandas as pd
 
 from subsampling._fitting.state import Description
 from subsampling._formula.encoder import Encoder, Subterm
+from subsampling._formula.terms import chosen_columns
 from subsampling._results import table_packages
-from subsampling._sampling.targets import chosen_columns
 from subsampling._typing import Array, Terms
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from subsampling._checks import choose
+from subsampling._formula.terms import plain_term
 from subsampling._results import plots, summary
 from subsampling._results.base import StatsmodelsInterface
 from subsampling._results.elemental import elemental_scope, elemental_table
@@ -15,7 +16,6 @@ from subsampling._results.labels import chosen, entries
 from subsampling._results.summary import head
 from subsampling._results.tables import Summary, Summary2, SummaryTable, numbered
 from subsampling._sampling.sample import Sample
-from subsampling._sampling.targets import plain_term
 from subsampling._typing import Array, PlotAxes, Terms
 
 

@@ -8,13 +8,14 @@ import pandas as pd
 
 from subsampling._blocks.design import Design
 from subsampling._checks import choose, is_number, listed, quoted, whole_number
+from subsampling._formula.terms import resolve_terms
 from subsampling._losses.base import Loss
 from subsampling._objective import Objective
 from subsampling._run import Run
 from subsampling._sampling.methods import resolve_method
 from subsampling._sampling.schemes import SCHEMES, Scheme, check_weighting
 from subsampling._sampling.scoring import Method
-from subsampling._sampling.targets import TARGETS, resolve_terms
+from subsampling._sampling.targets import TARGETS
 from subsampling._typing import Array, Terms
 
 

@@ -12,6 +12,7 @@ from subsampling._fitting.conclude import Call
 from subsampling._fitting.pipeline import fit
 from subsampling._fitting.projection import project, projection_request
 from subsampling._fitting.stopping import OneDraw
+from subsampling._formula.terms import chosen_columns
 from subsampling._inference.cov_types import resolve_covariance
 from subsampling._inference.covariance import Covariance
 from subsampling._models.linear import OLS
@@ -25,7 +26,6 @@ from subsampling._sampling.methods import GivenScores
 from subsampling._sampling.request import Request, make_request, steering_terms
 from subsampling._sampling.stages import first_pilot, make_plan
 from subsampling._sampling.streams import Stream
-from subsampling._sampling.targets import chosen_columns
 from subsampling._typing import Array
 
 PROJECTION_KEYS = ("estimator", "method", "target", "terms")
