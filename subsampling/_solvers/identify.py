@@ -230,17 +230,14 @@ def _lost_baselines(design: Design, aliased: Array) -> Iterator[str]:
     """In `a:C(b)` every level has a column. If their sum is aliased, the last is left out."""
     encoder = design.maker.predictors
     for subterm, span in encoder.spans:
-        codings = [each for each in subterm.contrasts if each is not None]
-        has_every_level = any(len(each) == each.shape[1] > 1 for each in codings)
-        if (
-            len(subterm.factors) > 1
-            and has_every_level
-            and aliased[span.stop - 1] > aliased[span.start]
-        ):
-            names = [encoder.factors[k].name for k in subterm.factors]
+        names = [encoder.factors[k].name for k in subterm.factors]
+        codings = zip(names, subterm.contrasts, strict=True)
+        full = [name for name, c in codings if c is not None and len(c) == c.shape[1] > 1]
+        if len(names) > 1 and full and aliased[span.stop - 1] > aliased[span.start]:
+            term, rest = ":".join(names), ":".join(name for name in names if name != full[-1])
             yield (
-                f"So the baseline of {':'.join(names)} is its last level, whichever one is "
-                f"declared. To keep the declared baseline, write {'*'.join(names)}."
+                f"In {term}, every level of {full[-1]} has a column, so an aliased level takes "
+                f"the place of its baseline. To keep the declared baseline, write {rest} + {term}."
             )
 
 
