@@ -21,8 +21,9 @@ import pandas as pd
 
 from subsampling._blocks.basis import Basis
 from subsampling._blocks.design import Design
-from subsampling._checks import is_number, listed, quoted, suggestion
+from subsampling._checks import is_number, listed, quoted
 from subsampling._formula.encoder import Encoder, Subterm
+from subsampling._formula.terms import chosen_columns
 from subsampling._linalg import inverse_of
 from subsampling._run import Run
 from subsampling._solvers.penalty import NO_PENALTY, Penalty, QuadraticPenalty
@@ -57,8 +58,8 @@ class Ridge:
         the Fellner–Schall update (Wood & Fasiolo 2017). A mapping gives a number or "auto" for each
         term that it names, and leaves the others unpenalised.
     terms : str or list, optional
-        The formula's terms to penalise, or the columns of a model from arrays. By default all but
-        the intercept.
+        The formula's terms or variables to penalise, or the columns of a model from arrays. By
+        default all but the intercept.
 
     Examples
     --------
@@ -98,20 +99,11 @@ class Ridge:
 
     def _strengths(self, design: Design) -> dict[str, Strength]:
         """Each penalised term's alpha, in the design's order."""
-        known = {name.replace(" ", ""): name for name in design.spans}
         if isinstance(self.alpha, Mapping):
             given = dict(self.alpha)
         else:
             given = dict.fromkeys(self.terms or _all_but_intercept(design), self.alpha)
-        found = {}
-        for name, strength in given.items():
-            term = name if name in design.spans else known.get(str(name).replace(" ", ""))
-            if term is None:
-                raise ValueError(
-                    f"The penalty names {name!r}, which is not a term of the model. "
-                    + suggestion(str(name), design.spans)
-                )
-            found[term] = strength
+        found = {term: alpha for name, alpha in given.items() for term in _named(name, design)}
         return {term: found[term] for term, own in design.spans.items() if own and found.get(term)}
 
     def _penalty(self, design: Design) -> Penalty:
@@ -128,6 +120,17 @@ class Ridge:
         is_chosen = np.array([each == "auto" for each in strengths.values()])
         alpha = np.array([1.0 if each == "auto" else each for each in strengths.values()], float)
         return RidgePenalty(tuple(strengths), alpha, is_chosen, components, design.basis)
+
+
+def _named(name: str, design: Design) -> list[str]:
+    """The terms that a name stands for."""
+    if name in design.spans:
+        return [name]
+    columns = set(chosen_columns([name], design.names, design.spans, "The penalty"))
+    terms = [term for term, own in design.spans.items() if columns.intersection(own)]
+    if not all(columns.issuperset(design.spans[term]) for term in terms):
+        raise ValueError(f"The penalty names {name!r}, which is only part of {listed(terms)}.")
+    return terms
 
 
 def _all_but_intercept(design: Design) -> list[str]:
