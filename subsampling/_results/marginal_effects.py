@@ -226,7 +226,10 @@ class AveragePredictions(_AverageResults):
     _title = "Average Predictions"
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`predicted`, `std_err`, `ci_lower`, `ci_upper`, `rows` and, without `at`, `observed`."""
+        """`predicted`, `std_err`, `ci_lower`, `ci_upper`, `rows` and, without `at`, `observed`.
+
+        For a measured sample, `rows` and `observed` are weighted estimates.
+        """
         columns = np.column_stack([self.params, self.bse, self.conf_int(alpha), self._rows])
         names = ["predicted", "std_err", "ci_lower", "ci_upper", "rows"]
         frame = pd.DataFrame(columns, self._index, names)
@@ -421,6 +424,11 @@ class ByVariable(Predicting):
         keys = pd.DataFrame(rows if ways else [], columns=columns, dtype=object)
         parts = [part for part, (names, _) in ways.items() for _ in names]
         notes = _notes(variables)
+        if is_own and not variables and design.stands_for is not None:
+            notes.append(
+                "The counts of rows and any observed means are estimates too, from the measured "
+                "rows and their weights."
+            )
         if count := int(np.isnan(found.values).sum()):
             notes.append(
                 f"The fit does not determine {count:,} of the averages, which are NaN: they need a "

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from subsampling._blocks.block import Block
-from subsampling._checks import is_number, optional_import
+from subsampling._checks import is_number, optional_import, warn
 from subsampling._fitting.diagnostics import Diagnostics
 from subsampling._inference.elemental_estimates import Estimates
 from subsampling._inference.precision import PrecisionCurve
 from subsampling._losses.weighted import Weighted
 from subsampling._run import Run
 from subsampling._typing import Array
+from subsampling.exceptions import AliasedWarning
 
 _MOST_POINTS = 3_000
 # Twenty rows of panels are already several pages.
@@ -25,6 +26,7 @@ _COLOURS = ("#08306b", "#d95f02", "#1b7837", "#762a83", "#525252", "#b2182b")
 _MARKERS = "osD^vPX*"
 _DASHES = ("-", "--", "-.", ":")
 _OBSERVED = {"marker": "x", "linestyle": "", "markersize": 6}
+_NOTHING = "None of these coefficients has an estimate."
 
 
 def _axes(ax: Any, height: float = 4.4, width: float = 7.0) -> Any:
@@ -135,6 +137,9 @@ def plot_coefficients(series: Sequence[Points], ratio: str | None, ax: Any) -> A
         places = np.array([place[key] for key in points.keys]) + _dodge(number, len(series))
         with np.errstate(over="ignore"):
             _draw(ax, points, places, shown, is_across, number if len(series) > 1 else None)
+    if all(np.all(np.isnan(each.values) | each.is_baseline) for each in series):
+        warn(f"{_NOTHING} Each is aliased or separated: choose other terms.", AliasedWarning)
+        ax.text(0.5, 0.75, _NOTHING, ha="center", transform=ax.transAxes)
     ax._coefficients = series, ratio, [each for each in ax.get_children() if each not in before]
     ax._is_across = is_across
     quantity = ratio.capitalize() if ratio and " " in ratio else ratio or "Estimate"
@@ -228,8 +233,13 @@ def _ratio_ticks(axis: Any) -> None:
     ticker = optional_import("matplotlib.ticker", "plot")
     # Steps of 1, 2 and 5 give too few ticks within one decade, and too many over several.
     if high < 10 * low:
-        ticks = ticker.MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high)
-        axis.set_major_locator(ticker.FixedLocator(np.union1d(ticks.round(12), [1])))
+        # Even steps crowd as they rise, so each side of 1 has its own.
+        ticks, middle = [1.0], np.clip(1, low, high)
+        for start, stop in ((low, middle), (middle, high)):
+            if count := round(8 * np.log(stop / start) / np.log(high / low)):
+                own = ticker.MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(start, stop)
+                ticks += [each for each in own.round(12) if start <= each <= stop]
+        axis.set_major_locator(ticker.FixedLocator(np.unique(ticks)))
         axis.set_minor_locator(ticker.NullLocator())
     elif high > 1e3 * low:
         axis.set_major_locator(ticker.LogLocator())

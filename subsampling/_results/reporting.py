@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from subsampling._checks import choose
-from subsampling._formula.terms import plain_term
+from subsampling._formula.terms import chosen_columns, plain_term
 from subsampling._results import plots, summary
 from subsampling._results.base import StatsmodelsInterface
 from subsampling._results.elemental import elemental_scope, elemental_table
@@ -17,6 +17,8 @@ from subsampling._results.summary import head
 from subsampling._results.tables import Summary, Summary2, SummaryTable, numbered
 from subsampling._sampling.sample import Sample
 from subsampling._typing import Array, PlotAxes, Terms
+
+_NOT_FITS = "results must be one or more fits: this package's, or statsmodels' of one equation."
 
 
 class Reporting(StatsmodelsInterface):
@@ -216,11 +218,13 @@ class Reporting(StatsmodelsInterface):
             [self], None, ax, terms=terms, alpha=alpha, exponentiate=exponentiate
         )
 
+    def _chosen(self, terms: Terms) -> Array:
+        return chosen(self._state.description, terms)
+
     def _points(
         self, label: str | None, terms: Terms, alpha: float, exponentiate: bool
     ) -> plots.Points:
-        state = self._state
-        columns = chosen(state.description, terms)
+        state, columns = self._state, self._chosen(terms)
         # A constant that is spread over dummies is no intercept.
         if terms is None and state.constant is not None and len(columns) > 1:
             is_spread = np.count_nonzero(state.constant) > state.description.equations
@@ -271,7 +275,7 @@ def plot_coefficients(
     Parameters
     ----------
     results : list or mapping
-        The fits. A mapping's keys are their labels.
+        The fits, which may be statsmodels' too. A mapping's keys are their labels.
     labels : list of str, optional
         For the legend; by default the fits are numbered.
     ax, terms, alpha, exponentiate
@@ -288,8 +292,9 @@ def plot_coefficients(
     if isinstance(results, Mapping):
         results, labels = list(results.values()), list(results) if labels is None else labels
     fits = list(results) if isinstance(results, list | tuple) else [results]
-    if not fits or not all(isinstance(each, Reporting) for each in fits):
-        raise TypeError("results must be one or more fits of this package's models.")
+    if not fits:
+        raise TypeError(_NOT_FITS)
+    fits = [each if isinstance(each, Reporting) else _StatsmodelsFit(each) for each in fits]
     names: list[Any] = [None] * len(fits) if labels is None else list(map(str, labels))
     if isinstance(labels, str) or len(names) != len(fits):
         raise ValueError(f"labels must be a list with one label for each of {len(fits)} fits.")
@@ -298,12 +303,49 @@ def plot_coefficients(
         for fit, name, own in zip(fits, names, _terms_of_each(fits, terms), strict=True)
         if own != []
     ]
-    ratios = {fit._report.ratio_name for fit in fits}
+    # statsmodels' coefficients go beside ours of the same name, which may be shown by level.
+    level_of = {k: v for each in series for k, v in zip(each.names, each.levels, strict=False)}
+    series = [
+        s if s.levels else s._replace(levels=list(map(level_of.get, s.names))) for s in series
+    ]
+    ratios = {fit._report.ratio_name if isinstance(fit, Reporting) else "exp(coef)" for fit in fits}
     ratio = ratios.pop() if len(ratios) == 1 else "exp(coef)"
     return plots.plot_coefficients(series, ratio if exponentiate else None, ax)
 
 
-def _terms_of_each(fits: Sequence[Reporting], terms: Terms) -> list[Any]:
+class _StatsmodelsFit:
+    """What `plot_coefficients` asks of a fit."""
+
+    def __init__(self, results: Any) -> None:
+        if not hasattr(results, "conf_int") or np.ndim(results.params) != 1:
+            raise TypeError(_NOT_FITS)
+        self._results, data = results, getattr(results.model, "data", None)
+        self._names = list(getattr(results.params, "index", results.model.exog_names))
+        self._constant = getattr(data, "const_idx", None)
+        # statsmodels 0.15 renamed it.
+        design = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
+        slices = getattr(design, "term_name_slices", {})
+        self._spans = {term: tuple(range(own.start, own.stop)) for term, own in slices.items()}
+
+    def _chosen(self, terms: Terms) -> Array:
+        return chosen_columns(terms, self._names, self._spans)
+
+    def _points(
+        self, label: str | None, terms: Terms, alpha: float, exponentiate: bool
+    ) -> plots.Points:
+        results, columns = self._results, self._chosen(terms)
+        if terms is None and len(columns) > 1:
+            columns = columns[columns != self._constant]
+        if exponentiate:
+            columns = columns[columns < len(self._names) - getattr(results.model, "k_extra", 0)]
+        ends = np.asarray(results.conf_int(alpha))[columns]
+        names, values = [self._names[j] for j in columns], np.asarray(results.params)[columns]
+        return plots.Points(
+            label, names, values, {f"{100 * (1 - alpha):g}% for the population": ends}
+        )
+
+
+def _terms_of_each(fits: Sequence[Reporting | _StatsmodelsFit], terms: Terms) -> list[Any]:
     """The `terms` that each fit has. One that no fit has is an error."""
     if terms is None:
         return [None] * len(fits)
@@ -312,9 +354,9 @@ def _terms_of_each(fits: Sequence[Reporting], terms: Terms) -> list[Any]:
     for term in wanted:
         for fit, own in zip(fits, found, strict=True):
             with contextlib.suppress(ValueError):
-                chosen(fit._state.description, [term])
+                fit._chosen([term])
                 own.append(term)
     lacking = [term for term in wanted if not any(term in own for own in found)]
     if lacking or not wanted:
-        chosen(fits[0]._state.description, lacking)
+        fits[0]._chosen(lacking)
     return found

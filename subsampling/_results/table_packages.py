@@ -19,6 +19,7 @@ from subsampling._fitting.state import FitState
 from subsampling._results.tables import escape_html, escape_latex
 
 _READERS = ("maketables", "stargazer", "statsmodels.iolib.summary2")
+_F_TEST = "subsampling: F test"
 
 
 def reader() -> str | None:
@@ -128,6 +129,8 @@ class Tabled(ResultsWrapper):
 def _for_stargazer(results: Any) -> dict[str, Any]:
     stargazer = sys.modules["stargazer.stargazer"]
     found = sys.modules["stargazer.translators.statsmodels"].extract_model_data(_Bare(results))
+    found[_F_TEST] = {"degree_freedom_resid": results._state.df_inference}
+    _give_f_its_own_df(stargazer.Renderer)
     # It prints each statistic of this list that some model in the table has.
     shown = stargazer.Stargazer._auto_stats
     for text, value in _lines(results._state).items():
@@ -139,6 +142,15 @@ def _for_stargazer(results: Any) -> dict[str, Any]:
                 keys.index("nobs" if value == "Yes" else "resid_std_err"), ("n", key, label)
             )
     return found
+
+
+def _give_f_its_own_df(renderer: Any) -> None:
+    """Stargazer prints F with the residuals' df, where clusters leave far fewer."""
+    plain = getattr(renderer, "_generate_f_statistic", None)
+    if plain and not hasattr(plain, "__wrapped__"):
+        renderer._generate_f_statistic = functools.wraps(plain)(
+            lambda self, found: plain(self, found | found.get(_F_TEST, {}))
+        )
 
 
 class _Bare(ResultsWrapper):

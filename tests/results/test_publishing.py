@@ -1,6 +1,7 @@
 """What goes into a paper: other packages' tables, relativities, and plots of levels and effects."""
 
 import pickle
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,6 +13,7 @@ from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
 
 import subsampling as ss
+from subsampling.exceptions import AliasedWarning
 from tests.support import make_frame
 
 DATA = make_frame(900).assign(k=lambda t: t.f - 1, time=lambda t: t.cluster % 5 - 2)
@@ -141,3 +143,60 @@ def test_clusters_may_be_a_combination_of_columns(tmp_path):
     assert_allclose(errors(path, ["g:time", "cluster"], absorb="g"), two_way)
     with pytest.raises(ss.exceptions.DataError, match="missing in row 5"):
         errors(DATA.assign(g=DATA.g.mask(DATA.index == 5)), "g:time")
+
+
+def test_stargazer_gives_a_clustered_f_its_own_degrees_of_freedom():
+    clustered = ss.ols("y ~ x", DATA).fit_exact(cov_type="cluster", cov_kwds={"groups": "cluster"})
+    text = Stargazer([clustered, smf.ols("y ~ x", DATA).fit()]).render_latex()
+    assert [text.count(each) for each in ("(df=1; 39)", "(df=1; 898)", "(df=898)")] == [1, 1, 2]
+
+
+@pytest.mark.parametrize("terms", [None, "g"])
+def test_a_fit_of_statsmodels_is_plotted_beside_ours(terms):
+    ours, theirs = fit("y ~ C(g) + x"), smf.ols("y ~ C(g) + x", DATA).fit()
+    ax, expected = (ss.plot_coefficients([ours, f], terms=terms).axes[0] for f in (theirs, ours))
+    assert ticks(ax.xaxis) + ticks(ax.yaxis) == ticks(expected.xaxis) + ticks(expected.yaxis)
+    found, wanted = (each.collections[1].get_segments() for each in (ax, expected))
+    assert_allclose(found[-2:], wanted[-2:])
+
+
+def test_ratios_have_ticks_on_both_sides_of_one():
+    data = DATA.assign(y=np.log(DATA.g.map({"a": 1, "b": 0.6, "c": 3})) + DATA.z / 100)
+    figure = ss.ols("y ~ g", data).fit_exact().plot_coefficients(terms="g", exponentiate=True)
+    assert any(0.6 <= tick < 1 for tick in figure.axes[0].get_yticks())
+
+
+def test_a_plot_without_estimates_says_so():
+    with pytest.warns(AliasedWarning):
+        results = fit("y ~ x + g", absorb="g")
+    with pytest.warns(AliasedWarning, match="None of these coefficients"):
+        results.plot_coefficients(terms="g")
+
+
+@pytest.mark.parametrize("group", ["C(cohort)", "ever"])
+def test_the_advice_on_a_lost_baseline_gives_an_event_study(group):
+    unit, year = np.divmod(np.arange(900), 10)
+    cohort = np.array([0, 4, 4 if group == "ever" else 6])[unit % 3]
+    k = np.where(cohort, np.clip(year - cohort, -2, 2), -1)
+    data = DATA.assign(unit=unit, year=year, cohort=cohort, ever=np.sign(cohort), k=k)
+    time = "C(year, Treatment(3))" if group == "ever" else "C(k, Treatment(-1))"
+    term, absorb = f"{group}:{time}", ["unit", "year"]
+    with pytest.warns(AliasedWarning, match=re.escape(f"write {group} + {term}.")):
+        ss.ols(f"y ~ {term}", data, absorb=absorb).fit_exact()
+    with pytest.warns(AliasedWarning):
+        found = ss.ols(f"y ~ {group} + {term}", data, absorb=absorb).fit_exact().params.dropna()
+    periods, baseline = (year, 3) if group == "ever" else (k, -1)
+    cells = [(c, t) for t in np.unique(periods) if t != baseline for c in np.unique(cohort)[1:]]
+    dummies = np.column_stack([1.0 * (cohort == c) * (periods == t) for c, t in cells])
+    x = np.hstack([dummies, np.eye(90)[unit], np.eye(10)[year]])
+    assert_allclose(found, np.linalg.lstsq(x, data.y, rcond=None)[0][: len(cells)], atol=1e-8)
+
+
+def test_a_measured_samples_observed_means_are_marked_as_estimates():
+    data = DATA.assign(y=DATA.y.where(DATA.index % 3 == 0))
+    measured = ss.ols("y ~ x", data, measured="y").fit_subsample(
+        sample=ss.Sample.from_data(data, "y")
+    )
+    plain = ss.ols("y ~ x", DATA).fit_subsample(300, rng=0)
+    texts = [str(each.average_predictions(by="g")) for each in (measured, plain)]
+    assert ["are estimates" in text for text in texts] == [True, False]
