@@ -1,6 +1,6 @@
 """Encode other rows than the fit's: in memory for predictions, or as a design for passes."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -35,9 +35,10 @@ class Invalid(NamedTuple):
     """Rows that have no prediction, for one cause."""
 
     rows: Array
-    # To follow a count of rows, and to describe the first of them.
+    # To follow a count of rows.
     cause: str
-    first: str
+    # The error for the first of them. Without one, they get only a warning.
+    first: str = ""
 
 
 @dataclass(frozen=True)
@@ -75,10 +76,11 @@ class NewData:
             raise DataError(
                 f"exog has the shape {x.shape}, but the model has {len(names)} columns."
             )
-        return cls(Encoder.of_matrix("exog", names), [x], len(x), index)
+        return cls(Encoder.of_matrix("exog", names), [x], len(x), index)._checked(None)
 
     @classmethod
-    def of_table(cls, data: Any, encoder: Encoder) -> "NewData":
+    def of_table(cls, data: Any, encoder: Encoder, text: Collection[Hashable] = ()) -> "NewData":
+        """`text` names the columns that were text in the fit."""
         if isinstance(data, pd.Series):
             data = (
                 data.to_frame()
@@ -93,13 +95,37 @@ class NewData:
             raise DataError(
                 "A formula's predictions need a frame; for a matrix pass transform=False."
             )
-        source = as_source(data)
+        source = as_source(data)._with_text(text)
         chunk = _read(source, encoder.inputs)
-        index = source._index()
-        index = pd.RangeIndex(len(chunk)) if index is None else index
+        index = source._row_labels(len(chunk), Run())
         found = [_checked_values(factor, chunk) for factor in encoder.factors if len(chunk)]
         invalid = tuple(each for _, faults in found for each in faults)
-        return cls(encoder, [values for values, _ in found], len(chunk), index, source, invalid)
+        values = [each for each, _ in found]
+        return cls(encoder, values, len(chunk), index, source, invalid)._checked(chunk)
+
+    def _checked(self, chunk: Chunk | None) -> "NewData":
+        """With the rows that are infinite, and those that the formula makes NaN, as `invalid`."""
+        if not (self.n_rows and (gaps := self.encoder.missing(self.values))):
+            return self
+        values, invalid = list(self.values), list(self.invalid)
+        is_counted = in_any((each.rows for each in invalid), self.n_rows)
+        # As in the fit, a row that lacks a value is no error, whatever its others are.
+        is_complete = ~in_any(gaps.values(), self.n_rows)
+        for k, factor in enumerate(self.encoder.factors):
+            if factor.name not in gaps:
+                continue
+            if (
+                is_infinite := np.isinf(values[k]).reshape(self.n_rows, -1).any(1) & is_complete
+            ).any():
+                name, row = repr(factor.name), is_infinite.argmax()
+                first = f"{name} must be finite, but it is infinite in row {row} (from 0)."
+                invalid.append(Invalid(is_infinite, f"an infinite value of {name}", first))
+                values[k] = np.where(is_infinite[:, None], np.nan, values[k])
+            if chunk is not None:
+                given = in_any((is_missing(chunk.columns[c]) for c in factor.inputs), self.n_rows)
+                if (is_made := gaps[factor.name] & ~given & ~is_counted).any():
+                    invalid.append(Invalid(is_made, f"a value for which {factor.name!r} is NaN"))
+        return replace(self, values=values, invalid=tuple(invalid))
 
     def columns(self, names: list[Any]) -> Chunk:
         assert self.source is not None
@@ -189,7 +215,7 @@ def _checked_values(factor: Factor, chunk: Chunk) -> tuple[Array, list[Invalid]]
             level = labels.levels[labels.codes[is_new.argmax()]]
             first = (
                 f"{name} has the level {level!r} in row {is_new.argmax()} (from 0), which the "
-                f"model has not seen. Its levels are {listed(factor.levels)}."
+                f"model has not seen. Its levels are {listed(factor.levels)}.{factor.remedy}"
             )
             known: Any = {factor.name: replace(labels, codes=np.where(is_new, -1, labels.codes))}
             codes = replace(factor, expression=None, stored=factor.name).values(

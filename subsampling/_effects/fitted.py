@@ -1,5 +1,6 @@
 """A fit's absorbed effects, as results keep and save them."""
 
+from collections.abc import Hashable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -49,6 +50,11 @@ class FixedEffects:
             for each in self.effects.factors
         )
         return replace(self.effects, factors=factors)
+
+    @property
+    def text_inputs(self) -> list[Hashable]:
+        pairs = (zip(each.inputs, each.columns, strict=True) for each in self.effects.factors)
+        return [k for each in pairs for k, v in each if v.values.inferred_type == "string"]
 
     def _linear(self, theta: Array, x: BlockMatrix, slots: Array) -> tuple[Array, Array]:
         """The predictor without any offset, and which rows the fit leaves open."""

@@ -90,6 +90,14 @@ class Encoder:
     def inputs(self) -> list[Hashable]:
         return [name for factor in self.factors for name in factor.inputs]
 
+    @property
+    def text_inputs(self) -> list[Hashable]:
+        """The columns whose own values are a factor's levels, and are text."""
+        plain = (f for f in self.factors if f.expression and f.expression.plain_input is not None)
+        return [
+            f.inputs[0] for f in plain if f.levels and all(isinstance(v, str) for v in f.levels)
+        ]
+
     @functools.cached_property
     def spans(self) -> list[tuple[Subterm, slice]]:
         stops = np.cumsum([subterm.width for subterm in self.subterms]).tolist()

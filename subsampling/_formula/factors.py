@@ -64,6 +64,8 @@ class Factor:
     width: int = 1
     # For messages, where the factor stands for several columns with names of their own.
     column_names: tuple[str, ...] = ()
+    # What the error for an unseen level ends with.
+    remedy: str = ""
 
     @property
     def inputs(self) -> list[Hashable]:
@@ -113,7 +115,7 @@ class Factor:
             level = labels.levels[labels.codes[np.argmin(codes)]]
             raise DataError(
                 f"{self.name!r} has the level {level!r}, which the model has not seen. "
-                f"Its levels are {listed(self.levels or ())}."
+                f"Its levels are {listed(self.levels or ())}.{self.remedy}"
             )
         return codes
 
@@ -138,6 +140,13 @@ class Factor:
     def _find(self, level: Any) -> int:
         code = self._code_of.get(level)
         return self._code_of.get(_text_key(level), -2) if code is None else code
+
+
+class OpenFactor(Factor):
+    """All levels that are not among `levels` share the code after the last."""
+
+    def _find(self, level: Any) -> int:
+        return code if (code := super()._find(level)) >= 0 else len(self.levels or ())
 
 
 def level_key(level: Any) -> Any:

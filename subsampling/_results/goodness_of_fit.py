@@ -1,6 +1,7 @@
 """Fitted values beside the response: residuals, `pred_table`, and `evaluate` on other rows."""
 
 import functools
+import operator
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,15 @@ from subsampling._results.detached import AbsentError
 from subsampling._results.linear_predictor import (
     LinearPredictor,
     evaluator,
+    limit_counter,
     on_own_data,
+    warn_of_limits,
 )
+from subsampling._results.new_levels import warn_of_new_levels
 from subsampling._results.prediction import Predicting
 from subsampling._run import Run
+from subsampling._sources.base import Pass
+from subsampling._sources.columns import Chunk
 from subsampling._typing import Array, Progress
 from subsampling.exceptions import DataError
 
@@ -152,6 +158,7 @@ class GoodnessOfFit(Predicting):
         state, report, run = self._state, self._report, Run(n_jobs, progress)
         design = self._other_rows(data, run, is_scored=True)
         effects, theta, of_columns = state.fixed_effects, state.theta, evaluator(state)
+        count_limits = limit_counter(state)
 
         def total(function: Any) -> Any:
             def of_block(block: Block) -> Any:
@@ -168,11 +175,12 @@ class GoodnessOfFit(Predicting):
             copies = block.full(1.0 if np.ndim(block.survey) else block.frequency)
             return (
                 len(block),
+                count_limits(block.x),
                 copies.sum(),
                 block.full(block.mass) @ report.deviance(block.y, eta, theta),
             )
 
-        count, nobs, deviance = total(sums)
+        count, n_limits, nobs, deviance = total(sums)
         if not count:
             raise DataError("The fit can predict none of these rows.")
         if lost := (design.census(run).n_usable if effects is None else design.n_rows) - count:
@@ -181,6 +189,17 @@ class GoodnessOfFit(Predicting):
                 "coefficient or an absorbed effect that it does not have, or lack a value.",
                 ValueWarning,
             )
+        warn_of_limits(n_limits)
+        warn_of_new_levels(design.maker.predictors, functools.partial(_count_code, design, run))
         null = report.null_deviance(lambda function: total(lambda block, _: function(block)), theta)
         explained = 1 - deviance / null if null > 0 else np.nan
         return pd.Series({"nobs": nobs, "deviance": deviance, "explained": explained})
+
+
+def _count_code(design: Design, run: Run, number: int, code: int) -> int:
+    factor = design.maker.predictors.factors[number]
+
+    def count(chunk: Chunk) -> int:
+        return int(np.sum(factor.values(chunk) == code))
+
+    return design.view.reduce(Pass("counting levels", factor.inputs, count, operator.add), run) or 0

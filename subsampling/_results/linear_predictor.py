@@ -15,6 +15,7 @@ from subsampling._blocks.new_data import Invalid, NewData
 from subsampling._checks import warn
 from subsampling._fitting.state import FitState
 from subsampling._results.hypotheses import is_lost, warn_of_lost
+from subsampling._results.new_levels import prior_variance, warn_of_new_levels
 from subsampling._run import Run
 from subsampling._sources.columns import in_any
 from subsampling._typing import Array, PerRow
@@ -70,14 +71,37 @@ def _predictors(state: FitState, found: Array, offset: PerRow) -> Array:
     return found[:, : description.equations] if description.classes else found[:, 0] + offset
 
 
-def _reported(variances: Array) -> Array:
-    warn_of_lost(variances == _LOST)
-    if count := np.count_nonzero(variances == _DIVERGING):
+def limit_counter(state: FitState) -> Callable[[BlockMatrix], int]:
+    """For rows of the design's columns: how many are predicted only as a limit."""
+    columns, free = state.for_workers(), state.free_directions
+    own = np.flatnonzero(columns.unidentified)
+    # With absorbed effects, the columns are only part of a direction.
+    if free is None or not (free.size and len(own)) or state.fixed_effects is not None:
+        return lambda x: 0
+    width, equations = len(columns.theta), state.description.equations
+    free = np.hstack(np.split(free[: width * equations], equations))
+    involved, picker = (
+        replace(columns, free_directions=free[own]),
+        1.0 * (np.arange(width)[:, None] == own),
+    )
+    return lambda x: int(
+        np.sum(involved.diverges(x @ picker + columns.shift[own]) & columns.determines(x))
+    )
+
+
+def warn_of_limits(count: int) -> None:
+    if count:
         warn(
-            f"{count:,} of the rows lie where the data is separated. Their predictions are limits "
-            "that the fit runs off to, and have no interval.",
+            f"{count:,} of the rows lie where the data is separated, as in a level without "
+            "events. Their predictions are limits that the fit runs off to, and have no interval. "
+            "Merge such levels, or use a penalty.",
             SeparationWarning,
         )
+
+
+def _reported(variances: Array) -> Array:
+    warn_of_lost(variances == _LOST)
+    warn_of_limits(int(np.sum(variances == _DIVERGING)))
     return np.where(variances < 0, np.nan, variances)
 
 
@@ -86,13 +110,15 @@ def on_new_data(
 ) -> LinearPredictor:
     """`given` holds the caller's offset, exposure and weights."""
     found = np.full((data.n_rows, state.description.equations + with_variance), np.nan)
+    n_limits = 0
     with np.errstate(invalid="ignore"):
         if state.fixed_effects is not None:
             found[:, 0] = state.fixed_effects.predict(state.theta, data)
         else:
-            evaluate = evaluator(state, with_variance)
+            evaluate, count_limits = evaluator(state, with_variance), limit_counter(state)
             for rows, x in data.blocks(state.of_columns().shift):
                 found[rows] = evaluate(x)
+                n_limits += 0 if with_variance else count_limits(x)
     named = state.description.named_extras
     offset, exposure = (data.extra(k, given[k], named.get(k)) for k in ("offset", "exposure"))
     weights = data.extra("weights", given["weights"], None)
@@ -106,7 +132,12 @@ def on_new_data(
     eta = _predictors(
         state, found, _total_offset(offset, exposure, len(found), data.invalid, invalid)
     )
-    variance = _reported(found[:, 1]) if with_variance else None
+    warn_of_limits(n_limits)
+    if data.n_rows:
+        warn_of_new_levels(data.encoder, lambda k, code: np.sum(data.values[k] == code))
+    variance = None
+    if with_variance:
+        variance = _reported(found[:, 1]) + prior_variance(data.encoder, data.values, state)
     return LinearPredictor(eta, variance, data.index, 1.0 if weights is None else weights)
 
 
@@ -129,8 +160,8 @@ def _total_offset(
                 Invalid(is_bad, "an exposure that is not positive and finite", first),
             ]
         total = total + np.log(np.where(is_bad, np.nan, exposure))
-    if faults and invalid == "raise":
-        first = min(faults, key=lambda each: each.rows.argmax()).first
+    if invalid == "raise" and (errors := [each for each in faults if each.first]):
+        first = min(errors, key=lambda each: each.rows.argmax()).first
         raise DataError(f"{first} With invalid='nan', predict gives NaN for such rows and goes on.")
     if faults:
         counts = "; ".join(f"{each.rows.sum():,} with {each.cause}" for each in faults)
@@ -169,7 +200,7 @@ def on_own_data(
     positions, found = design.per_row("predicting", values, run)
     if not keeps_offset:
         found[:, 0] += _offset_without(replaced, design, positions, run)
-    positions, found, index = _in_own_order(state, design, positions, found)
+    positions, found, index = _in_own_order(state, design, positions, found, run)
     own = {k: for_each_row(k, v, len(found)) for k, v in given.items() if v is not None}
     offset = _total_offset(own.get("offset"), own.get("exposure"), len(found), [], invalid)
     return LinearPredictor(
@@ -183,7 +214,7 @@ def on_own_data(
 
 
 def _in_own_order(
-    state: FitState, design: Design, positions: Array, found: Array
+    state: FitState, design: Design, positions: Array, found: Array, run: Run
 ) -> tuple[Array, Array, pd.Index | None]:
     """A pass's positions and values in the order of `subset`, and their labels."""
     if design.view.subset is not None:
@@ -191,8 +222,7 @@ def _in_own_order(
         positions, found = ordered, found[np.searchsorted(positions, ordered)]
     if not state.description.labelled:
         return positions, found, None
-    index = design.source._index()
-    return positions, found, pd.Index(positions) if index is None else index[positions]
+    return positions, found, design.source._row_labels(design.view.n_rows, run)[positions]
 
 
 def _offset_without(replaced: set[str], design: Design, positions: Array, run: Run) -> PerRow:

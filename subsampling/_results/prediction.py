@@ -36,6 +36,7 @@ from subsampling._results.linear_predictor import (
     on_new_data,
     on_own_data,
 )
+from subsampling._results.new_levels import with_new_levels, with_remedies
 from subsampling._results.variables import (
     require_own_values,
 )
@@ -73,7 +74,9 @@ class Predicting(StatsmodelsInterface):
                 f"uncertainty of the absorbed effects. {instead}"
             )
 
-    def _rows(self, exog: Any, transform: bool, given: dict[str, Any]) -> Design | NewData:
+    def _rows(
+        self, exog: Any, transform: bool, given: dict[str, Any], *, to_average: bool = False
+    ) -> Design | NewData:
         """The rows to predict. `given` holds the caller's offset, exposure and weights."""
         for name, value in given.items():
             if value is not None and name not in self._report.row_arguments:
@@ -96,8 +99,9 @@ class Predicting(StatsmodelsInterface):
                 )
         if exog is None:
             return self._own_design("Predicting the model's own rows")
-        if encoder := self._encoder if transform else None:
-            found = NewData.of_table(exog, encoder)
+        if transform and self._encoder:
+            encoder = self._variable_encoder if to_average else self._scoring_encoder
+            found = NewData.of_table(exog, encoder, self._text_columns)
             self._require_own_values(found)
             return found
         has_levels = self._state.fixed_effects is not None and hasattr(exog, "columns")
@@ -107,11 +111,23 @@ class Predicting(StatsmodelsInterface):
     @property
     def _variable_encoder(self) -> Encoder:
         """In a model of arrays, each column is a variable."""
-        return self._encoder or by_columns(self._state.of_columns().description.names)
+        encoder = self._encoder or by_columns(self._state.of_columns().description.names)
+        return with_remedies(encoder, self._state)
+
+    @property
+    def _scoring_encoder(self) -> Encoder:
+        """Not for averages, whose errors would need to know which rows share an unseen level."""
+        return with_new_levels(self._variable_encoder, self._state)
+
+    @property
+    def _text_columns(self) -> list[Hashable]:
+        coded = (self._encoder, self._state.fixed_effects)
+        return [name for each in coded if each for name in each.text_inputs]
 
     def _other_rows(self, data: Any, run: Run, *, is_scored: bool) -> Design:
         """Rows that `is_scored` need a response, their weights and their absorbed levels."""
-        state, source, encoder = self._state, as_source(data), self._variable_encoder
+        state, source = self._state, as_source(data)._with_text(self._text_columns)
+        encoder = self._scoring_encoder if is_scored else self._variable_encoder
         description, extras = state.description, {}
 
         def has(names: Sequence[Hashable]) -> bool:
@@ -208,8 +224,10 @@ class Predicting(StatsmodelsInterface):
         Parameters
         ----------
         exog : frame or matrix, optional
-            Any kind of data that a model takes. A row with a missing value gets NaN, and so does
-            one that needs a coefficient which is not identified.
+            Any kind of data that a model takes; the result has the index that pandas would give
+            it. A row with a missing value gets NaN, and so does one that needs an aliased
+            coefficient. Where the data is separated, as in a level without events, a new row gets the
+            limit that the fit runs off to, with a warning.
         transform : bool
             Whether `exog` goes through the formula.
         offset, exposure : array or column name, optional
@@ -219,8 +237,9 @@ class Predicting(StatsmodelsInterface):
             A multinomial model has a column for each class. A negative binomial model also takes
             "var", and "prob" for the chances of the counts `y_values`.
         invalid : {"raise", "nan"}
-            For a level that the model has not seen, a value outside a spline's range, and an
-            exposure that is not positive. "nan" warns, with a count for each cause.
+            For a level that the model has not seen, a value that is infinite or outside a spline's
+            range, and an exposure that is not positive. "nan" warns, with a count for each cause.
+            An unseen level of a penalised main effect is valid, and gets the factor's mean.
         """
         choose("invalid", invalid, ["raise", "nan"])
         choose("which", which, self._report.predictions)
@@ -261,7 +280,7 @@ class Predicting(StatsmodelsInterface):
         choose("average", average, [True, False])
         if (weights if average else agg_weights) is not None:
             raise ValueError("agg_weights are for average=True, and weights for average=False.")
-        rows, run = self._rows(exog, transform, given), Run(n_jobs, progress)
+        rows, run = self._rows(exog, transform, given, to_average=average), Run(n_jobs, progress)
         dist = "t" if self.use_t else "norm"
         shared: dict[str, Any] = {"df": self._state.df_inference, "dist": dist}
         if average:

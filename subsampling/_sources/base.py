@@ -160,6 +160,10 @@ class Source(ABC):
         """The same data, told that these columns serve as levels, effects or clusters."""
         return self
 
+    def _with_text(self, names: Collection[Hashable]) -> "Source":
+        """The same data, told that these columns are text, if it has to guess their types."""
+        return self
+
     @property
     def _index_levels(self) -> Mapping[Hashable, Hashable | range]:
         """For each level of an index that is not in memory, its native column or its range."""
@@ -181,17 +185,26 @@ class Source(ABC):
         return name if name in self._names else None
 
     def _stored_labels(self, run: Run) -> pd.Index | None:
-        """Row labels that take a pass to read, and serve only to match the caller's values."""
+        """Row labels that take a pass to read."""
         names = list(self._index_names)
         if not names:
             return None
-        index = self._open(names, run).to_frame(names, run).set_index(names).index
+        keys = {name: self._native(name) for name in names}
+        table = self._open(list(keys.values()), run)
+        index = native_rows(table, keys, np.arange(table.n_rows), run).set_index(names).index
         # pandas and Dask make up names such as __index_level_0__ for an index that has none.
         return index.set_names([None if str(name).startswith("__") else name for name in names])
 
     def _index(self) -> Any:
         """The rows' labels, or `None` if they have only positions."""
         return None
+
+    def _row_labels(self, n_rows: int, run: Run) -> pd.Index:
+        """The index that pandas would give the rows."""
+        if (index := self._index()) is not None or (index := self._stored_labels(run)) is not None:
+            return index
+        name, labels = next(iter(self._index_levels.items()))
+        return pd.Index(labels[:n_rows] if isinstance(labels, range) else range(n_rows), name=name)
 
     def _given_frame(self) -> pd.DataFrame | None:
         """The caller's own pandas frame, if the data is one."""

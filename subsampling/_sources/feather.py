@@ -1,7 +1,7 @@
 """Feather and Arrow IPC files: unpacked once, a batch at a time, into a temporary file."""
 
 import functools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.feather
 
 from subsampling._run import Run
-from subsampling._sources.arrow import index_columns
+from subsampling._sources.arrow import index_columns, index_range
 from subsampling._sources.base import FileSource, Table, reading, require_column
 from subsampling._sources.native import Native, name_of
 from subsampling._sources.queries import SpooledTable
@@ -31,6 +31,12 @@ class FeatherSource(FileSource):
     @property
     def _index_names(self) -> Sequence[Hashable]:
         return index_columns(self._schemas[0])
+
+    @property
+    def _index_levels(self) -> Mapping[Hashable, Hashable | range]:
+        first = (_batches(f, s.names[:1]) for f, s in zip(self._files, self._schemas, strict=True))
+        n_rows = sum(len(batch) for batches in first for batch in batches)
+        return index_range(self._schemas[0], n_rows) or super()._index_levels
 
     def _native(self, name: Hashable) -> Hashable:
         return Native(name)

@@ -8,11 +8,11 @@ import patsy
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import InvalidTestWarning
+from statsmodels.tools.sm_exceptions import InvalidTestWarning, ValueWarning
 
 import subsampling as ss
 from subsampling._fitting import stopping
-from subsampling.exceptions import AliasedWarning, SeparationWarning, SmallSampleWarning
+from subsampling.exceptions import AliasedWarning, DataError, SeparationWarning, SmallSampleWarning
 from tests.data.containers import hold
 from tests.penalty.every_level import policies, ridge
 
@@ -342,7 +342,7 @@ def test_what_would_ignore_the_penalty_is_refused(call):
         ],
         (({"g": 1}, "g"), "leave terms out"),
         ((1, []), "names no term"),
-        ((1, "gh"), "'gh', which is not a term"),
+        ((1, "gh"), "'gh', which is not a coefficient or a term"),
         ((1, "g"), "'g' would have no effect"),
     ],
 )
@@ -354,3 +354,56 @@ def test_bad_arguments(arguments, message):
 def test_a_number_is_no_penalty():
     with pytest.raises(TypeError, match=r"ss\.Ridge"):
         build("ols", "x", SMALL, 0.1)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+@pytest.mark.parametrize("term", ["g", "C(g, Sum)"])
+def test_an_unseen_level_is_predicted_as_a_declared_one(term, cov_type):
+    declared, unseen = (
+        build("gamma", f"{term} + h + x", data, ss.Ridge(0.01, ["g", "h"]), var_weights="w")
+        for data in (SMALL, SMALL.astype({"g": str}))
+    )
+    declared, unseen = (each.fit_exact(cov_type=cov_type) for each in (declared, unseen))
+    new = SMALL[:50].assign(g=["g11", "g01"] * 25)
+    for results in (unseen, pickle.loads(pickle.dumps(unseen))):
+        for call in (
+            lambda fit: fit.predict(new),
+            lambda fit: fit.evaluate(new),
+            lambda fit: fit.get_prediction(new).summary_frame(),
+        ):
+            with pytest.warns(ValueWarning, match="25 of the rows .* factor's mean"):
+                found = call(results)
+            assert_allclose(found, call(declared), rtol=1e-4)
+
+
+def test_an_unseen_level_beside_absorbed_effects():
+    declared, unseen = (
+        build("ols", "g + x", data, ss.Ridge(0.01), absorb="firm").fit_exact()
+        for data in (SMALL, SMALL.astype({"g": str}))
+    )
+    new = SMALL[:50].assign(g="g11")
+    with pytest.warns(ValueWarning, match="factor's mean"):
+        assert_allclose(unseen.predict(new), declared.predict(new))
+
+
+@pytest.mark.parametrize(
+    ("terms", "call"),
+    [
+        ("g * h", lambda fit, new: fit.predict(new)),
+        ("0 + h + g", lambda fit, new: fit.evaluate(new)),
+        ("g", lambda fit, new: fit.average_predictions(data=new)),
+        ("g", lambda fit, new: fit.get_prediction(new, average=True)),
+    ],
+)
+def test_otherwise_an_unseen_level_must_be_declared(terms, call):
+    results = build("ols", terms, SMALL.astype({"g": str}), ss.Ridge(0.01)).fit_exact()
+    with pytest.raises(DataError, match=r"pd\.Categorical"):
+        call(results, SMALL.assign(g="g11"))
+
+
+def test_a_variable_names_the_terms_that_wrap_it():
+    terms = "C(f) + bs(x, df=4) + z"
+    results = build("ols", terms, SMALL, ss.Ridge(0.1, ["f", "x"])).fit_exact()
+    assert list(results.penalty.index) == ["C(f)", "bs(x, df=4)"]
+    with pytest.raises(ValueError, match="only part of"):
+        build("ols", terms, SMALL, ss.Ridge(0.1, "C(f)[T.2]"))

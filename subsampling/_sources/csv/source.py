@@ -61,6 +61,12 @@ class CsvSource(FileSource):
         vars(source)["_names"] = self._names
         return source
 
+    def _with_text(self, names: Collection[Hashable]) -> Source:
+        source = copy.copy(self)
+        text = {name: str for name in map(self._spelling, names) if name is not None}
+        source._options = replace(self._options, dtype={**text, **self._options.dtype})
+        return source
+
     @functools.cached_property
     def _names(self) -> Sequence[Hashable]:
         with LONG_CELLS:
