@@ -189,7 +189,7 @@ class GoodnessOfFit(Predicting):
                 "coefficient or an absorbed effect that it does not have, or lack a value.",
                 ValueWarning,
             )
-        warn_of_limits(n_limits)
+        warn_of_limits(state, n_limits)
         warn_of_new_levels(design.maker.predictors, functools.partial(_count_code, design, run))
         null = report.null_deviance(lambda function: total(lambda block, _: function(block)), theta)
         explained = 1 - deviance / null if null > 0 else np.nan

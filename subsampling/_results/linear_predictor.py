@@ -89,19 +89,23 @@ def limit_counter(state: FitState) -> Callable[[BlockMatrix], int]:
     )
 
 
-def warn_of_limits(count: int) -> None:
-    if count:
+def warn_of_limits(state: FitState, count: int) -> None:
+    """Beside absorbed effects the rows cannot be counted, so any separated slope warns."""
+    free = state.free_directions
+    is_uncounted = state.fixed_effects and not state.is_subsample and free is not None and free.size
+    if count or is_uncounted:
+        rows = f"{count:,} of the rows" if count else "Some of the rows may"
         warn(
-            f"{count:,} of the rows lie where the data is separated, as in a level without "
+            f"{rows} lie where the data is separated, as in a level without "
             "events. Their predictions are limits that the fit runs off to, and have no interval. "
             "Merge such levels, or use a penalty.",
             SeparationWarning,
         )
 
 
-def _reported(variances: Array) -> Array:
+def _reported(state: FitState, variances: Array) -> Array:
     warn_of_lost(variances == _LOST)
-    warn_of_limits(int(np.sum(variances == _DIVERGING)))
+    warn_of_limits(state, int(np.sum(variances == _DIVERGING)))
     return np.where(variances < 0, np.nan, variances)
 
 
@@ -132,12 +136,12 @@ def on_new_data(
     eta = _predictors(
         state, found, _total_offset(offset, exposure, len(found), data.invalid, invalid)
     )
-    warn_of_limits(n_limits)
+    warn_of_limits(state, n_limits)
     if data.n_rows:
         warn_of_new_levels(data.encoder, lambda k, code: np.sum(data.values[k] == code))
     variance = None
     if with_variance:
-        variance = _reported(found[:, 1]) + prior_variance(data.encoder, data.values, state)
+        variance = _reported(state, found[:, 1]) + prior_variance(data.encoder, data.values, state)
     return LinearPredictor(eta, variance, data.index, 1.0 if weights is None else weights)
 
 
@@ -205,7 +209,7 @@ def on_own_data(
     offset = _total_offset(own.get("offset"), own.get("exposure"), len(found), [], invalid)
     return LinearPredictor(
         eta=_predictors(state, found, offset),
-        variance=_reported(found[:, 1]) if with_variance else None,
+        variance=_reported(state, found[:, 1]) if with_variance else None,
         index=index,
         weights=own.get("weights", found[:, -2]),
         y=found[:, -1],

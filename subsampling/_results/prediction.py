@@ -226,8 +226,8 @@ class Predicting(StatsmodelsInterface):
         exog : frame or matrix, optional
             Any kind of data that a model takes; the result has the index that pandas would give
             it. A row with a missing value gets NaN, and so does one that needs an aliased
-            coefficient. Where the data is separated, as in a level without events, a new row gets the
-            limit that the fit runs off to, with a warning.
+            coefficient. Where the data is separated, as in a level without events, a new row gets
+            the limit that the fit runs off to, with a warning.
         transform : bool
             Whether `exog` goes through the formula.
         offset, exposure : array or column name, optional

@@ -79,3 +79,12 @@ def test_a_prediction_that_is_a_limit_is_not_silent(constructor, level):
         with pytest.warns(SeparationWarning, match=f"^{is_lost.sum()} of the rows"):
             call(data)
         call(data[~is_lost])
+
+
+def test_nor_is_a_limit_beside_absorbed_effects():
+    data = DATA.assign(count=DATA["count"].mask(DATA.g == "c", 0))
+    with pytest.warns(SeparationWarning):
+        results = build("poisson", "g", data, absorb="h").fit_exact()
+    with pytest.warns(SeparationWarning, match="limits"):
+        results.predict(data)
+    build("poisson", "g", DATA, absorb="h").fit_exact().predict(DATA)
