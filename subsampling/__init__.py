@@ -23,7 +23,7 @@ from subsampling._sources.csv import scan_csv
 from subsampling._study.compare import Study, compare
 from subsampling._versions import show_versions
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 ols = OLS.from_formula
 wls = WLS.from_formula

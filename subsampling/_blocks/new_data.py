@@ -109,17 +109,14 @@ class NewData:
             return self
         values, invalid = list(self.values), list(self.invalid)
         is_counted = in_any((each.rows for each in invalid), self.n_rows)
-        # As in the fit, a row that lacks a value is no error, whatever its others are.
+        # As in the fit, a row that lacks a value is not counted, whatever its others are.
         is_complete = ~in_any(gaps.values(), self.n_rows)
         for k, factor in enumerate(self.encoder.factors):
             if factor.name not in gaps:
                 continue
-            if (
-                is_infinite := np.isinf(values[k]).reshape(self.n_rows, -1).any(1) & is_complete
-            ).any():
-                name, row = repr(factor.name), is_infinite.argmax()
-                first = f"{name} must be finite, but it is infinite in row {row} (from 0)."
-                invalid.append(Invalid(is_infinite, f"an infinite value of {name}", first))
+            is_infinite = np.isinf(values[k]).reshape(self.n_rows, -1).any(1) & is_complete
+            if is_infinite.any():
+                invalid.append(Invalid(is_infinite, f"an infinite value of {factor.name!r}"))
                 values[k] = np.where(is_infinite[:, None], np.nan, values[k])
             if chunk is not None:
                 given = in_any((is_missing(chunk.columns[c]) for c in factor.inputs), self.n_rows)

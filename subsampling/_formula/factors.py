@@ -158,7 +158,7 @@ def level_key(level: Any) -> Any:
 
 def _spellings(level: Any) -> list[Any]:
     keys: list[Any] = [_text_key(level)]
-    if keys[0] == level:
+    if keys[0] is level:
         # Format 1 saved a decimal as its text, and new data now brings it as a float.
         with contextlib.suppress(ValueError):
             keys.append(float(level[1]))

@@ -237,8 +237,9 @@ class Predicting(StatsmodelsInterface):
             A multinomial model has a column for each class. A negative binomial model also takes
             "var", and "prob" for the chances of the counts `y_values`.
         invalid : {"raise", "nan"}
-            For a level that the model has not seen, a value that is infinite or outside a spline's
-            range, and an exposure that is not positive. "nan" warns, with a count for each cause.
+            For a level that the model has not seen, a value outside a spline's range, and an
+            exposure that is not positive. "nan" warns, with a count for each cause. A row with an
+            infinite term always gets NaN and that warning.
             An unseen level of a penalised main effect is valid, and gets the factor's mean.
         """
         choose("invalid", invalid, ["raise", "nan"])

@@ -30,6 +30,7 @@ FACTORS = [
     "C(h, Helmert)",
     "C(n, Poly)",
     "C(g, levels=['c', 'a', 'b'])",
+    "C(1 * (g == 'a'), levels=np.arange(2)[::-1])",
     "np.log(z)",
     "I(x ** 2)",
     "I(z > 0.5)",

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import subsampling as ss
-from subsampling.exceptions import DataError, SeparationWarning
+from subsampling.exceptions import SeparationWarning
 from tests.support import build, make_frame
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -49,14 +49,12 @@ def test_a_csv_column_that_was_fitted_as_text_is_read_as_text(terms, absorb, tmp
     assert_allclose(results.evaluate(file), results.evaluate(data))
 
 
-def test_an_infinite_term_is_invalid():
+def test_an_infinite_term_gives_nan_and_is_counted():
     results, new = build("poisson", "np.log(z)", DATA).fit_exact(), {"z": [1, 0, np.inf, np.nan]}
-    with pytest.raises(DataError, match="infinite in row 1 "):
-        results.predict(new)
-    with pytest.raises(DataError, match="infinite in row 0 "):
-        results.predict([[1, np.inf]], transform=False)
+    with pytest.warns(ValueWarning, match="1 with an infinite"):
+        assert np.isnan(results.predict([[1, np.inf]], transform=False)).all()
     with pytest.warns(ValueWarning, match="2 of the 4 .* 2 with an infinite"):
-        assert results.predict(new, invalid="nan").isna().tolist() == [False, True, True, True]
+        assert results.predict(new).isna().tolist() == [False, True, True, True]
 
 
 @pytest.mark.parametrize("term", ["np.log(z)", "pd.cut(z, [0, 0.5, 1])"])
