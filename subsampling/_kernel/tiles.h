@@ -381,15 +381,26 @@ static inline void grouped_tile(const Tile *t, const int32_t *groups, const doub
           weights[i] * TIMES(t, c)[i];
 }
 
+/* A larger tile does not stay in the nearest caches, so each square asks for the next one's. */
+enum { CACHED_VALUES = 256 * MOST_ROWS };
+
 /* One square of the Gram matrix. Sums past its edge come from columns of zeros, and are dropped. */
-static inline void gram_block(const Tile *t, const double *weighted, Size j, Size k, double *out) {
+INLINE void gram_block(const Tile *t, const double *weighted, Size j, Size k, int fetches_next,
+                       double *out) {
   Vector sums[TALL][WIDE] = {{{0}}};
-  const double *right[WIDE];
+  const double *right[WIDE], *next[WIDE];
   memcpy(right, &COLUMN(t, k), sizeof right);
+  memcpy(next, &COLUMN(t, k + WIDE < t->x->numeric ? k + WIDE : j), sizeof next);
   const Size pitch = t->pitch, side = t->x->numeric;
+  for (int a = 0; fetches_next && a < TALL && j + a < side && k + WIDE < side; a++)
+    __builtin_prefetch(out + (j + a) * side + k + WIDE, 1);
   for (Size i = 0; i < t->padded; i += LANES) {
     Vector values[WIDE];
-    UNROLLED for (int b = 0; b < WIDE; b++) values[b] = AT(right[b] + i);
+    UNROLLED for (int b = 0; b < WIDE; b++) {
+      values[b] = AT(right[b] + i);
+      if (fetches_next)
+        __builtin_prefetch(next[b] + i);
+    }
     UNROLLED for (int a = 0; a < TALL; a++) {
       Vector left = AT(weighted + a * pitch + i);
       UNROLLED for (int b = 0; b < WIDE; b++) sums[a][b] += left * values[b];
@@ -413,7 +424,10 @@ static inline void gram_tile(const Tile *t, const double *weights, double *out) 
       multiply_columns(t, weights, COLUMN(t, j + a), weighted + a * t->pitch);
     for (Size k = j; k < x->numeric; k += WIDE) {
       fetched = fetch_ahead(t, fetched, share);
-      gram_block(t, weighted, j, k, out);
+      if (x->numeric * t->capacity > CACHED_VALUES)
+        gram_block(t, weighted, j, k, 1, out);
+      else
+        gram_block(t, weighted, j, k, 0, out);
     }
   }
   out += x->numeric * x->numeric;

@@ -141,6 +141,15 @@ def test_products_are_those_of_the_dense_matrix(name, seed, n):
     assert_array_equal(call(kernel.gather, x, None, shape=(numeric, n)), dense[:, :numeric].T)
 
 
+@every_variant
+@pytest.mark.parametrize("width", [258, 1_031])
+def test_the_gram_matrix_of_a_tile_that_outgrows_the_cache(name, width):
+    dense = np.random.default_rng(0).normal(size=(150, width))
+    x = Columns(150, (dense,), np.zeros(width))
+    sums = call(VARIANTS[name].gram, x, np.array(2.0), shape=width**2)
+    close(unpack_gram(sums, x.sides), 2 * dense.T @ dense)
+
+
 @every_compiled
 @pytest.mark.parametrize("link", LINKS)
 @settings(max_examples=10)
