@@ -37,18 +37,19 @@ static PyObject *quadratic(PyObject *Py_UNUSED(module), PyObject *args) {
   form.matrix = packed(&call, matrix, 'd', &size, 0);
   form.places = packed(&call, places, 'q', &width, 0);
   form.side = call.failed ? 0 : (Size)(sqrt((double)size) + 0.5);
-  if (form.side * form.side != size)
-    fail(&call, "A form must be square.");
+  if (!size || form.side * form.side != size)
+    fail(&call, "A form must be square, and not empty.");
   for (Size j = 0; j < width && !call.failed; j++)
     if (form.places[j] >= form.side)
       fail(&call, "A place is out of range.");
   double *out = output(&call, out_, call.x.rows);
   double *folded = allocate(&call, 8 * side * (side + OUTPUTS));
+  double *weights = allocate(&call, 8 * call.tile.pitch * call.x.n_categories);
   for (Size j = 0; j < side && !call.failed; j++)
     for (Size k = j; k < side; k++)
       folded[j * side + k] = entry(form, j, k) + (k > j ? entry(form, k, j) : 0);
   for (Tile *t = &call.tile; next_tile(&call);) {
-    quadratic_tile(t, form, folded, SCRATCH(t, NORMS));
+    quadratic_tile(t, form, folded, weights, SCRATCH(t, NORMS));
     store(t, SCRATCH(t, NORMS), out);
   }
   return finish(&call);

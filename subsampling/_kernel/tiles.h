@@ -292,8 +292,9 @@ INLINE double entry(Form form, Size slot, Size other) {
 }
 
 /* `folded` is the numeric part of `form` with its lower triangle added to the upper, and rows of
-   zeros up to a multiple of OUTPUTS. */
-static inline void quadratic_tile(const Tile *t, Form form, const double *folded, double *out) {
+   zeros up to a multiple of OUTPUTS. `weights` has a spare column for each category. */
+static inline void quadratic_tile(const Tile *t, Form form, const double *folded, double *weights,
+                                  double *out) {
   const Matrix *x = t->x;
   for (Size i = 0, fetched = 0; i < t->padded; i += STEP) {
     Vector totals[DEPTH] = {{0}};
@@ -309,16 +310,30 @@ static inline void quadratic_tile(const Tile *t, Form form, const double *folded
     }
     memcpy(out + i, totals, sizeof totals);
   }
-  for (Size c = 0; c < x->n_categories; c++)
+  /* Each code becomes its place in the form. A level without one gets no weight. */
+  for (Size c = 0; c < x->n_categories; c++) {
+    int32_t *places = CODES(t, c);
+    double *times = weights + c * t->pitch, *across = SCRATCH(t, PRODUCTS);
     for (Size i = 0; i < t->length; i++) {
-      Size slot = x->categories[c].slot + CODES(t, c)[i];
-      double across = 0, times = TIMES(t, c)[i];
-      for (Size j = 0; j < x->numeric; j++)
-        across += entry(form, slot, j) * COLUMN(t, j)[i];
-      for (Size b = 0; b < c; b++)
-        across += entry(form, slot, x->categories[b].slot + CODES(t, b)[i]) * TIMES(t, b)[i];
-      out[i] += times * (2 * across + entry(form, slot, slot) * times);
+      const int64_t place = form.places[x->categories[c].slot + places[i]];
+      places[i] = place < 0 ? 0 : (int32_t)place;
+      times[i] = TIMES(t, c)[i] * (place >= 0);
+      across[i] = 0.5 * times[i] * form.matrix[places[i] * (form.side + 1)];
     }
+    for (Size j = 0; j < x->numeric; j++) {
+      if (form.places[j] < 0)
+        continue;
+      const double *row = form.matrix + form.places[j] * form.side;
+      for (Size i = 0; i < t->length; i++)
+        across[i] += row[places[i]] * COLUMN(t, j)[i];
+    }
+    for (Size b = 0; b < c; b++)
+      for (Size i = 0; i < t->length; i++)
+        across[i] +=
+            form.matrix[places[i] * form.side + CODES(t, b)[i]] * weights[b * t->pitch + i];
+    for (Size i = 0; i < t->length; i++)
+      out[i] += 2 * times[i] * across[i];
+  }
 }
 
 static inline double dot(const Tile *t, const double *left, const double *right) {

@@ -249,4 +249,4 @@ def glm_loss(family: families.Family, scale: Any = None) -> GlmLoss:
 
 
 def is_binary(y: Array) -> bool:
-    return not (y * (1 - y)).any()
+    return bool((y * y == y).all())

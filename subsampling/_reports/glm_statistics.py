@@ -56,12 +56,14 @@ class GlmStatistics(FitStatistics):
         )
         if loss.is_quasi:
             null_values = loss.deviance(y, rows.block.full(self.level + rows.block.null_offset)) / 2
-        values = loss.deviance(y, rows.eta) / 2 if loss.is_quasi else rows.value - least
+        values = loss.deviance(y, rows.eta) / 2 if loss.is_quasi else _less(rows.value, least)
+        pearson = np.maximum(rows.block.full(rows.h), 1e-300)
+        np.divide(rows.u * rows.u, pearson, out=pearson)
         return np.array(
             [
                 rows.sum(values),
-                rows.sum(rows.u * rows.u / np.maximum(rows.h, 1e-300)),
-                rows.sum(null_values - least),
+                rows.sum(pearson),
+                rows.sum(_less(null_values, least)),
                 *(map(rows.sum, (u, h)) if self.has_offset else map(rows.sum, (y, 1.0))),
                 _likelihood_constant(loss.family, rows, least) if self.has_short_likelihood else 0,
             ]
@@ -124,6 +126,11 @@ class GlmStatistics(FitStatistics):
             mean = np.array([first / second + self.has_offset])
             excess = second * loss.deviance(mean, np.array([self.level - origin]))[0]
             return origin + float(loss.link(mean)[0]), max(2 * half - excess, 0.0)
+
+
+def _less(values: Array, least: PerRow) -> Array:
+    """Without a copy where nothing is taken off."""
+    return values - least if np.ndim(least) or least else values
 
 
 def _null_by_newton(loss: GlmLoss, level: float, total: Total) -> tuple[float, float]:

@@ -211,9 +211,9 @@ class SmoothSolver(Solver):
     def is_finite(self, rough: Estimate, rows: Block, weights: Array) -> bool:
         # Without the shrinking of the response, separated rows move by a whole unit at every step.
         rows = replace(rows, offset=rows.linear_predictor(rough.theta))
-        problem = replace(
-            self.pose_step(rows, weights, rough.span, rough.theta)[0], hessian=rough.hessian
-        )
+        # With a linear term, even of zero, no other start is tried.
+        problem = self.pose_step(rows, weights, rough.span, rough.theta, 0 * rough.theta)[0]
+        problem = replace(problem, hessian=rough.hessian)
         return self.minimise(problem, np.zeros(rough.span.rank), Accuracy(0.02, 4)).converged
 
     def tolerance(self, last: StepLength) -> float:

@@ -372,6 +372,7 @@ def test_bad_arguments_are_refused(name):
         lambda: kernel.project(x, np.zeros(17, "u1")[1:].view("f8"), np.zeros((1, 4))),
         lambda: kernel.project(x, np.ones(2), np.zeros((1, 8))[:, ::2]),
         lambda: kernel.quadratic(x, np.ones(3), np.arange(2), np.zeros(4)),
+        lambda: kernel.quadratic(x, np.ones(0), np.full(2, -1), np.zeros(4)),
         lambda: kernel.quadratic(x, np.ones(4), np.arange(3), np.zeros(4)),
         lambda: kernel.quadratic(x, np.ones(4), np.array([0, 2]), np.zeros(4)),
         lambda: screen(kernel, x, np.ones((1, 2)), link, (ones,) * 5 + (ones[1:],), Screen(), 4),
