@@ -33,7 +33,7 @@ T = TypeVar("T")
 _BLOCK_VALUES = 2**23
 _BLOCK_ROWS = (4_096, 65_536)
 # Smaller data takes smaller blocks, to keep the working memory a small part of its size.
-_LEAST_BLOCKS = 16
+_LEAST_BLOCKS, _BLOCK_STEP = 16, 16_384
 
 
 class Census(NamedTuple):
@@ -204,7 +204,8 @@ class Design:
         def on_chunk(chunk: Chunk) -> Any:
             return maker.apply(function, chunk, hopeful)
 
-        block_rows = min(_BLOCK_VALUES // self.terms, max(self.n_rows // _LEAST_BLOCKS, 16_384))
+        steps = max(self.n_rows // (_LEAST_BLOCKS * _BLOCK_STEP), 1)
+        block_rows = min(_BLOCK_VALUES // self.terms, steps * _BLOCK_STEP)
         # Scattered rows are slow to fetch, so even a few are worth sharing among threads.
         block_rows = block_rows if work.rows is None else len(work.rows) // 4
         block_rows = int(np.clip(block_rows, *_BLOCK_ROWS))

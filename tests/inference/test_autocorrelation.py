@@ -238,7 +238,7 @@ def test_memory_does_not_grow_with_the_rows():
         tracemalloc.stop()
         return found
 
-    assert peak(260_000) < 1.2 * peak(65_000)
+    assert peak(400_000) < 1.2 * peak(100_000)
 
 
 def test_a_saved_fit_keeps_its_summary():
