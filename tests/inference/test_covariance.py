@@ -219,7 +219,7 @@ def test_full_data_intervals_cover_on_generated_data(kind):
     assert stats.binomtest(int(covered.sum()), covered.size, 0.95).pvalue > 0.001
 
 
-@pytest.mark.parametrize("name", ["CASP, OLS", "CASP, quantile 0.9", "bank", "bike"])
+@pytest.mark.parametrize("name", ["CASP, OLS", "bank", "bike"])
 def test_full_data_intervals_cover(public_data, name):
     covered = np.array([hit for hit, _ in coverage.full_data(REFERENCES[name], 80)])
     assert 0.92 < covered.mean() < 0.98
@@ -229,8 +229,9 @@ def test_full_data_intervals_cover(public_data, name):
 def test_a_quantile_interval_spans_the_gap_between_extreme_rows(public_data):
     # F7 is held at one of two kinks by a few far-out rows, with little curvature in between.
     trials = coverage.full_data(REFERENCES["CASP, quantile 0.9"], 250)
-    covered = sum(hit[7] for hit, _ in trials)
-    assert stats.binomtest(int(covered), 250, 0.95, "less").pvalue > 0.01
+    covered = np.array([hit for hit, _ in trials])
+    assert 0.92 < covered.mean() < 0.98 and covered.mean(axis=0).min() > 0.84
+    assert stats.binomtest(int(covered[:, 7].sum()), 250, 0.95, "less").pvalue > 0.01
 
 
 def test_a_rare_level_is_flagged_at_an_outer_quantile_only():

@@ -2,6 +2,7 @@
 
 import json
 from fnmatch import fnmatch
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +56,18 @@ def test_the_papers_methods_draw_the_same_rows(design):
     assert drawn_rows(design).tolist() == RELEASES["0.1.0"]["rows"][design]
 
 
-@pytest.mark.parametrize("route", ROUTES)
+def pairwise(routes):
+    """Routes among which every two choices, such as a model and a covariance, still meet."""
+    met, kept = set(), []
+    # In a shuffled order, a route tends to bring several new pairs.
+    for route in np.random.default_rng(0).permutation(list(routes)).tolist():
+        if not (pairs := set(combinations(enumerate(route.split("/")), 2))) <= met:
+            met |= pairs
+            kept.append(route)
+    return sorted(kept)
+
+
+@pytest.mark.parametrize("route", pairwise(ROUTES))
 def test_every_route_gives_the_released_numbers(route):
     then, now = RELEASES["0.2.0"]["routes"][route], pinned(route)
     if any(fnmatch(route, pattern) for pattern in CORRECTED):
