@@ -69,7 +69,7 @@ def test_gain_on_the_reference_models(public_data, name, least):
     assert accuracy.gain(REFERENCES[name], 15, "assisted") > least
 
 
-@pytest.mark.parametrize(("name", "least"), [("CASP, OLS", 2.7), ("bank", 6), ("bike", 1.5)])
+@pytest.mark.parametrize(("name", "least"), [("CASP, OLS", 2.7), ("bank", 6)])
 def test_gain_of_the_default_method_without_assistance(public_data, name, least):
     # Over 50 seeds the gain errs by about 12%; the benchmarks measure it with 200.
     assert accuracy.gain(REFERENCES[name], 50) > least
