@@ -231,13 +231,17 @@ def _lost_baselines(design: Design, aliased: Array) -> Iterator[str]:
     encoder = design.maker.predictors
     for subterm, span in encoder.spans:
         names = [encoder.factors[k].name for k in subterm.factors]
-        codings = zip(names, subterm.contrasts, strict=True)
+        codings = list(zip(names, subterm.contrasts, strict=True))
         full = [name for name, c in codings if c is not None and len(c) == c.shape[1] > 1]
         if len(names) > 1 and full and aliased[span.stop - 1] > aliased[span.start]:
             term, rest = ":".join(names), ":".join(name for name in names if name != full[-1])
+            # With several cohorts, the product would compare each with the last of them.
+            is_one_group = all(c is None or len(c) == 2 for k, c in codings if k != full[-1])
+            product = f" {'*'.join(names)} keeps it too." if is_one_group else ""
             yield (
                 f"In {term}, every level of {full[-1]} has a column, so an aliased level takes "
                 f"the place of its baseline. To keep the declared baseline, write {rest} + {term}."
+                f"{product}"
             )
 
 

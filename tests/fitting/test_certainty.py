@@ -161,7 +161,7 @@ def test_absorbed_effects_count_by_their_rank(kind, absorb):
 def test_an_event_study_says_which_baseline_it_has():
     _, data = normals(500, 1)
     data = data.assign(unit=data.index // 5, year=data.index % 5, treated=data.index // 250)
-    with pytest.warns(AliasedWarning, match=r"write treated \+ treated:C\(year, Treatment\(1\)\)"):
+    with pytest.warns(AliasedWarning, match=r"write treated \+ treated:C\(year, .* treated\*C\("):
         fit = ss.ols(
             "x0 ~ treated:C(year, Treatment(1))", data, absorb=["unit", "year"]
         ).fit_exact()
